@@ -57,7 +57,11 @@ def repair(df: Any, query: Query, target: Target | None = None, **options: Any) 
     if output.out is not None:
         result.save(output.out, output.overwrite, output.hide_rows)
     if output.history is not None:
-        append_history(output.history, source, result.to_dict(), output.out)
+        said = len(result.warnings)
+        with result._extra(f"The history in {output.history}"):
+            append_history(output.history, source, result.to_dict(), output.out)
+        if output.out is not None and len(result.warnings) > said:  # the saved result must say so too
+            result.save(output.out, True, output.hide_rows)
     if output.fail_if_fragile is not None:
         _fail_if_fragile(result, output.fail_if_fragile)
     return result

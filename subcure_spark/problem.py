@@ -1,17 +1,23 @@
 """One audit's table, model and goal: all that a search needs."""
 
+import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.base import SETTLED, Estimator, Fit, Sums, fit_rows
+from subcure_spark.estimators.base import SETTLED, Estimator, Fit, Measure, Stalls, Summary, Sums
+from subcure_spark.estimators.basis import Basis
+from subcure_spark.estimators.conditioning import ImpreciseError
+from subcure_spark.estimators.fresh import UnsettledError, fit_rows, settle
 from subcure_spark.estimators.ipw import Ipw, IpwFit, is_separated
 from subcure_spark.estimators.ols import Ols
 from subcure_spark.names import listing
 from subcure_spark.options import Options
 from subcure_spark.query import Query, bind, model_columns
-from subcure_spark.refit import Answer, KeptSums, settle
+from subcure_spark.refit import Answer, KeptSums
 from subcure_spark.tables.encoding import (
     Encoding,
     build_encoding,
@@ -25,7 +31,7 @@ from subcure_spark.tables.ids import IdScan, check_ids
 from subcure_spark.tables.profile import Profile
 from subcure_spark.tables.rows import Rows
 from subcure_spark.tables.scan import Block, Selection, Table, Together
-from subcure_spark.target import Goal, Target
+from subcure_spark.target import Goal, Target, first_tolerance
 
 
 @dataclass
@@ -67,25 +73,33 @@ class Problem:
     def before(self) -> Fit:
         """Costs a pass, unless a search has replaced `start` with a settled fit."""
         if self.start.drift >= SETTLED:
-            answer = self.confirm(None, self.start)
-            assert answer is not None
-            self.start = replace(answer.fit, drift=0.0)  # type: ignore[type-var]
+            with _refusing(self.encoding, self.estimator):
+                fit = settle(self.estimator, self.start, _whole(self.table, self.encoding, "refitting"))
+            self.start = _identified(fit, self.encoding)
         return self.start
 
     def unchanged(self) -> Answer:
         return Answer(KeySelection.nothing(), Digest(0, 0), self.before)
 
-    def confirm(self, selection: Selection | None, guess: Fit) -> Answer | None:
+    def confirm(self, selection: Selection, guess: Fit) -> Answer | None:
         """Refit the full table without the selected rows. None if the effect is then not identified."""
         removed = []
 
-        def sums_at(anchor: Fit) -> Sums:
-            sums, digest = self.table.scan(KeptSums(self.encoding, self.estimator, anchor, selection), "refitting")
+        def measure(summary: Summary) -> Sums:
+            sums, digest = self.table.scan(KeptSums(self.encoding, summary, selection), "refitting")
             removed.append(digest)
             return sums
 
-        fit = settle(self.estimator, guess, sums_at)
-        return None if fit is None else Answer(selection or KeySelection.nothing(), removed[-1], fit)
+        fit = self.refit(guess, measure)
+        return None if fit is None else Answer(selection, removed[-1], fit)
+
+    def refit(self, guess: Fit, measure: Measure) -> Fit | None:
+        """The settled fit after a deletion. One that cannot be computed is no repair."""
+        try:
+            return settle(self.estimator, guess, measure)
+        except (ImpreciseError, UnsettledError):
+            self.estimator.stalls.note()
+            return None
 
     def better(self, best: Answer | None, other: Answer | None) -> Answer | None:
         """Meeting the goal comes first, then fewer rows. Among misses, the closer one wins."""
@@ -125,8 +139,9 @@ def prepare(table: Table, query: Query, target: Target, options: Options, starte
     if id_column is not None:
         check_ids(table, id_column, ids[0])
     sample = encoding(Block.of(profile.sample)).weighted(profile.sample_counts).collapsed()
-    estimator, start = _first_fit(table, encoding, sample, profile.sample_is_whole, options)
-    goal = Goal.of(target, start.effect, noise=1e-14 * encoding.outcome.scale)
+    stalls = Stalls(math.inf if options.time_limit is None else started + options.time_limit)
+    estimator, start = _first_fit(table, encoding, sample, profile.sample_is_whole, options, stalls)
+    goal = Goal.of(target, start.effect, first_tolerance(start.effect, encoding.outcome.scale))
     warnings = [*options.without_effect(), *label_warnings(profile)]
     return Problem(
         table,
@@ -145,23 +160,65 @@ def prepare(table: Table, query: Query, target: Target, options: Options, starte
     )
 
 
-def _first_fit(table: Table, encoding: Encoding, sample: Rows, whole: bool, options: Options) -> tuple[Estimator, Fit]:
-    def sums_at(estimator: Estimator, anchor: Fit) -> Sums:
-        return table.scan(KeptSums(encoding, estimator, anchor, None), "fitting the model")[0]
-
-    ols = Ols()
-    fit: Fit | None = fit_rows(ols, sample)
+def _first_fit(
+    table: Table, encoding: Encoding, sample: Rows, whole: bool, options: Options, stalls: Stalls
+) -> tuple[Estimator, Fit]:
+    measure, ols = _whole(table, encoding, "fitting the model"), Ols(Basis.of(encoding))
+    fit = fit_rows(ols, sample)
     if options.estimator == "ols" or fit is None:  # what a sample identifies, the table identifies too
-        anchor: Any = fit or ols.origin(encoding.width)
-        fit = ols.solve(sums_at(ols, anchor), anchor)
+        with _refusing(encoding, ols):
+            fit = settle(ols, fit or ols.origin(), measure, exactly=False)
+    fit = _identified(fit, encoding)
+    if options.estimator == "ols":
+        return Ols(fit.basis, stalls), fit
+    ipw = replace(Ipw.of(encoding, options.penalty), stalls=stalls)
+    if ipw.penalty is None:
+        ipw = replace(ipw, basis=fit.basis)
+    with _refusing(encoding, ipw):
+        fit = settle(ipw, _first_guess(ipw, sample, whole), measure)
+    assert isinstance(fit, IpwFit) and fit.sums is not None
+    return replace(ipw, basis=fit.basis, separable=is_separated(fit.sums)), fit
+
+
+def _first_guess(ipw: Ipw, sample: Rows, whole: bool) -> Fit:
+    """An anchor for the full table. A level may be separated in a sample alone, so that fit is shrunk."""
+    shrunk = replace(ipw, floor=ipw.floor if whole else 0.1, stalls=Stalls(ipw.stalls.deadline))
+    return fit_rows(shrunk, sample, with_error=False) or ipw.origin()
+
+
+def _whole(table: Table, encoding: Encoding, purpose: str) -> Measure:
+    return lambda summary: table.scan(KeptSums(encoding, summary, None), purpose)[0]
+
+
+def _identified(fit: Fit | None, encoding: Encoding) -> Fit:
     if fit is None:
         raise InputError(
             f"The confounders ({listing(encoding.columns[2:])}) determine the treatment {encoding.treatment!r}, so "
             "its effect cannot be told from theirs. Leave out the one that copies it or is a key."
         )
-    if options.estimator == "ols":
-        return ols, fit
-    ipw = Ipw.of(encoding, options.penalty)
-    fit = settle(ipw, ipw.guess(sample, whole), lambda anchor: sums_at(ipw, anchor))
-    assert isinstance(fit, IpwFit) and fit.sums is not None
-    return replace(ipw, separable=is_separated(fit.sums)), fit
+    return fit
+
+
+@contextmanager
+def _refusing(encoding: Encoding, estimator: Estimator) -> Iterator[None]:
+    """Put a failed fit of the full table into the user's words."""
+    try:
+        yield
+    except ImpreciseError as failure:
+        names = listing(dict.fromkeys(map(encoding.name_of, failure.columns)))
+        raise InputError(
+            f"The confounders {names} are so nearly collinear, or hold such wild values, that 64-bit numbers cannot "
+            "tell what sets them apart from rounding. Leave one out, make missing-value codes missing, or subtract a "
+            "typical value before you take powers or products."
+        ) from None
+    except UnsettledError as failure:
+        if estimator.linear:
+            raise InputError(
+                "The regression does not settle in 64-bit numbers. "
+                f"Look for wild values in {listing(encoding.columns[1:])}."
+            ) from None
+        late = estimator.stalls.out_of_time(failure.passes)
+        raise InputError(
+            f"The propensity model did not converge in {failure.passes} passes{', and the time limit is over' * late}. "
+            f"Look for wild values in {listing(encoding.columns[2:])}, set --penalty, or use --estimator ols."
+        ) from None

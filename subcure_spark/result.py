@@ -3,6 +3,8 @@
 import json
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,7 @@ from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
 from subcure_spark.summary import summary
 from subcure_spark.tables.fingerprint import CellDigest
-from subcure_spark.tables.scan import Table
+from subcure_spark.tables.scan import Table, log
 
 if TYPE_CHECKING:
     from subcure_spark.report.survey import Survey
@@ -39,6 +41,7 @@ class Result:
     engine: str
     passes: int
     seconds: float
+    terms: list[dict[str, Any]]
     warnings: list[str]
     cross_check: dict[str, Any] | None
 
@@ -49,7 +52,8 @@ class Result:
         self._record = json.loads(to_json(record)) | {"cross_check": None, "curve": None, "passes": 0, "seconds": 0.0}
         self._spent(problem.started)
         if problem.options.cross_check:
-            self._run_cross_check()
+            with self._extra("The cross-check"):
+                self._run_cross_check()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._record:
@@ -96,7 +100,7 @@ class Result:
 
         folder = open_folder(os.fspath(out), self._source.session)
         folder.check_writable(RESULT, overwrite, self._source.places())
-        pieces = self._removed_pieces()
+        report, pieces = self._report(hide_rows or self._hide_rows), self._removed_pieces()
         started = time.monotonic()
 
         def manifest(written: Table) -> dict[str, Any]:
@@ -106,8 +110,7 @@ class Result:
             self._spent(started)
             return self._record
 
-        page = document(self._record, self._report(hide_rows or self._hide_rows))
-        write_folder(folder, RESULT, page, pieces, manifest)
+        write_folder(folder, RESULT, document(self._record, report), pieces, manifest)
 
     @cached_property
     def _survey(self) -> "Survey":
@@ -120,21 +123,40 @@ class Result:
         return found
 
     def _report(self, hide_rows: bool) -> str:
-        from subcure_spark.report.page import fragment
+        from subcure_spark.report.page import charts, fragment, plain_fragment
 
-        return fragment(self._record, self._problem.goal, self._survey, hide_rows)
+        with self._extra("The report"):
+            survey, drawn = self._survey, {}
+            with self._extra("The chart"):
+                drawn = charts(self._record, self._problem.goal, survey)
+            return fragment(self._record, survey, drawn, hide_rows)
+        return plain_fragment(self._record, hide_rows)
+
+    @contextmanager
+    def _extra(self, name: str) -> Iterator[None]:
+        """The audit stands without this part, so its failure is only a warning. Changed data stays an error."""
+        try:
+            yield
+        except DataChangedError:
+            raise
+        except Exception as failure:
+            log.debug("%s failed", name, exc_info=True)
+            cause = (str(failure).strip().splitlines() or [type(failure).__name__])[0][:300]
+            warning = f"{name} failed and was left out. The audit's own numbers do not depend on it. Cause: {cause}"
+            if warning not in self.warnings:
+                self.warnings.append(warning)
 
     def _run_cross_check(self) -> None:
         from subcure_spark.report.cross_check import cross_check, notes
 
         drawn = self._survey.drawn
         started = time.monotonic()
-        self._record["cross_check"] = cross_check(self._problem, self.removed, drawn)
+        self._record["cross_check"] = cross_check(self._problem, self._answer, drawn)
         self._record["notes"] += notes(self._record)
         self._spent(started)
 
     def _removed_pieces(self) -> Pieces:
-        table, fetched = self._problem.table, self._survey.fetched
+        table, fetched = self._problem.table, self._survey.fetched if "_survey" in vars(self) else None
         if fetched is None:
             return Pieces.of(table, self._answer.selection, removed=True)
         return Pieces(lambda: [fetched.cast(table.schema)])

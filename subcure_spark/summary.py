@@ -95,6 +95,22 @@ def question(record: Record) -> str:
     return f"Effect of {query['treatment']} = {query['treated']} on {query['outcome']} ({estimator}){adjusted}"
 
 
+def terms(record: Record) -> str:
+    """One line on how the confounders were taken."""
+    groups: dict[str, list[str]] = {"numbers": [], "categories": [], "dropped as collinear or constant": []}
+    for term in record["terms"]:
+        if term["role"] == "confounder":
+            name, levels, dropped = term["column"], term["levels"], term["dropped"]
+            if levels is None:
+                groups["dropped as collinear or constant" if dropped else "numbers"].append(name)
+            else:
+                groups["categories"].append(
+                    f"{name} ({levels:,}{f', {dropped:,} dropped as collinear' * bool(dropped)})"
+                )
+    parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
+    return f"Confounders as {'; '.join(parts)}".replace("as dropped", "dropped", 1) if parts else ""
+
+
 def exclusions(record: Record) -> str:
     if not record["rows_excluded"]:
         return ""
@@ -105,7 +121,7 @@ def exclusions(record: Record) -> str:
 def summary(record: Record) -> str:
     group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
     head = [verdict(record), group, proof(record)]
-    setting = [question(record), f"Target: {target_words(record)}"]
+    setting = [question(record), terms(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), notes))
     return "\n\n".join(filter(None, parts))

@@ -8,7 +8,9 @@ from typing import Any
 
 from subcure_spark.errors import InputError
 
-BOUNDARY_SLACK = 1e-9  # of the original estimate
+BOUNDARY_SLACK = 1e-9  # of the original effect, or of the outcome's typical spread if that is less
+ERROR_SLACK = 1e-7  # of the standard error after the deletion
+NO_ERROR = 1e-6  # a standard error below this share of the effect is zero but for rounding
 
 
 @dataclass(frozen=True)
@@ -71,27 +73,47 @@ def critical_value(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
+def first_tolerance(effect: float, spread: float) -> float:
+    """How far outside its range a search may stop. `spread` is the outcome's median distance from its median."""
+    return max(BOUNDARY_SLACK * min(abs(effect), spread), 1e-14 * spread)
+
+
+def last_tolerance(error: float, rounding: float) -> float:
+    """The most that a fresh fit may lie outside the range. It depends on the kept rows alone."""
+    return max(ERROR_SLACK * error, 64 * rounding)
+
+
 @dataclass(frozen=True)
 class Goal:
-    """A target made concrete: the statistic effect + error_weight * error must lie in [low, high]."""
+    """A target made concrete: the statistic effect + error_weight * error must lie in [low, high].
+
+    `evidence` says that the goal is a significant result, which a standard error of zero cannot give.
+    """
 
     low: float
     high: float
     error_weight: float = 0.0
+    evidence: bool = False
 
     @classmethod
-    def of(cls, target: Target, effect: float, noise: float = 0.0) -> "Goal":
-        """`effect` is the original estimate, and `noise` the rounding error that it may carry."""
-        slack = max(BOUNDARY_SLACK * abs(effect), noise)
-        value, epsilon = target.value or 0.0, target.epsilon or 0.0
+    def of(cls, target: Target, effect: float, tolerance: float = 0.0) -> "Goal":
+        """`effect` is the original estimate. The tolerance widens the range, but narrows that of a reversal."""
+        value, epsilon, reverse = target.value or 0.0, target.epsilon or 0.0, target.kind == "reverse"
         if target.kind == "near":
-            return cls(value - epsilon - slack, value + epsilon + slack)
+            return cls(value - epsilon - tolerance, value + epsilon + tolerance)
         downward = target.kind == "at-most" or (target.kind != "at-least" and effect > 0)
         errors = {"lose-significance": -1, "reverse": 1}.get(target.kind, 0) * critical_value(target.alpha or 0.05)
-        return cls(-math.inf, value + slack, errors) if downward else cls(value - slack, math.inf, -errors)
+        slack = -max(tolerance, math.ulp(0)) if reverse else tolerance
+        if downward:
+            return cls(-math.inf, value + slack, errors, reverse)
+        return cls(value - slack, math.inf, -errors, reverse)
 
     def statistic(self, fit: Any) -> float:
-        return fit.effect + self.error_weight * fit.error if self.error_weight else fit.effect
+        if not self.error_weight:
+            return fit.effect
+        if self.evidence and fit.error <= NO_ERROR * abs(fit.effect):
+            return math.copysign(fit.effect, self.error_weight)  # on the wrong side of zero
+        return fit.effect + self.error_weight * fit.error
 
     def gap(self, statistic: float) -> float:
         """The signed change that would just meet the goal: 0 when it is met."""

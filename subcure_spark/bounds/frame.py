@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subcure_spark.estimators.basis import Basis
 from subcure_spark.estimators.linalg import whitener
 from subcure_spark.estimators.ols import OlsFit
 from subcure_spark.tables.hashing import find
@@ -19,12 +20,13 @@ from subcure_spark.tables.rows import Rows
 class Frame:
     """`weights` and `coefficients` have one row for plus and one for minus: on (t, y) and on Z.
 
-    `basis` whitens the confounders of the rows that are not wild.
+    Rows must be given in `basis`. `axes` whiten the confounders of those that are not wild.
     """
 
     weights: np.ndarray
     coefficients: np.ndarray
-    basis: np.ndarray
+    basis: Basis
+    axes: np.ndarray
     wild: np.ndarray
 
     @classmethod
@@ -34,13 +36,13 @@ class Frame:
         u = np.concatenate([[1, 0], -on_z])
         v = side * np.concatenate([[-threshold, 1], -rest - (fit.effect - threshold) * on_z])
         both = np.array([balance * u + v / balance, balance * u - v / balance]) / 2
-        return cls(both[:, :2], both[:, 2:], _steady_basis(fit.gram), np.zeros(0, np.uint64))
+        return cls(both[:, :2], both[:, 2:], fit.basis, _steady_axes(fit.gram), np.zeros(0, np.uint64))
 
     def residuals(self, rows: Rows) -> np.ndarray:
         return self.weights @ np.stack([rows.treated, rows.outcome]) + rows.times(self.coefficients)
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        return np.maximum(rows.quadratic(self.basis @ self.basis.T), 0)
+        return np.maximum(rows.quadratic(self.axes @ self.axes.T), 0)
 
     def is_wild(self, rows: Rows) -> np.ndarray:
         wild = np.zeros(len(rows), bool)
@@ -50,13 +52,13 @@ class Frame:
 
     def without(self, wild: Rows, core_gram: np.ndarray) -> "Frame":
         """Refit plus on the other rows, whose Gram matrix is given. `wild` must be in hash order."""
-        basis = _steady_basis(core_gram)
+        axes = _steady_axes(core_gram)
         lost = wild.totals(self.residuals(wild)[:1] * wild.weight)[0]
-        coefficients = self.coefficients + [basis @ (basis.T @ lost), np.zeros(len(lost))]
-        return replace(self, coefficients=coefficients, basis=basis, wild=wild.cell)
+        coefficients = self.coefficients + [axes @ (axes.T @ lost), np.zeros(len(lost))]
+        return replace(self, coefficients=coefficients, axes=axes, wild=wild.cell)
 
 
-def _steady_basis(gram: np.ndarray) -> np.ndarray:
+def _steady_axes(gram: np.ndarray) -> np.ndarray:
     """A whitener whose axes do not turn or flip with rounding noise, so the proof ignores the order of the rows."""
     basis = whitener(gram)
     uneven = np.sqrt(gram.diagonal().clip(0)) * (1 + np.sin(np.arange(1, len(gram) + 1)) / 100)

@@ -7,6 +7,7 @@ import numpy as np
 
 from subcure_spark.bounds.frame import Frame
 from subcure_spark.estimators.base import add
+from subcure_spark.estimators.conditioning import is_strained
 from subcure_spark.estimators.linalg import whitener
 from subcure_spark.tables.hashing import tally
 from subcure_spark.tables.rows import Rows, concatenate
@@ -128,7 +129,9 @@ def _edges(bins: np.ndarray) -> np.ndarray:
 def items_of(frame: Frame, ledger: Ledger, cuts: Cuts | None) -> Items | None:
     """None if the table does not bear the frame out, or is too ill-conditioned for a proof."""
     gram, cross, squares = ledger.totals
-    basis = frame.basis
+    if is_strained(gram, frame.basis):  # the axes may lack a real direction
+        return None
+    basis = frame.axes
     rounding = ROUNDING * float(np.einsum("i,ij,ij->", gram.diagonal(), basis, basis))
     distortion = float(np.linalg.norm(basis.T @ gram @ basis - np.eye(basis.shape[1]))) + rounding
     if whitener(gram).shape[1] != basis.shape[1] or not distortion < 0.01:

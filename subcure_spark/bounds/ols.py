@@ -16,6 +16,7 @@ from subcure_spark.estimators.ols import OlsFit
 from subcure_spark.problem import Problem
 from subcure_spark.rows.pool import PoolScan
 from subcure_spark.tables.encoding import Encoding
+from subcure_spark.tables.ranking import single
 from subcure_spark.tables.rows import Rows
 from subcure_spark.tables.scan import Block, Together
 
@@ -38,7 +39,7 @@ class _LedgerScan:
         return self.encoding.columns
 
     def __call__(self, block: Block) -> Ledger:
-        return record(self.frame, block.derive(self.encoding), self.cuts)
+        return record(self.frame, self.frame.basis(block.derive(self.encoding)), self.cuts)
 
     def merge(self, parts: list[Ledger]) -> Ledger:
         return merge(parts)
@@ -49,20 +50,22 @@ class _Leverage:
     frame: Frame
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        return self.frame.leverage(rows).astype(np.float32).astype(float)[None]
+        return single(self.frame.leverage(self.frame.basis(rows)))[None]
 
 
 def lower_bound(problem: Problem, threshold: float, high: int) -> int:
     """At most `high`, the size of a known repair or one more than the largest allowed. Takes up to two passes."""
     fit, effort = problem.start, problem.options.bound
     assert isinstance(fit, OlsFit)
+    sample = fit.basis(problem.sample)
     leaders = max(round(high * problem.sample.weight.sum() / problem.rows), min(high, 10))
-    frames = [Frame.of(fit, threshold, balance) for balance in balances(fit, threshold, problem.sample, leaders)]
+    frames = [Frame.of(fit, threshold, balance) for balance in balances(fit, threshold, sample, leaders)]
     if problem.profile.sample_is_whole:
-        candidates = _in_memory(problem, frames, problem.sample, high)
+        candidates = _in_memory(problem, frames, sample, high)
     elif effort == "tight" and problem.rows <= TIGHT_ROWS:
         everything = PoolScan(problem, _Leverage(frames[0]), [problem.rows])
-        candidates = _in_memory(problem, frames, problem.table.scan(everything, "collecting for the proof").cells, high)
+        cells = problem.table.scan(everything, "collecting for the proof").cells
+        candidates = _in_memory(problem, frames, fit.basis(cells), high)
     else:
         candidates = _streamed(problem, frames, fit.gram, high)
 
@@ -105,12 +108,14 @@ def _largest_columns(problem: Problem) -> list[int]:
 
 
 def _streamed(problem: Problem, frames: list[Frame], gram: np.ndarray, high: int) -> Iterator[Items]:
+    sample = frames[0].basis(problem.sample)
+
     def scan_of(frame: Frame, share: float) -> _LedgerScan:
-        width = len(problem.encoding.columns) + 3 * min(frame.basis.shape[1], MOST_AXES)
+        width = len(problem.encoding.columns) + 3 * min(frame.axes.shape[1], MOST_AXES)
         exact = min(2 * high + 2000, share * EXACT_VALUES[problem.options.bound] / width)
         rate = problem.profile.sample_rate / len(problem.sample)
         return _LedgerScan(
-            problem.encoding, frame, Cuts.of(frame, problem.sample, exact * rate, 3 * high / problem.rows + 0.002)
+            problem.encoding, frame, Cuts.of(frame, sample, exact * rate, 3 * high / problem.rows + 0.002)
         )
 
     def items(scans: list[_LedgerScan], ledgers: list[Ledger]) -> Iterator[Items]:
@@ -121,10 +126,11 @@ def _streamed(problem: Problem, frames: list[Frame], gram: np.ndarray, high: int
     leaders = PoolScan(problem, _Leverage(frames[0]), [WILD_CELLS])
     ledger, pool = problem.table.scan(Together(plain, leaders), "proving the lower bound")
     yield from items([plain], [ledger])
-    if _top_leverage(frames[0], pool.cells, high) <= ROOMY:
+    cells = frames[0].basis(pool.cells)
+    if _top_leverage(frames[0], cells, high) <= ROOMY:
         return
-    sets = list(_wild_sets(frames[0], pool.cells, gram, problem.rows, high))[::-1][:5:2]
-    wild_rows = [pool.cells.where(wild) for wild in sets]
+    sets = list(_wild_sets(frames[0], cells, gram, problem.rows, high))[::-1][:5:2]
+    wild_rows = [cells.where(wild) for wild in sets]
     scans = [scan_of(frames[0].without(wild, gram - wild.gram(wild.weight)), 1 / len(sets)) for wild in wild_rows]
     if scans:
         yield from items(scans, problem.table.scan(Together(*scans), "proving it without rows of high leverage"))

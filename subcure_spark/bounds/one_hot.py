@@ -33,10 +33,10 @@ def absorb(items: Items, frame: Frame, cells: Rows, column: int, largest: int, s
         return inside * np.maximum(squares * (heavy - 1) / (size - heavy + 1), whole / heavy - squares)
 
     coordinates = None
-    if frame.basis.shape[1] - len(levels) <= MOST_AXES:
-        dummies = frame.basis.T @ cells.gram(weight)[:, levels]
+    if frame.axes.shape[1] - len(levels) <= MOST_AXES:
+        dummies = frame.axes.T @ cells.gram(weight)[:, levels]
         others = np.linalg.qr(dummies, mode="complete")[0][:, len(levels) :]
-        coordinates = cells.times((frame.basis @ others).T) * (weight > 0)
+        coordinates = cells.times((frame.axes @ others).T) * (weight > 0)
     spills = np.stack([spill(items.plus**2), spill(leverage)])
     # Plus is centred in each category only up to `offset`, which may cost this much of its sum of squares.
     miss = 2 * items.offset * (np.sqrt(weight @ items.plus**2) + items.offset) * max(1.0, float(sizes[levels].max()))

@@ -5,20 +5,34 @@ anchor's two means c. The effect is a function of their totals. A row's influenc
 function, minus its pull on the propensities: (g' H^-1 z) (t - p), where g is the effect's slope in theta.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.estimators.base import SETTLED, add
+from subcure_spark.estimators.base import SETTLED, Measure, Stalls, Summary, add
+from subcure_spark.estimators.basis import EPSILON, Basis
+from subcure_spark.estimators.conditioning import (
+    MeasureDesign,
+    choose_basis,
+    conditioned,
+    is_strained,
+    penalised,
+    without,
+)
 from subcure_spark.estimators.linalg import safe_ratio, whitener
+from subcure_spark.estimators.support import Contributions, Support
 from subcure_spark.tables.encoding import Encoding
 from subcure_spark.tables.rows import Rows
 
 NEGLIGIBLE_PENALTY = 1e-9  # on standardised columns; it keeps theta finite under separation
 EXTREME = 0.01
 LONGEST_STEP = 3.0  # in log odds, where only sums are at hand
-MOST_STEPS = 200
+MOST_STEPS = 20  # in one run
+CERTAIN = 1e-6  # a row whose other arm is less likely than this is in no doubt
+MOST_RETREATS = 40  # in one step
+HIGHEST_LOG_ODDS = 100.0  # weights stay finite
 
 
 class IpwSums(NamedTuple):
@@ -30,6 +44,17 @@ class IpwSums(NamedTuple):
     slopes: np.ndarray  # of the totals in theta: -f (t - p) z'
     squares: np.ndarray  # f f'
     meat: np.ndarray | float  # (t - p)^2 z z'
+    noise: np.ndarray  # the diagonal of meat, for the dense columns
+    outcomes: np.ndarray  # y^2, of the treated and of the controls
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        return np.append(self.hessian.diagonal()[: len(self.noise)], self.outcomes.sum())
+
+    @property
+    def dominated(self) -> np.ndarray:
+        """The dense columns whose curvature comes from rows that are in no doubt. Elsewhere it is about their noise."""
+        return self.hessian.diagonal()[: len(self.noise)] > 100 * self.noise
 
     def moved(self, step: np.ndarray) -> "IpwSums":
         """The expansion at theta + step."""
@@ -46,11 +71,13 @@ class _Terms(NamedTuple):
     miss: np.ndarray  # the probability of the arm that the row is not in
     inverse_weight: np.ndarray  # 1 / (1 - miss)
     f: np.ndarray
+    against: np.ndarray  # the log odds of the arm that the row is not in
 
 
 def _terms(rows: Rows, theta: np.ndarray, means: np.ndarray) -> _Terms:
     side = 2 * rows.treated - 1
-    odds = np.exp(np.minimum(-side * rows.times(theta), 100.0))
+    against = -side * rows.times(theta)
+    odds = np.exp(np.minimum(against, HIGHEST_LOG_ODDS))
     weight = 1 + odds
     miss = odds / weight
     f = np.empty((4, len(rows)))
@@ -58,11 +85,12 @@ def _terms(rows: Rows, theta: np.ndarray, means: np.ndarray) -> _Terms:
     np.subtract(weight, f[1], out=f[3])
     np.multiply(f[1], rows.outcome - means[0], out=f[0])
     np.multiply(f[3], rows.outcome - means[1], out=f[2])
-    return _Terms(side * miss, miss, weight, f)
+    return _Terms(side * miss, miss, weight, f, against)
 
 
 @dataclass(frozen=True)
 class IpwFit:
+    basis: Basis
     theta: np.ndarray
     means: np.ndarray  # treated, control
     masses: np.ndarray  # each arm's total weight
@@ -73,6 +101,14 @@ class IpwFit:
     drift: float = np.inf
     error: float = np.nan
     arm_variances: tuple[float, float] = (0.0, 0.0)
+    precise: bool = True
+    rounding: float = 0.0
+    support: Support | None = None
+
+    @property
+    def gram(self) -> np.ndarray:
+        assert self.sums is not None
+        return self.sums.hessian
 
     @property
     def effect(self) -> float:
@@ -83,12 +119,23 @@ class IpwFit:
         return self.sums is None or is_separated(self.sums) or whitener(self.sums.hessian).shape[1] > 1
 
     def leverage(self, rows: Rows) -> np.ndarray:
+        rows = self.basis(rows)
         miss = _terms(rows, self.theta, self.means).miss
         return miss * rows.quadratic(self.inverse)  # large too where a row defies its propensity
 
+    def contributions(self, rows: Rows) -> Contributions:
+        rows = self.basis(rows)
+        surprise, miss, weight, f, _ = _terms(rows, self.theta, self.means)
+        score = f[0] / self.masses[0] - f[2] / self.masses[1] - rows.times(self.pull) * surprise
+        variance = miss / weight
+        variance[variance < EXTREME / 10] = 0  # the warning on overlap covers these rows
+        return Contributions(
+            f[1] / self.masses[0] + f[3] / self.masses[1], score, variance * rows.quadratic(self.inverse)
+        )
+
     def shifts(self, rows: Rows, error_weight: float = 0.0, restore: bool = False) -> np.ndarray:
-        sign = -1.0 if restore else 1.0
-        surprise, miss, weight, f = _terms(rows, self.theta, self.means)
+        sign, rows = -1.0 if restore else 1.0, self.basis(rows)
+        surprise, miss, weight, f, _ = _terms(rows, self.theta, self.means)
         own = f[0] / self.masses[0] - f[2] / self.masses[1]
         share = f[1] / self.masses[0] + f[3] / self.masses[1]
         reach = sign * rows.quadratic(self.inverse)
@@ -104,44 +151,87 @@ class IpwFit:
 
 @dataclass(frozen=True)
 class Ipw:
-    """`ridge` is each coefficient's l2 strength. `separable` accepts arms that the confounders split fully."""
+    """`separable` accepts arms that the confounders split fully. `floor` is the l2 strength without a `penalty`."""
 
-    ridge: np.ndarray
+    basis: Basis  # where fits start
+    penalty: np.ndarray | None = None
+    floor: float = NEGLIGIBLE_PENALTY
     separable: bool = True
+    stalls: Stalls = field(default_factory=Stalls)
     linear = False
 
     @classmethod
     def of(cls, encoding: Encoding, penalty: float | None) -> "Ipw":
-        ridge = np.full(encoding.width, NEGLIGIBLE_PENALTY)
-        if penalty:
-            ridge[:] = penalty
-            ridge[1 : 1 + len(encoding.numeric)] /= np.array([column.scale for column in encoding.numeric]) ** 2
-        ridge[0] = 0
-        return cls(ridge)
+        if not penalty:
+            return cls(Basis.of(encoding))
+        strengths = np.full(encoding.width, float(penalty))
+        strengths[1 : 1 + len(encoding.numeric)] /= np.array([column.scale for column in encoding.numeric]) ** 2
+        strengths[0] = 0
+        return cls(Basis.of(encoding), strengths, floor=0.0)
 
-    def origin(self, width: int) -> IpwFit:
-        return IpwFit(np.zeros(width), np.zeros(2), np.ones(2), np.zeros((0, 0)), np.zeros(width))
+    def scaled(self, factor: float) -> "Ipw":
+        """The same model for a table with `factor` times the rows."""
+        penalty = None if self.penalty is None else self.penalty * factor
+        return replace(self, penalty=penalty, floor=self.floor * factor, separable=True)
 
-    def guess(self, sample: Rows, whole: bool) -> IpwFit:
-        """An anchor for the full table. A level may be separated in a sample alone, so that fit is shrunk."""
-        shrunk = self if whole else Ipw(np.where(self.ridge > 0, np.maximum(self.ridge, 0.1), 0))
-        return shrunk.solve(None, self.origin(sample.width), sample, with_error=False) or self.origin(sample.width)
+    def ridge(self, basis: Basis) -> np.ndarray:
+        """R, where the penalty is theta' R theta / 2. The intercept is free."""
+        return penalised(np.diag(self.floor * (np.arange(basis.width) > 0)), basis, self.penalty)
+
+    def origin(self, basis: Basis | None = None) -> IpwFit:
+        zeros = np.zeros(self.basis.width)
+        return IpwFit(basis or self.basis, zeros, np.zeros(2), np.ones(2), np.zeros((0, 0)), zeros)
+
+    def design_sums(self, rows: Rows, anchor: IpwFit) -> np.ndarray:
+        """Z'Z over the rows whose arm is in doubt. The others have no say in the fit, but can hide collinearity."""
+        return anchor.basis(rows).gram(rows.weight * _in_doubt(anchor, rows))
+
+    def suits(self, basis: Basis, sums: IpwSums, design: np.ndarray | float | None, roughly: bool = False) -> bool:
+        hessian = penalised(sums.hessian, basis, self.penalty)
+        if is_separated(sums):
+            return True
+        if not isinstance(design, np.ndarray):
+            return not sums.dominated.any() and not is_strained(hessian, basis)
+        hessian = without(hessian, [column for column in basis.numeric if not design[column, column]])
+        if roughly:
+            return not is_strained(hessian, basis, limit=1e-9)
+        return not is_strained(hessian, basis) and not is_strained(penalised(design, basis, self.penalty), basis)
+
+    def rebased(self, anchor: IpwFit, measure: Measure) -> IpwFit:
+        """Choose on the rows in doubt, then balance for the Hessian. A column that is null only on those separates."""
+
+        def weighing(factor: Callable[[IpwFit, Rows], np.ndarray]) -> Measure:
+            return lambda summary: measure(_Reweighted(summary, factor, anchor))
+
+        basis = choose_basis(anchor.basis, weighing(_in_doubt), self.penalty)
+        gram = weighing(_in_doubt)(MeasureDesign(basis, shrunk=False)).gram
+        separating = [column for column in basis.numeric if not gram[column, column]]
+        if basis.dropped:
+            null = measure(MeasureDesign(basis, shrunk=True)).residues.within_rounding()
+            basis = replace(basis, dropped=frozenset(column for column in basis.dropped if null[column]))
+        basis = conditioned(basis, weighing(_variance), self.penalty, ignored=separating)
+        theta = np.linalg.lstsq(basis.matrix().T, anchor.theta @ anchor.basis.matrix(), rcond=1e-300)[0]
+        return replace(self.origin(basis), theta=theta, means=anchor.means)
 
     def summarise(self, rows: Rows, anchor: IpwFit, with_error: bool = True) -> IpwSums:
-        surprise, miss, weight, f = _terms(rows, anchor.theta, anchor.means)
+        rows = anchor.basis(rows)
+        surprise, miss, weight, f, against = _terms(rows, anchor.theta, anchor.means)
         variance = miss / weight
         copies = rows.weight
         extreme = variance < EXTREME * (1 - EXTREME)
-        counted = surprise * copies
+        counted, squares = surprise * copies, copies * rows.outcome**2
+        noise = surprise * counted
         return IpwSums(
             counts=np.array([copies.sum(), copies @ rows.treated, copies @ extreme]),
-            loss=float(copies @ np.log(weight)),
+            loss=float(copies @ np.maximum(np.log(weight), against)),
             gradient=rows.totals(counted[None])[0],
             hessian=rows.gram(variance * copies),
             totals=f @ copies,
             slopes=-rows.totals(f * counted),
-            squares=(f * copies) @ f.T if with_error else np.zeros((4, 4)),
-            meat=rows.gram(surprise * counted) if with_error else 0.0,
+            squares=(f * copies) @ f.T,
+            meat=rows.gram(noise) if with_error else 0.0,
+            noise=np.einsum("ij,ij,j->i", rows.dense, rows.dense, noise),
+            outcomes=np.array([squares @ rows.treated, squares @ (1 - rows.treated)]),
         )
 
     def solve(
@@ -152,40 +242,42 @@ class Ipw:
         near: IpwFit | None = None,
         with_error: bool = True,
     ) -> IpwFit | None:
-        def sums_at(theta: np.ndarray) -> IpwSums:
+        ridge = self.ridge(anchor.basis)
+
+        def at(theta: np.ndarray) -> _Point:
             held = None if rows is None else self.summarise(rows, replace(anchor, theta=theta), with_error)
-            return add([None if sums is None else sums.moved(theta - anchor.theta), held])
+            return _Point(theta, add([None if sums is None else sums.moved(theta - anchor.theta), held]), ridge)
 
-        theta = anchor.theta if rows is None or near is None else near.theta
-        here = sums_at(theta)
-        if not 0 < round(here.counts[1]) < round(here.counts[0]):
+        here = at(near.theta if rows is not None and near is not None and near.basis is anchor.basis else anchor.theta)
+        if not 0 < round(here.sums.counts[1]) < round(here.sums.counts[0]):
             return None
-        for _ in range(MOST_STEPS):
-            basis = whitener(here.hessian + np.diag(self.ridge))
-            whitened = (here.gradient - self.ridge * theta) @ basis
-            step, drift = basis @ whitened, float(np.sqrt(whitened @ whitened / here.counts[0]))
-            if rows is None or drift < SETTLED:
+        if rows is not None and here.is_worse_than_nothing():
+            here = at(0 * here.theta)
+        for done in range(MOST_STEPS + 1):
+            axes = whitener(here.sums.hessian + ridge)
+            whitened = here.slope @ axes
+            step, drift = axes @ whitened, float(np.sqrt(whitened @ whitened / here.sums.counts[0]))
+            drift = max(drift, SETTLED) if here.is_held_back() else drift
+            if rows is None or drift < SETTLED or done == MOST_STEPS:
                 break
-            ceiling = self._objective(here, theta) + 1e-12 * here.counts[0]
-            step = step * min(1.0, 10 * LONGEST_STEP / self._length(step, here))
-            while self._objective(here := sums_at(theta + step), theta + step) > ceiling:
-                step = step / 2
-            theta = theta + step
-        else:
+            there = _descended(here, step * min(1.0, 10 * LONGEST_STEP / _length(step, here.sums)), at)
+            if there is None:
+                break
+            here = there
+        if is_separated(here.sums) and not self.separable:
             return None
-        if is_separated(here) and not self.separable:
-            return None
-        step = step * min(1.0, LONGEST_STEP / self._length(step, here))
-        return _finish(here, anchor, theta, step, basis @ basis.T, drift, with_error)
+        stuck = rows is not None and drift >= SETTLED
+        step = step * min(0.0 if stuck else 1.0, LONGEST_STEP / _length(step, here.sums))
+        fit = _finish(here.sums, anchor, here.theta, step, axes @ axes.T, with_error)
+        return replace(fit, drift=drift if fit.precise else max(drift, SETTLED), precise=fit.precise and not stuck)
 
-    def _objective(self, sums: IpwSums, theta: np.ndarray) -> float:
-        return sums.loss + self.ridge @ theta**2 / 2
-
-    def _length(self, step: np.ndarray, sums: IpwSums) -> float:
-        """The largest change in log odds that one coefficient makes for a typical row in which it is not 0."""
-        diagonal, first = sums.hessian.diagonal(), sums.hessian[0]
-        typical = np.where(diagonal == first, 1.0, np.sqrt(np.abs(diagonal) / max(first[0], 1e-300)))
-        return max(float(np.abs(step * typical).max()), 1e-300)
+    def retreat(self, anchor: IpwFit, sums: IpwSums, good: tuple[IpwFit, IpwSums] | None) -> IpwFit | None:
+        ridge = self.ridge(anchor.basis)
+        there = _Point(anchor.theta, sums, ridge)
+        if good is None:
+            return replace(anchor, theta=0 * anchor.theta, count=0) if there.is_worse_than_nothing() else None
+        here = _Point(good[0].theta, good[1], ridge)
+        return replace(anchor, theta=here.short_of(there), count=0) if there.is_worse_than(here) else None
 
     def cautions(self, fit: IpwFit) -> list[str]:
         assert fit.sums is not None
@@ -205,6 +297,78 @@ class Ipw:
         ]
 
 
+def _in_doubt(fit: IpwFit, rows: Rows) -> np.ndarray:
+    return (2 * rows.treated - 1) * fit.basis(rows).times(fit.theta) < -np.log(CERTAIN)
+
+
+def _variance(fit: IpwFit, rows: Rows) -> np.ndarray:
+    terms = _terms(fit.basis(rows), fit.theta, fit.means)
+    return terms.miss / terms.inverse_weight
+
+
+@dataclass(frozen=True)
+class _Reweighted:
+    summary: Summary
+    factor: Callable[[IpwFit, Rows], np.ndarray]
+    fit: IpwFit
+
+    def __call__(self, rows: Rows) -> object:
+        return self.summary(rows.weighted(rows.weight * self.factor(self.fit, rows)))
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The penalised loss at one theta."""
+
+    theta: np.ndarray
+    sums: IpwSums
+    ridge: np.ndarray
+
+    @property
+    def loss(self) -> float:
+        return float(self.sums.loss + self.theta @ self.ridge @ self.theta / 2)
+
+    @property
+    def slope(self) -> np.ndarray:
+        """Downhill."""
+        return self.sums.gradient - self.ridge @ self.theta
+
+    def is_worse_than(self, other: "_Point") -> bool:
+        return not self.loss <= other.loss + 1e-12 * other.sums.counts[0]
+
+    def is_worse_than_nothing(self) -> bool:
+        """Even odds cost log 2 a row."""
+        return bool(self.theta.any()) and not self.loss <= self.sums.counts[0]
+
+    def is_held_back(self) -> bool:
+        """A wild row's curvature makes Newton's steps slight, while the other rows still pull on its column."""
+        pull = self.slope[: len(self.sums.noise)]
+        return bool((self.sums.dominated & (pull**2 > 1e-14 * (np.abs(self.sums.noise) + 1))).any())
+
+    def short_of(self, there: "_Point") -> np.ndarray:
+        """Where the two points' tangents cross. A wild row puts a kink in the loss, and this lands near it."""
+        step = there.theta - self.theta
+        fall, rise = float(self.slope @ step), float(-there.slope @ step)
+        share = (self.loss - there.loss + rise) / (fall + rise) if fall + rise > 0 else 0.0
+        return self.theta + step * (share if 1e-6 < share < 0.9 else 1e-6 if share <= 1e-6 else 0.5)
+
+
+def _descended(here: _Point, step: np.ndarray, at: Callable[[np.ndarray], _Point]) -> _Point | None:
+    there = at(here.theta + step)
+    for _ in range(MOST_RETREATS):
+        if not there.is_worse_than(here):
+            return there
+        there = at(here.short_of(there))
+    return None
+
+
+def _length(step: np.ndarray, sums: IpwSums) -> float:
+    """The change in log odds for a typical row, or for the rows of one category if that is larger."""
+    first = sums.hessian[0]
+    typical = np.sqrt(abs(step @ sums.hessian @ step) / max(first[0], 1e-300))
+    return max(float(typical), float(np.abs(step[1:][sums.hessian.diagonal()[1:] == first[1:]]).max(initial=1e-300)))
+
+
 def is_separated(sums: IpwSums) -> bool:
     """One row on the wrong side of the boundary would cost log 2."""
     return sums.loss < 0.6
@@ -216,7 +380,6 @@ def _finish(
     theta: np.ndarray,
     step: np.ndarray,
     inverse: np.ndarray,
-    drift: float,
     with_error: bool,
 ) -> IpwFit:
     totals = sums.moved(step).totals
@@ -226,7 +389,12 @@ def _finish(
     offsets = totals[::2] / masses
     slope = np.array([1, -offsets[0], -1, offsets[1]]) / masses.repeat(2)  # of the effect in the totals
     pull = -inverse @ (slope @ sums.slopes)
-    fit = IpwFit(theta + step, anchor.means + offsets, masses, inverse, pull, sums, round(sums.counts[0]), drift)
+    means = np.where(sums.outcomes > 0, anchor.means + offsets, 0.0)  # no step would ever land on exactly zero
+    sizes = np.sqrt(np.abs(sums.outcomes) / [sums.counts[1], sums.counts[0] - sums.counts[1]])
+    spreads = np.sqrt(np.abs(sums.squares.diagonal()[::2] / sums.squares.diagonal()[1::2]))  # around the anchor
+    fit = IpwFit(anchor.basis, theta + step, means, masses, inverse, pull, sums, round(sums.counts[0]))
+    precise = bool((np.abs(offsets) <= 0.1 * spreads + 64 * EPSILON * sizes).all())
+    fit = replace(fit, precise=precise, rounding=EPSILON * float(sizes.sum()))
     if not with_error:
         return fit
     own = np.outer(slope, slope) * sums.squares

@@ -18,8 +18,9 @@ from functools import cached_property
 
 import numpy as np
 
-from subcure_spark.estimators.base import Estimator, Fit, fit_rows
+from subcure_spark.estimators.base import Estimator, Fit
 from subcure_spark.estimators.fisher import fisher_update
+from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.ipw import Ipw, IpwFit
 from subcure_spark.estimators.woodbury import NormalEquations
 from subcure_spark.options import Options
@@ -53,7 +54,7 @@ class Estimate:
         """The exact fit of the remaining rows, with its standard error."""
         if isinstance(self.model, NormalEquations):
             return fit_rows(self.estimator, self.rows)
-        return self.estimator.solve(None, self.model, self.rows)
+        return fit_rows(self.estimator, self.rows, self.model)
 
     def without(self, positions: np.ndarray, copies: np.ndarray | None = None) -> "Estimate | None":
         """Delete `copies[i]` of row `positions[i]`, or one per mention. None if the effect is then not identified."""
@@ -69,7 +70,7 @@ class Estimate:
             assert isinstance(self.estimator, Ipw) and isinstance(self.model, IpwFit)
             model = fisher_update(self.estimator, self.model, self.rows, positions, copies, self.options)
         elif kind == "exact":
-            model = self.estimator.solve(None, self.model, rows, with_error=False)
+            model = fit_rows(self.estimator, rows, self.model, with_error=False)
         if model is not None:
             return replace(self, rows=rows, model=model)
         fresh = first_estimate(self.estimator, rows, self.options)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from subcure_spark.estimators.basis import Basis
 from subcure_spark.estimators.linalg import safe_ratio, whitener
 from subcure_spark.tables.rows import Rows
 
@@ -15,10 +16,11 @@ LEAST_LEFT = 1e-5  # of a direction of X'X, or of y'y. Below it, subtraction lea
 class NormalEquations:
     """A = X'X and X'y, in coordinates where A was the identity at the last full fit.
 
-    X's columns are the confounders times `basis`, then the treatment's residual on them, scaled to length 1.
+    X's columns are the confounders in `basis` times `axes`, then the treatment's residual on them, scaled to length 1.
     """
 
-    basis: np.ndarray
+    basis: Basis
+    axes: np.ndarray
     on_confounders: np.ndarray  # the treatment's coefficients
     length: float  # of the treatment's residual
     gram: np.ndarray
@@ -29,11 +31,12 @@ class NormalEquations:
     @classmethod
     def of(cls, rows: Rows, fit: Any) -> "NormalEquations":
         """`fit` is the OLS fit of `rows`."""
-        basis, length = whitener(fit.gram), float(np.sqrt(fit.spread))
+        axes, length = whitener(fit.gram), float(np.sqrt(fit.spread))
         weighted = rows.weight * rows.outcome
-        moments = np.append(rows.totals(weighted[None])[0] @ basis, fit.effect * length)
+        moments = np.append(fit.basis(rows).totals(weighted[None])[0] @ axes, fit.effect * length)
         identity, squares = np.eye(len(moments)), float(weighted @ rows.outcome)
-        return cls(basis, fit.coefficients[0], length, identity, identity, moments, (1 - LEAST_LEFT**2) * squares)
+        left = (1 - LEAST_LEFT**2) * squares
+        return cls(fit.basis, axes, fit.coefficients[0], length, identity, identity, moments, left)
 
     @property
     def effect(self) -> float:
@@ -75,7 +78,8 @@ class NormalEquations:
 
     def _design(self, rows: Rows) -> np.ndarray:
         """X, with one column per row."""
-        return np.vstack([rows.times(self.basis.T), (rows.treated - rows.times(self.on_confounders)) / self.length])
+        rows = self.basis(rows)
+        return np.vstack([rows.times(self.axes.T), (rows.treated - rows.times(self.on_confounders)) / self.length])
 
     def _less(self, deleted: Rows) -> tuple["NormalEquations", np.ndarray]:
         """The sums without these rows, and a U with UU' = their X'X that has at most as many columns as X."""

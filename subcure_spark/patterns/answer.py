@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subcure_spark.estimators.base import SETTLED, Fit
+from subcure_spark.estimators.fresh import FreshSummary, fresh_fit, serves
 from subcure_spark.patterns.finalists import capacity
 from subcure_spark.patterns.lattice import Pattern
 from subcure_spark.patterns.predicates import PatternSelection, describe
@@ -39,21 +40,23 @@ class Confirmed:
 
     def _settle(self, anchors: dict[Pattern, Fit]) -> None:
         """`Problem.confirm` for several patterns, which share their passes."""
-        problem = self.problem
+        problem, estimator, alone = self.problem, self.problem.estimator, {}
         predicates = self.trials.lattice.predicates
         selections = {pattern: PatternSelection(predicates(pattern), problem.encoding.columns) for pattern in anchors}
         for _ in range(SHARED_PASSES):
             if len(anchors) < 2:
                 break
-            kernels = [KeptSums(problem.encoding, problem.estimator, anchors[p], selections[p]) for p in anchors]
+            kernels = [KeptSums(problem.encoding, FreshSummary(estimator, anchors[p]), selections[p]) for p in anchors]
             results = problem.table.scan(Together(*kernels), f"refitting without each of {len(anchors)} groups")
             for pattern, (sums, removed) in zip(list(anchors), results, strict=True):
-                fit = problem.estimator.solve(sums, anchors.pop(pattern))
-                if fit is None or fit.drift < SETTLED:
+                anchor = anchors.pop(pattern)
+                if not serves(estimator, anchor, sums):
+                    alone[pattern] = anchor
+                elif (fit := fresh_fit(estimator, anchor, sums)) is None or fit.drift < SETTLED:
                     self._record(pattern, None if fit is None else Answer(selections[pattern], removed, fit))
                 else:
                     anchors[pattern] = fit
-        for pattern, anchor in anchors.items():
+        for pattern, anchor in (anchors | alone).items():
             self._record(pattern, problem.confirm(selections[pattern], anchor))
 
     def _record(self, pattern: Pattern, answer: Answer | None) -> None:

@@ -5,7 +5,8 @@ Costs are counted in units of roughly a microsecond. They come from sizes alone,
 
 import numpy as np
 
-from subcure_spark.estimators.base import Fit, Sums, fit_rows, subtract
+from subcure_spark.estimators.base import Fit, Sums, subtract
+from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.ols import OlsFit
 from subcure_spark.patterns.gram import MOST_WIDTH, GramUpdate
 from subcure_spark.patterns.sample import Sample
@@ -69,12 +70,10 @@ class Effects:
         kept = self.rows.take(np.delete(np.arange(len(self.rows)), members))
         if not len(kept):
             return None
-        if self.sample.whole and self.estimator.linear:
-            return fit_rows(self.estimator, kept)
-        rest = None
-        if not self.sample.whole:
-            rest = subtract(self.sample.sums, self.sums_of(members) if group is None else group)
-            rest = subtract(rest, self.estimator.summarise(kept, anchor, with_error))
+        if self.sample.whole:
+            return fit_rows(self.estimator, kept, anchor, with_error or self.estimator.linear)
+        rest = subtract(self.sample.sums, self.sums_of(members) if group is None else group)
+        rest = subtract(rest, self.estimator.summarise(kept, anchor, with_error))
         return self.estimator.solve(rest, anchor, kept, with_error=with_error)
 
     def statistic(self, fit: Fit | None) -> float:

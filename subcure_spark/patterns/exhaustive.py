@@ -98,7 +98,7 @@ def conclude(trials: Trials, complete: bool, otherwise: str) -> Answer:
     confirmed.add_leaders(tried, {}, exact=True)
     best = confirmed.ranked()[:1]
     smallest = best[0].size if best and best[0].miss == 0 else np.inf
-    complete = bool(complete and smallest == trials.smallest)
+    complete = bool(complete and smallest == trials.smallest and not trials.problem.estimator.stalls.count)
     depth = trials.lattice.depth
     language = f"of up to {depth} predicate{'s' * (depth > 1)}{'' if trials.sample.language.ordered else ' with ='}"
     finding = "no smaller group" if smallest < np.inf else "no group within the size limit"

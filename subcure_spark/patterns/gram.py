@@ -16,7 +16,7 @@ class GramUpdate:
     def __init__(self, fit: OlsFit, rows: Rows, whole: bool, error_weight: float) -> None:
         self.fit, self.weight, self.error_weight = fit, rows.weight, error_weight
         u, r = fit.residuals(rows)
-        columns = np.vstack([rows.times(whitener(fit.gram).T), u / np.sqrt(fit.spread), r])
+        columns = np.vstack([fit.basis(rows).times(whitener(fit.gram).T), u / np.sqrt(fit.spread), r])
         self.design = np.ascontiguousarray((columns * np.sqrt(rows.weight)).T)
         self.total = self.design.T @ self.design
         if not whole:
@@ -25,7 +25,7 @@ class GramUpdate:
         self.unseen_meat = 0.0 if whole else self.meat - rows.weight @ (columns[-2] * r) ** 2
 
     def statistics(self, members: list[np.ndarray]) -> np.ndarray:
-        """effect + error_weight * error without each group. NaN where too little is left of some direction."""
+        """effect + error_weight * error without each group. NaN where too few digits are left."""
         grams = np.empty((len(members), *self.total.shape))
         for gram, rows in zip(grams, members, strict=True):
             part = self.design.take(rows, axis=0)
@@ -36,8 +36,8 @@ class GramUpdate:
         steps = np.einsum("gij,gj->gi", inverse, left[:, :-1, -1])
         statistics = self.fit.effect + steps[:, -1] / np.sqrt(self.fit.spread)
         if self.error_weight:
-            errors = [self._error(*group) for group in zip(members, inverse[:, -1], steps, strict=True)]
-            statistics += self.error_weight * np.array(errors)
+            errors = np.array([self._error(*group) for group in zip(members, inverse[:, -1], steps, strict=True)])
+            statistics += self.error_weight * np.where(errors > 1e-4 * self.fit.error, errors, np.nan)
         sound = (np.abs(inverse).max(axis=(1, 2)) < WORST_CONDITION) & (left[:, -1, -1] > 1e-8 * self.total[-1, -1])
         return np.where(sound, statistics, np.nan)
 

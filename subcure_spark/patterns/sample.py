@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.estimators.base import Fit, Sums
+from subcure_spark.estimators.fresh import FreshSummary, fresh_fit
 from subcure_spark.patterns.columns import Language, candidate_columns, choose_language, survey_of
 from subcure_spark.problem import Problem
 from subcure_spark.refit import KeptSums
@@ -110,9 +111,9 @@ def draw_sample(problem: Problem, ranges: bool, share: float | None = None) -> S
     """Two passes. With a `share`, the sample is uniform over the rows. None if no column can form a pattern."""
     table, anchor = problem.table, problem.start
     candidates = candidate_columns(problem)
-    refit = KeptSums(problem.encoding, problem.estimator, anchor, None)
-    sketches, (sums, _) = table.scan(Together(survey_of(problem, candidates), refit), "surveying the pattern columns")
-    problem.start = problem.estimator.solve(sums, anchor) or anchor
+    refit = KeptSums(problem.encoding, FreshSummary(problem.estimator, anchor), None)
+    sketches, (fresh, _) = table.scan(Together(survey_of(problem, candidates), refit), "surveying the pattern columns")
+    problem.start = fresh_fit(problem.estimator, anchor, fresh) or anchor
     language = choose_language(problem, candidates, sketches, ranges)
     if not language.columns:
         problem.warn(" ".join(["No column can describe a group.", *language.notes(), "See --pattern-columns."]))
@@ -132,4 +133,4 @@ def draw_sample(problem: Problem, ranges: bool, share: float | None = None) -> S
     count = int(drawn.copies.sum())
     if whole := count == problem.rows:
         rows, chances = rows.weighted(drawn.copies), np.ones(len(rows))
-    return Sample(language, block, rows, drawn.hashes, chances, count, whole, sums, anchor)
+    return Sample(language, block, rows, drawn.hashes, chances, count, whole, fresh.sums, anchor)

@@ -5,10 +5,13 @@ from importlib.util import find_spec
 from typing import Any
 
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.base import Estimator, fit_rows
+from subcure_spark.estimators.base import Estimator
+from subcure_spark.estimators.basis import Basis
+from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.ipw import Ipw
 from subcure_spark.estimators.ols import Ols
 from subcure_spark.problem import Problem
+from subcure_spark.refit import Answer
 from subcure_spark.report.figures import percent
 from subcure_spark.report.influential import Help
 from subcure_spark.report.sample import Drawn, DrawSample, Sample, build_sample
@@ -28,11 +31,12 @@ def require_extra() -> None:
         )
 
 
-def cross_check(problem: Problem, removed: int, drawn: list[Drawn]) -> dict[str, Any]:
+def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> dict[str, Any]:
     """What result.json holds under "cross_check". An estimate that cannot be made is null."""
     from subcure_spark.report.learners import cross_fit
 
     log.info("Cross-checking with other estimators")
+    removed, after = answer.removed.rows, answer.fit
     sample = build_sample(drawn, (removed, problem.rows - removed), DrawSample.of(problem))
     if sample is None:
         caution = "It was skipped: some rows have so many exact copies that a sample needs a key. Give one with --id."
@@ -42,11 +46,16 @@ def cross_check(problem: Problem, removed: int, drawn: list[Drawn]) -> dict[str,
     samples = [sample, sample.kept()] if removed else [sample]
     estimates: dict[str, list[_Estimate]] = {}
     own = problem.options.estimator
-    for name, other in (("ols", Ols()), ("ipw", Ipw.of(problem.encoding, None))):
+    for name, other in (("ols", Ols(Basis.of(problem.encoding))), ("ipw", Ipw.of(problem.encoding, None))):
         if name != own or sampled:  # in a sample, the audit's own estimator shows how much is sampling error
             estimator: Estimator = problem.estimator if name == own else other
             estimates[name] = [_refit(estimator, part, sampled, cautions) for part in samples]
-    fits = [cross_fit(part) if _smaller_arm(part) >= SMALLEST_ARM else None for part in samples]
+    bases = [problem.before.basis, after.basis]
+    fits = [
+        cross_fit(part, basis) if _smaller_arm(part) >= SMALLEST_ARM else None
+        for part, basis in zip(samples, bases, strict=False)
+    ]
+    cautions += dict.fromkeys(caution for fit in fits if fit for caution in fit.cautions)
     if not all(fits):
         cautions.append(f"The cross-fitted estimators need {SMALLEST_ARM} rows in each arm.")
     estimates["dr"] = [fit.doubly_robust() if fit else None for fit in fits]
@@ -75,7 +84,10 @@ def cross_check(problem: Problem, removed: int, drawn: list[Drawn]) -> dict[str,
 
 
 def _refit(estimator: Estimator, sample: Sample, sampled: bool, cautions: list[str]) -> _Estimate:
+    stalls = estimator.stalls.count
     if (fit := fit_rows(estimator, sample.rows)) is None:
+        if estimator.stalls.count > stalls:
+            cautions.append("An estimate is not available because its fit did not converge.")
         return None
     if not cautions and estimator.cautions(fit) and not estimator.linear:
         cautions.append("Overlap is poor, so the IPW and doubly robust estimates may be unstable.")

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from subcure_spark.estimators.base import Estimator, Fit, Sums, add
+from subcure_spark.estimators.conditioning import is_strained
+from subcure_spark.estimators.fresh import fit_rows
+from subcure_spark.estimators.ols import OlsFit
 from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
 from subcure_spark.report.influential import Help
@@ -89,7 +92,7 @@ class CurveSums:
         steps = {
             count: (point(count, fit, whole or self.estimator.linear, whole), drift)
             for count, fit, drift in inner
-            if fit is not None and math.isfinite(fit.effect + fit.error) and count < answer.removed.rows
+            if fit is not None and count < answer.removed.rows and _is_sound(fit, problem)
         }
         first = point(0, problem.before)
         between = [_corrected(*steps[count], *steps.get(0, (first, 0)), first) for count in sorted(steps) if count]
@@ -111,11 +114,29 @@ class CurveSums:
         for count in np.unique(np.rint(np.linspace(0, total, steps + 1)))[-2::-1]:
             weight = held.weight.copy()
             weight[places] -= np.clip(count - earlier, 0, copies)
-            fit = self.estimator.solve(rest, self.anchor, held.weighted(weight), near)
+            rows, drift = held.weighted(weight), 0.0
+            if rest is None:
+                fit = fit_rows(self.estimator, rows, near or self.anchor)
+            else:
+                fit = self.estimator.solve(rest, self.anchor, rows, near)
+                drift = fit.drift if fit else 0.0
+                if not self.estimator.linear:  # it has converged on the held rows, so take one step to see how far
+                    sums = add([rest, self.estimator.summarise(rows, self.anchor, False)])
+                    step = self.estimator.solve(sums, self.anchor, with_error=False)
+                    drift = step.drift if step else 0.0
             near = fit or near
-            sums = rest and add([rest, self.estimator.summarise(held.weighted(weight), self.anchor, False)])
-            step = sums and self.estimator.solve(sums, self.anchor, with_error=False)
-            yield int(count), fit, step.drift if step else 0.0
+            yield int(count), fit, drift
+
+
+def _is_sound(fit: Fit, problem: Problem) -> bool:
+    """Sums in the repaired fit's basis can fail once wild rows are back. Such points are left out."""
+    if not math.isfinite(fit.effect + fit.error):
+        return False
+    if problem.profile.sample_is_whole:
+        return True
+    if fit.basis.dropped - problem.before.basis.dropped:
+        return False
+    return not isinstance(fit, OlsFit) or (fit.precise and not is_strained(fit.gram, fit.basis))
 
 
 def _corrected(rough: Point, drift: float, rough_first: Point, first_drift: float, first: Point) -> Point:

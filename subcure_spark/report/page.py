@@ -34,19 +34,29 @@ def _template() -> Template:
     return environment.from_string(_asset("report.html"))
 
 
-def fragment(record: Record, goal: Goal, survey: Survey, hide_rows: bool) -> str:
+def charts(record: Record, goal: Goal, survey: Survey) -> dict[str, str]:
+    reach, bound = critical_value(record["target"]["alpha"] or 0.05), record["lower_bound"]
+    sizes = CHART_SIZES if record["removed"] else {}
+    return {name: fragility_chart(survey.curve, goal, reach, bound, *size) for name, size in sizes.items()}
+
+
+def plain_fragment(record: Record, hide_rows: bool) -> str:
+    """The printed summary, in place of a report that could not be made. Notes and groups may quote single values."""
+    shown = record | {"notes": [], "pattern": None} if hide_rows else record
+    return f'<pre style="white-space: pre-wrap; margin: 1em">{escape(summary.summary(shown))}</pre>'
+
+
+def fragment(record: Record, survey: Survey, drawn: dict[str, str], hide_rows: bool) -> str:
     """One element, with styles that apply inside it only."""
     fewest = SMALLEST_GROUP if hide_rows else 1
     described = survey.portrait if record["removed"] >= fewest else None
-    reach, bound = critical_value(record["target"]["alpha"] or 0.05), record["lower_bound"]
-    sizes = CHART_SIZES if record["removed"] else {}
     runners_up = record["search"].get("runners_up", [])
     return _template().render(
         r=record,
         words=summary,
         number=partial(summary.number, places=summary.decimals(record)),
         css=_asset("report.css"),
-        charts={name: fragility_chart(survey.curve, goal, reach, bound, *size) for name, size in sizes.items()},
+        charts=drawn,
         ate_exact=all(point["ate_exact"] for point in survey.curve),
         se_exact=all(point["se_exact"] for point in survey.curve),
         found=described and findings(record, described, fewest),

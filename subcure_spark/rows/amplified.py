@@ -18,7 +18,7 @@ from subcure_spark.io.folders import open_folder
 from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
 from subcure_spark.rows.clustered import ClusteredSearch
-from subcure_spark.rows.confirm import check_cells, confirm_cells
+from subcure_spark.rows.confirm import confirm_cells, refit_and_scan
 from subcure_spark.rows.landscape import heading
 from subcure_spark.rows.neighborhoods import delete_neighbors, neighborhood
 from subcure_spark.sampling.neighbors import NeighborScan, most_pairs
@@ -63,10 +63,11 @@ def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer
             break
         queries, order = np.unique(waiting[:0] if arrived else waiting, return_inverse=True)
         scan = NeighborScan(problem.encoding, space, cells.take(queries), problem.options.neighbors, emptied.cell)
-        check = check_cells(problem, deleted, fit, "confirming the repair" if arrived else "finding neighbours", scan)
-        land, state = neighborhood(problem, check, deleted, fit)
-        fresh = problem.estimator.solve(check.sums, fit)
-        if state is None or fresh is None:
+        purpose = "confirming the repair" if arrived else "finding neighbours"
+        if (found := refit_and_scan(problem, deleted, fit, purpose, lambda _: scan)) is None:  # noqa: B023
+            break
+        (land, state), check, fresh = neighborhood(problem, found, deleted), found.check, found.fit
+        if state is None:
             break
         if not len(deleted):
             problem.start = fresh
@@ -117,7 +118,7 @@ class _Chooser:
         rows = int(cells.weight.sum())
         self.goal, self.share, self.most_queries = problem.goal, rows / problem.rows, most_queries
         estimator = problem.estimator
-        estimator = Ipw(estimator.ridge * self.share) if isinstance(estimator, Ipw) else estimator
+        estimator = estimator.scaled(self.share) if isinstance(estimator, Ipw) else estimator
         estimate = first_estimate(estimator, cells, problem.options)
         if estimate is None:
             raise InputError(

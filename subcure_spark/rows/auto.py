@@ -9,18 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subcure_spark.estimators.base import SETTLED, Fit
-from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
 from subcure_spark.rows import two_arms
-from subcure_spark.rows.confirm import Check, check_cells, confirm_cells
+from subcure_spark.rows.confirm import Round, confirm_cells, pool_tracker, refit_and_scan
 from subcure_spark.rows.explore import explore
 from subcure_spark.rows.greedy import descend
 from subcure_spark.rows.landscape import Landscape, State
 from subcure_spark.rows.polish import arrive, polish
 from subcure_spark.rows.pool import PoolScan, largest_pool
 from subcure_spark.tables.hashing import find, tally
-from subcure_spark.tables.ranking import rounded, top_copies
+from subcure_spark.tables.ranking import rounded, single, top_copies
 from subcure_spark.tables.rows import Rows, concatenate
 
 FIRST_POOL = 16_384
@@ -43,7 +42,7 @@ class _Promise:
         scores = np.empty((6, len(rows)))
         scores[0] = rounded(self.direction * self.fit.shifts(rows, self.error_weight), self.unit)
         scores[1:3] = np.where(rows.treated == [[0], [1]], scores[0], -np.inf)
-        scores[3] = self.fit.leverage(rows).astype(np.float32)
+        scores[3] = single(self.fit.leverage(rows))
         scores[4] = rows.cell
         scores[5] = -np.abs(scores[0])
         scores[:, find(self.deleted, rows.cell)[0]] = -np.inf
@@ -66,16 +65,15 @@ def _pooled(problem: Problem, at_least: int) -> Answer:
     best: Answer | None = None
     arrivals = 0  # deletions so far that met the goal on the driver
     for done in range(MOST_ROUNDS):
-        check = _scan(problem, deleted, anchor, size)
-        fit = problem.estimator.solve(check.sums, anchor)
-        if fit is None:
+        if (found := _scan(problem, deleted, anchor, size)) is None:
             break
+        fit = found.fit
         if done == 0:
             problem.start = fit
         if fit.drift < SETTLED:
-            best = problem.better(best, check.answer(fit))
+            best = problem.better(best, found.check.answer(fit))
         threading = arrivals >= 2 and not problem.estimator.linear and goal.high - goal.low < problem.unit
-        land, state = _landscape(problem, check, deleted, anchor, size, threading)
+        land, state = _landscape(problem, found, deleted, size, threading)
         proposal = None if state is None else _propose(land, state, done, arrivals, at_least)
         if state is None or proposal is None or not _worth_a_pass(land, proposal, state):
             if fit.drift >= SETTLED:
@@ -102,30 +100,33 @@ def _propose(land: Landscape, state: State, done: int, arrivals: int, at_least: 
     return polish(land, descend(land, state, goal, land.most))
 
 
-def _scan(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Check:
+def _scan(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Round | None:
+    count = int(deleted.weight.sum())
+    purpose = f"refitting without {count:,} rows" if count else "scoring the rows"
+    return refit_and_scan(problem, deleted, anchor, purpose, lambda fit: _candidates(problem, deleted, fit, size))
+
+
+def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> PoolScan:
     goal = problem.goal
     direction = np.sign(goal.gap(goal.statistic(anchor))) or np.sign(goal.gap(goal.statistic(problem.start)))
     if deleted.weight.sum() > 100 and abs(goal.gap(goal.statistic(anchor))) < 100 * problem.unit:
         direction = np.sign(goal.gap(goal.statistic(problem.start)))
     scorer = _Promise(anchor, float(direction), goal.error_weight, problem.unit, deleted.cell)
-    pool = PoolScan(problem, scorer, [size, size // 8, size // 8, max(size // 4, FIRST_POOL // 2), 2048, 1024])
-    count = int(deleted.weight.sum())
-    return check_cells(
-        problem, deleted, anchor, f"refitting without {count:,} rows" if count else "scoring the rows", pool
-    )
+    return PoolScan(problem, scorer, [size, size // 8, size // 8, max(size // 4, FIRST_POOL // 2), 2048, 1024])
 
 
 def _landscape(
-    problem: Problem, check: Check, deleted: Rows, anchor: Fit, size: int, threading: bool
+    problem: Problem, found: Round, deleted: Rows, size: int, threading: bool
 ) -> tuple[Landscape, State | None]:
     """`threading` says that the range is too narrow for a first-order view of the rows outside the pool."""
+    check = found.check
     fresh = check.extra[0].cells
     cells = concatenate([deleted.weighted(check.sizes), fresh])
     order, removed = tally(cells.cell, np.concatenate([deleted.weight, np.zeros(len(fresh))]).astype(np.int64))
     cells = cells.take(order)
     whole = cells.weight.sum() == problem.rows
     stand_ins = _stand_ins(problem, cells) if threading else None
-    tracker = Tracker(problem.estimator, check.sums, anchor, cells.weighted(cells.weight - removed), whole, stand_ins)
+    tracker = pool_tracker(problem, found, cells, removed, stand_ins)
     most = problem.most_removed
     if not whole:
         leaders = np.argsort(-check.extra[0].scores[0], kind="stable")[: int(POOL_USE * size)]

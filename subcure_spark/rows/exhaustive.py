@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.base import Fit, fit_rows
+from subcure_spark.estimators.base import Fit
+from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
 from subcure_spark.rows.confirm import confirm_cells
@@ -23,7 +24,7 @@ MOST_BATCHED_VALUES = 4_000_000
 def search(problem: Problem) -> Answer:
     cells, goal = collect(problem, MOST_ROWS).rows, problem.goal
     copies, allowed = cells.weight.astype(np.int64), most_subsets(problem, cells)
-    screen = BatchOls(cells) if _batched(problem, cells) else None
+    screen = BatchOls(problem.start.basis(cells)) if _batched(problem, cells) else None
     closest: tuple[float, np.ndarray, Fit] = (abs(goal.gap(goal.statistic(problem.start))), 0 * copies, problem.start)
     size, tried, fits = 1, 0, 0
     while size <= problem.most_removed and closest[0]:

@@ -9,7 +9,7 @@ from subcure_spark.rows.greedy import descend
 from subcure_spark.rows.groups import group_starts
 from subcure_spark.rows.landscape import Landscape, State
 from subcure_spark.rows.polish import polish, put_back, swap
-from subcure_spark.tables.ranking import top
+from subcure_spark.tables.ranking import single, top
 
 GROUP_STARTS = 4
 PATIENCE = 250_000  # work without a better repair, after which the kicks end
@@ -78,7 +78,7 @@ def _kick(land: Landscape, state: State, random: np.random.Generator) -> State |
     restore = random.permutation(deleted)[:count]
     available = land.copies > state.removed
     lure = np.abs(land.deletion_shifts(state)) if random.random() < 0.5 else state.fit.leverage(land.cells)
-    likely = top(np.where(available, lure.astype(np.float32), -np.inf), 3 * len(deleted) + 20)
+    likely = top(np.where(available, single(lure), -np.inf), 3 * len(deleted) + 20)
     delete = random.permutation(likely)[: random.integers(0, min(max(count, 1), 3) + 1)]
     start = land.moved(state, delete, restore)
     if start is None or start.size > land.most:

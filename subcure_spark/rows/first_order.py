@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.base import Estimator, fit_rows
+from subcure_spark.estimators.base import Estimator
+from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.ipw import Ipw
 from subcure_spark.problem import Problem
 from subcure_spark.refit import Answer
@@ -36,7 +37,7 @@ def linear_shifts(estimator: Estimator, rows: Rows, error_weight: float) -> np.n
     the effect as it is, and divides the standard error by its square root.
     """
     if isinstance(estimator, Ipw):
-        estimator = Ipw(estimator.ridge * SPLIT)
+        estimator = estimator.scaled(SPLIT)
     fit = fit_rows(estimator, rows.weighted(rows.weight * SPLIT))
     if fit is None:
         raise InputError("The effect is too weakly identified for its derivative to be taken. Use --method auto.")

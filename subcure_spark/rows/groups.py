@@ -9,6 +9,8 @@ from subcure_spark.tables.ranking import rounded, top, top_copies
 
 GAPS_TRIED = 3
 SCREENING_WORK = 150_000
+MOST_LAYERS = 40  # each a quarter of those before it, so they reach 20,000 rows
+HIGH_LEVERAGE = 10  # times the mean
 
 
 def group_starts(land: Landscape, origin: State, most: int, count: int, strict: bool) -> list[State]:
@@ -18,7 +20,7 @@ def group_starts(land: Landscape, origin: State, most: int, count: int, strict: 
     """
     stop = land.work + SCREENING_WORK
     seen: set[bytes] = set()
-    found = []
+    found: list[tuple[float, int, State]] = []
     for group in _groups(land, origin):
         size = (land.copies - origin.removed)[group].sum()
         if not 1 < size <= most - origin.size or (name := np.sort(group).tobytes()) in seen:
@@ -26,14 +28,35 @@ def group_starts(land: Landscape, origin: State, most: int, count: int, strict: 
         if (land.work > stop and len(seen) > 24) or land.problem.out_of_time():
             break
         seen.add(name)
-        removed = origin.removed.copy()
-        removed[group] = land.copies[group]
-        if state := land.state(removed, origin):
-            found.append((float(rounded(np.array(_outlook(land, state, most)), 1.0)), len(seen), state))
+        if state := _without(land, origin, group):
+            found = sorted([*found, (_outlook(land, state, most), len(seen), state)])[:count]
             state.shifts = None
-            found = sorted(found, key=lambda entry: entry[:2])[:count]
-    bar = _outlook(land, origin, most) if strict else np.inf
-    return [state for outlook, _, state in found if outlook < bar]
+    layers = [(_outlook(land, state, most), i, state) for i, state in enumerate(_peeled(land, origin, most))]
+    bar = _outlook(land, origin, most)
+    starts = [state for outlook, _, state in found if outlook < bar or not strict]
+    return starts + [state for outlook, _, state in sorted(layers)[:2] if outlook < bar]
+
+
+def _without(land: Landscape, state: State, group: np.ndarray) -> State | None:
+    removed = state.removed.copy()
+    removed[group] = land.copies[group]
+    return land.state(removed, state)
+
+
+def _peeled(land: Landscape, origin: State, most: int) -> Iterator[State]:
+    """Delete the rows of highest leverage, refit, and look again: a wild row hides those that are less wild."""
+    state: State | None = origin
+    for _ in range(MOST_LAYERS):
+        assert state is not None
+        leverage = np.where(land.copies > state.removed, state.fit.leverage(land.cells), 0)
+        leverage = rounded(leverage, 1 / land.problem.rows)
+        high = leverage > HIGH_LEVERAGE * (land.cells.width + 1) / state.fit.count
+        layer = top(np.where(high, leverage, -np.inf), 1 + (state.size - origin.size) // 4)
+        state = _without(land, state, layer) if len(layer) else None
+        if state is None or state.size > most:
+            return
+        yield state
+        state.shifts = None
 
 
 def _outlook(land: Landscape, state: State, most: int) -> float:
@@ -45,7 +68,8 @@ def _outlook(land: Landscape, state: State, most: int) -> float:
     closed = np.cumsum(np.maximum(gains[top_copies(gains, land.copies - state.removed, most)], 0))
     if len(closed) and closed[-1] >= abs(gap):
         return state.size + float(np.searchsorted(closed, abs(gap))) + 1
-    return state.size + most * abs(gap) / max(closed[-1] if len(closed) else 0, 1e-6 * abs(gap))
+    rough = state.size + most * abs(gap) / max(closed[-1] if len(closed) else 0, 1e-6 * abs(gap))
+    return float(rounded(np.array(rough), 1.0))
 
 
 def _groups(land: Landscape, origin: State) -> Iterator[np.ndarray]:

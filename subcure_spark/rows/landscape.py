@@ -41,8 +41,10 @@ class Landscape:
         self._fit_work = solve if exact_sums else (solve + 2 * sweep) * (1 if problem.estimator.linear else 3)
 
     def state(self, removed: np.ndarray, near: State | None = None) -> State | None:
-        """None if the effect is not identified without these rows."""
+        """None if the effect is not identified without these rows, or if there is no time for another move."""
         self.work += self._fit_work
+        if near is not None and self.problem.out_of_time():
+            return None
         goal = self.problem.goal
         fit = self.tracker.fit(self.copies - removed, near.fit if near else None, bool(goal.error_weight))
         return None if fit is None else State(removed, int(removed.sum()), fit, goal.statistic(fit))

@@ -2,24 +2,22 @@
 
 import numpy as np
 
-from subcure_spark.estimators.base import Fit
-from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem import Problem
-from subcure_spark.rows.confirm import Check
+from subcure_spark.rows.confirm import Round, pool_tracker
 from subcure_spark.rows.landscape import Landscape, State, heading
 from subcure_spark.sampling.neighbors import Neighbors
 from subcure_spark.tables.hashing import tally
 from subcure_spark.tables.rows import Rows, concatenate
 
 
-def neighborhood(problem: Problem, check: Check, deleted: Rows, anchor: Fit) -> tuple[Landscape, State | None]:
+def neighborhood(problem: Problem, last: Round, deleted: Rows) -> tuple[Landscape, State | None]:
     """The deleted cells and the neighbours that the same pass found, as one pool."""
+    check = last.check
     found = check.extra[0].cells
     cells = concatenate([deleted.weighted(check.sizes), found])
     order, removed = tally(cells.cell, np.concatenate([deleted.weight, np.zeros(len(found))]).astype(np.int64))
     cells = cells.take(order)
-    whole = cells.weight.sum() == problem.rows
-    tracker = Tracker(problem.estimator, check.sums, anchor, cells.weighted(cells.weight - removed), whole)
+    tracker = pool_tracker(problem, last, cells, removed, None)
     land = Landscape(problem, cells, tracker, problem.most_removed)
     return land, land.state(removed)
 

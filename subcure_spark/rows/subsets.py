@@ -44,10 +44,12 @@ def subsets(copies: np.ndarray, size: int, batch: int) -> Iterator[np.ndarray]:
 
 
 class BatchOls:
-    """Each deletion's Gram matrix of [confounders, treatment, outcome] is one column of a batch."""
+    """Each deletion's Gram matrix of [intercept, dummies, numbers, treatment, outcome] is one column of a batch."""
 
     def __init__(self, cells: Rows) -> None:
-        columns = np.column_stack([cells.matrix(), cells.treated, cells.outcome]).T
+        order = np.r_[0, len(cells.dense) : cells.width, 1 : len(cells.dense)]
+        columns = np.column_stack([cells.matrix()[:, order], cells.treated, cells.outcome]).T
+        self.numeric = range(cells.width - len(cells.dense) + 1, cells.width)
         self.size, self.copies = len(columns), cells.weight
         self.products = (columns[:, None] * columns).reshape(self.size**2, -1)
         self.total = self.products @ self.copies[:, None]
@@ -60,7 +62,8 @@ class BatchOls:
         doubtful = np.zeros(len(deletions), bool)
         for j in range(self.size - 1):  # Gaussian elimination, which passes over collinear columns
             share = gram[j, j] / squares[j]
-            doubtful |= (np.abs(share) > ZERO_PIVOT) & (share < SAFE_PIVOT)
+            collinear = squares[j] <= 1e-300 if j in self.numeric else np.abs(share) <= ZERO_PIVOT
+            doubtful |= ~collinear & (share < SAFE_PIVOT)
             pivot = np.where(share > ZERO_PIVOT, gram[j, j], np.inf)
             factors = gram[j, j + 1 :] / pivot
             for i in range(j + 1, self.size):

@@ -1,5 +1,6 @@
 """Turn a block's columns into the numbers that the estimators see."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,11 +21,17 @@ from subcure_spark.tables.values import as_floats, codes_in, kind_of
 
 @dataclass(frozen=True)
 class Numeric:
-    """A column that is encoded as (value - centre) / scale."""
+    """A column that is encoded as (value - centre) / scale.
+
+    `rounded` says that storing its values may have rounded them, and `fractional` that some are not whole.
+    """
 
     name: str
     centre: float
     scale: float
+    median: float = 0.0
+    rounded: bool = True
+    fractional: bool = True
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,12 @@ class Encoding:
     @property
     def width(self) -> int:
         return 1 + len(self.numeric) + sum(len(column.levels) for column in self.categorical)
+
+    def name_of(self, column: int) -> str:
+        """The confounder behind a column of Z other than the intercept."""
+        if column <= len(self.numeric):
+            return self.numeric[column - 1].name
+        return [factor.name for factor in self.categorical if factor.start <= column][-1]
 
     def positions(self, block: Block) -> np.ndarray:
         """Where in the block each encoded row stands."""
@@ -114,7 +127,7 @@ def profile_scan(query: Query, schema: pa.Schema) -> ProfileScan:
 def build_encoding(query: Query, profile: Profile) -> Encoding:
     _check_rows(profile)
     sample = Block.of(profile.sample)
-    numeric = tuple(_standardised(name, sample) for name in query.confounders if name not in profile.levels)
+    numeric = tuple(_lossless(name, sample) for name in query.confounders if name not in profile.levels)
     categorical: list[Categorical] = []
     width = 1 + len(numeric)
     for name in query.confounders:
@@ -151,6 +164,17 @@ def _standardised(name: str, sample: Block) -> Numeric:
     centre = values[len(values) // 2]
     distances = np.sort(np.abs(values[values != centre] - centre))
     return Numeric(name, float(centre), float(distances[(len(distances) - 1) // 2]) if len(distances) else 1.0)
+
+
+def _lossless(name: str, sample: Block) -> Numeric:
+    """An encoding that keeps every digit, because the last ones may be all that sets two confounders apart."""
+    column, values = _standardised(name, sample), as_floats(sample[name])
+    centred = values - column.centre
+    exact = (centred + column.centre == values).all() and (values - centred == column.centre).all()
+    fractional = bool((values != np.rint(values)).any())
+    rounded = fractional or bool(np.abs(values).max() > 2**53)
+    scale = 2.0 ** round(math.log2(column.scale))
+    return Numeric(name, column.centre if exact else 0.0, scale, column.centre, rounded, fractional)
 
 
 def label_warnings(profile: Profile) -> list[str]:

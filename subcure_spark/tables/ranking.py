@@ -5,8 +5,12 @@ import numpy as np
 
 def rounded(values: np.ndarray, unit: float) -> np.ndarray:
     """Values cut to 7 digits and to a billionth of `unit`, so that equal ones compare as equal."""
-    steps = np.rint(values * (2.0**30 / unit))
-    return np.clip(steps, -1e38, 1e38).astype(np.float32).astype(float) * (unit / 2.0**30)
+    return single(np.rint(values * (2.0**30 / unit))) * (unit / 2.0**30)
+
+
+def single(values: np.ndarray) -> np.ndarray:
+    """Values cut to 7 digits."""
+    return np.clip(values, -1e38, 1e38).astype(np.float32).astype(float)
 
 
 def top(scores: np.ndarray, count: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Encoded rows, and the linear algebra on their confounder matrix Z."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Rows:
     weight: np.ndarray
     cell: np.ndarray
     width: int
+    rebased: dict[str, Any] = field(default_factory=dict, repr=False)  # `dense` in the basis last asked for
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -96,5 +98,7 @@ class Rows:
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
     names = ("treated", "outcome", "dense", "codes", "weight", "cell")
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in names}
-    return Rows(**arrays, width=parts[0].width)
+    treated, outcome, dense, codes, weight, cell = (
+        np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in names
+    )
+    return Rows(treated, outcome, dense, codes, weight, cell, parts[0].width)

@@ -1,0 +1,123 @@
+"""Fits that are exact: over a table in passes, or over rows in memory."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.estimators.base import GRACE_STEPS, SETTLED, Estimator, Fit, Measure, Sums
+from subcure_spark.estimators.conditioning import ImpreciseError, Residues, has_leaked, residues
+from subcure_spark.estimators.support import Support
+from subcure_spark.tables.rows import Rows
+
+MOST_PASSES = 80
+MOST_RUNS = 20  # of Newton steps in memory, with a look at the basis after each
+MOST_REFINEMENTS = 8  # of a linear fit, where each gains ten digits or more
+
+
+class UnsettledError(Exception):
+    """The fit was still moving after this many passes."""
+
+    def __init__(self, passes: int) -> None:
+        super().__init__(passes)
+        self.passes = passes
+
+
+class FreshSums(NamedTuple):
+    """The estimator's sums, and those that show whether its fit can be trusted."""
+
+    sums: Sums
+    design: np.ndarray | float  # what else the estimator needs to judge its basis
+    dropped: Residues
+    support: Support
+
+
+@dataclass(frozen=True)
+class FreshSummary:
+    estimator: Estimator
+    anchor: Fit
+
+    def __call__(self, rows: Rows) -> FreshSums:
+        anchor = self.anchor
+        return FreshSums(
+            self.estimator.summarise(rows, anchor),
+            self.estimator.design_sums(rows, anchor),
+            residues(anchor.basis, rows, anchor.basis.dropped),
+            Support.of(rows, anchor.contributions(rows)) if anchor.count else Support.nothing(),
+        )
+
+
+def fresh_fit(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> Fit | None:
+    """One step from the anchor. None if the effect is not identified."""
+    fit = estimator.solve(fresh.sums, anchor)
+    if fit is None:
+        return None
+    return replace(fit, drift=fit.drift if anchor.count else np.inf, support=fresh.support)  # type: ignore[type-var]
+
+
+def serves(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> bool:
+    """Whether `fresh_fit` can be trusted. If not, only `settle` can give the fit."""
+    suits = not has_leaked(fresh.dropped) and estimator.suits(anchor.basis, fresh.sums, fresh.design)
+    return suits and estimator.retreat(anchor, fresh.sums, None) is None
+
+
+def settle(estimator: Estimator, anchor: Fit, measure: Measure, exactly: bool = True) -> Fit | None:
+    """Newton's method with one pass per step, until the sums were taken at the fit that they give.
+
+    Without `exactly`, a linear fit stops once its effect is exact, which can save the standard error's pass.
+    """
+    good, rebased_at = None, None
+    for done in range(1, (MOST_REFINEMENTS if estimator.linear else MOST_PASSES) + 1):
+        fresh = measure(FreshSummary(estimator, anchor))
+        if retreat := estimator.retreat(anchor, fresh.sums, good):
+            anchor = retreat
+        else:
+            fit = fresh_fit(estimator, anchor, fresh)
+            ended = fit is None or fit.drift < SETTLED or (estimator.linear and not exactly and fit.precise)
+            suits = estimator.suits(anchor.basis, fresh.sums, fresh.design, roughly=not ended)
+            if not (suits and not has_leaked(fresh.dropped)) and _has_moved(estimator, fresh.sums, rebased_at):
+                anchor, good, rebased_at = estimator.rebased(anchor, measure), None, fresh.sums
+            elif ended or fit is None:
+                return fit
+            else:
+                good, anchor = (anchor, fresh.sums), fit
+        if not estimator.linear and estimator.stalls.out_of_time(done):
+            break
+    raise UnsettledError(done)
+
+
+def _has_moved(estimator: Estimator, sums: Sums, rebased_at: Sums | None) -> bool:
+    """Whether a new basis could differ from the last one. IPW's follows its weights, and so its loss."""
+    return rebased_at is None or (not estimator.linear and abs(sums.loss - rebased_at.loss) > 1e-4)
+
+
+def fit_rows(estimator: Estimator, rows: Rows, near: Fit | None = None, with_error: bool = True) -> Fit | None:
+    """An exact fit of rows that are all in memory. None if the effect is not identified, or the fit stalls."""
+    anchor = near or estimator.origin()
+    if estimator.linear:  # a step from nothing is as quick, and no wild row can have spoiled it
+        anchor = estimator.origin(anchor.basis)
+    leaked, rebased_at = has_leaked(residues(anchor.basis, rows, anchor.basis.dropped)), None
+    for done in range(MOST_REFINEMENTS if estimator.linear else MOST_RUNS):
+        last = anchor.count > 0 or not with_error  # a first step from nothing only finds an anchor
+        fit = estimator.solve(None, anchor, rows, with_error=with_error and last)
+        sums = estimator.summarise(rows, anchor, with_error=False) if fit is None else fit.sums
+        if _has_moved(estimator, sums, rebased_at) and (leaked or not _suits(estimator, fit or anchor, sums, rows)):
+            try:
+                anchor = estimator.rebased(fit or anchor, lambda summary: summary(rows))
+            except ImpreciseError:
+                break
+            leaked, rebased_at = False, sums
+        elif fit is None or (fit.precise and last):
+            return fit
+        elif estimator.stalls.out_of_time(GRACE_STEPS * done // 2):
+            break
+        else:
+            anchor = fit
+    estimator.stalls.note()
+    return None
+
+
+def _suits(estimator: Estimator, fit: Fit, sums: Sums, rows: Rows) -> bool:
+    if estimator.suits(fit.basis, sums, None):
+        return True
+    return not estimator.linear and estimator.suits(fit.basis, sums, estimator.design_sums(rows, fit))

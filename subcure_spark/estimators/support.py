@@ -1,0 +1,78 @@
+"""How many rows a standard error really rests on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.tables.rows import Rows
+
+FEW_IN_AN_ARM = 10
+FEW_RESIDUALS = 5
+HIGH_LEVERAGE = 0.95
+
+
+class Contributions(NamedTuple):
+    """Per row: its outcome's factor in the effect, its term in the sandwich, and its leverage."""
+
+    loading: np.ndarray
+    score: np.ndarray
+    leverage: np.ndarray
+
+
+class Support(NamedTuple):
+    """Sums of the 0th, 2nd and 4th powers. (sum of x^2)^2 / sum of x^4 is an effective number of rows."""
+
+    loadings: np.ndarray  # one row per arm, controls first
+    scores: np.ndarray
+    levered: float  # rows of leverage near 1
+
+    @classmethod
+    def nothing(cls) -> "Support":
+        return cls(np.zeros((2, 3)), np.zeros(3), 0.0)
+
+    @classmethod
+    def of(cls, rows: Rows, found: Contributions) -> "Support":
+        def moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            squares = np.square(np.where(rows.weight > 0, values, 0))
+            return np.stack([weights.sum(axis=-1), weights @ squares, weights @ (squares * squares)], axis=-1)
+
+        treated = rows.weight * rows.treated
+        with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
+            loadings = moments(found.loading, np.stack([rows.weight - treated, treated]))
+            return cls(loadings, moments(found.score, rows.weight), rows.weight @ (found.leverage > HIGH_LEVERAGE))
+
+    def doubts(self) -> list[str]:
+        """Each completes the sentence "The standard error ..."."""
+        arms = [
+            f"{_effective_rows(moments)} {name} row{'s' * (round(_effective(moments)) != 1)}"
+            for name, moments in zip(("control", "treated"), self.loadings, strict=True)
+            if _effective(moments) < FEW_IN_AN_ARM - 0.5
+        ]
+        doubts = []
+        if arms:
+            doubts.append(
+                f"rests on {' and '.join(arms[::-1])}. A robust error from so few rows can be far too small, "
+                "so do not trust its test or interval."
+            )
+        elif _effective(self.scores) < FEW_RESIDUALS - 0.5:
+            count = round(_effective(self.scores))
+            doubts.append(
+                f"comes mostly from the outcomes of about {count} row{'s' * (count != 1)}, so its test and interval "
+                "are unreliable. Look for a missing-value code or a wrong unit, unless the outcome is rare."
+            )
+        if count := round(self.levered):
+            doubts.append(
+                f"leaves out {count:,} row{'s' * (count != 1)} of leverage near 1. The model fits such a row whatever "
+                "its outcome is, so the effect can depend on it more than the error shows. Look for a wild value."
+            )
+        return doubts
+
+
+def _effective(moments: np.ndarray) -> float:
+    count, squares, fourths = moments
+    return float(min(squares / fourths * squares, count) if fourths > 0 else count)
+
+
+def _effective_rows(moments: np.ndarray) -> str:
+    effective, count = round(_effective(moments)), round(moments[0])
+    return f"only {count}" if effective == count else f"the equivalent of only {effective}"

@@ -1,0 +1,64 @@
+"""How each of the model's columns was taken, and which of its directions were dropped."""
+
+from typing import Any
+
+import numpy as np
+
+from subcure_spark.estimators.base import Fit
+from subcure_spark.estimators.conditioning import involved
+from subcure_spark.estimators.linalg import whitener
+from subcure_spark.names import listing
+from subcure_spark.tables.encoding import Encoding
+
+
+def describe_terms(encoding: Encoding, fit: Fit) -> list[dict[str, Any]]:
+    """What result.json holds under "terms". `dropped` counts the column's coefficients that others determine."""
+    dropped = _dropped(encoding, fit)
+    levels = {factor.name: len(factor.levels) for factor in encoding.categorical} | {encoding.treatment: 2}
+    roles = {encoding.treatment: "treatment", encoding.outcome.name: "outcome"}
+    return [
+        {
+            "column": name,
+            "role": roles.get(name, "confounder"),
+            "kind": "categories" if name in levels else "number",
+            "levels": levels.get(name),
+            "dropped": dropped.get(name, 0),
+        }
+        for name in encoding.columns
+    ]
+
+
+def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
+    first, last = _dropped(encoding, before), _dropped(encoding, after)
+    notes = []
+    for column in before.basis.numeric:
+        if (name := encoding.name_of(column)) in first:
+            causes = involved(before.basis, column)[:-1] if column in before.basis.dropped else []
+            others = listing(dict.fromkeys(map(encoding.name_of, causes)))
+            reason = f"collinear with {others}" if others else "constant"
+            notes.append(f"{name!r} was dropped from the model: it is {reason}.")
+    notes += [
+        f"{first[factor.name]:,} of the {len(factor.levels):,} categories of {factor.name!r} were dropped from the "
+        "model: they are collinear with the categories of earlier confounders."
+        for factor in encoding.categorical
+        if factor.name in first
+    ]
+    if lost := [name for name, count in last.items() if count > first.get(name, 0)]:
+        notes.append(
+            f"After the deletion, the model has fewer coefficients for {listing(lost)}: a category is empty, "
+            "or a column has become constant or collinear."
+        )
+    return notes
+
+
+def _dropped(encoding: Encoding, fit: Fit) -> dict[str, int]:
+    gram, numeric = fit.gram, fit.basis.numeric
+    dropped = {encoding.name_of(column): 1 for column in numeric if not gram[column, column]}
+    rank = 1
+    for i, factor in enumerate(encoding.categorical):
+        so_far = slice(numeric.stop, factor.start + len(factor.levels))
+        earlier = rank
+        rank = whitener(gram[so_far, so_far]).shape[1] if i else int(np.count_nonzero(gram.diagonal()[so_far]))
+        if lost := len(factor.levels) - 1 - (rank - earlier):
+            dropped[factor.name] = lost
+    return dropped
