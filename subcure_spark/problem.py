@@ -205,7 +205,7 @@ def _refusing(encoding: Encoding, estimator: Estimator) -> Iterator[None]:
     try:
         yield
     except ImpreciseError as failure:
-        names = listing(dict.fromkeys(map(encoding.name_of, failure.columns)))
+        names = listing(encoding.confounders_in(failure.mix))
         raise InputError(
             f"The confounders {names} are so nearly collinear, or hold such wild values, that 64-bit numbers cannot "
             "tell what sets them apart from rounding. Leave one out, make missing-value codes missing, or subtract a "

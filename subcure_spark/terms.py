@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from subcure_spark.estimators.base import Fit
-from subcure_spark.estimators.conditioning import involved
 from subcure_spark.estimators.linalg import whitener
 from subcure_spark.names import listing
 from subcure_spark.tables.encoding import Encoding
@@ -31,10 +30,10 @@ def describe_terms(encoding: Encoding, fit: Fit) -> list[dict[str, Any]]:
 def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
     first, last = _dropped(encoding, before), _dropped(encoding, after)
     notes = []
-    for column in before.basis.numeric:
-        if (name := encoding.name_of(column)) in first:
-            causes = involved(before.basis, column)[:-1] if column in before.basis.dropped else []
-            others = listing(dict.fromkeys(map(encoding.name_of, causes)))
+    for i, column in enumerate(encoding.numeric, 1):
+        if (name := column.name) in first:
+            causes = encoding.confounders_in(before.basis.mixes[i]) if i in before.basis.dropped else []
+            others = listing(cause for cause in causes if cause != name)
             reason = f"collinear with {others}" if others else "constant"
             notes.append(f"{name!r} was dropped from the model: it is {reason}.")
     notes += [
@@ -53,7 +52,7 @@ def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
 
 def _dropped(encoding: Encoding, fit: Fit) -> dict[str, int]:
     gram, numeric = fit.gram, fit.basis.numeric
-    dropped = {encoding.name_of(column): 1 for column in numeric if not gram[column, column]}
+    dropped = {column.name: 1 for i, column in enumerate(encoding.numeric, 1) if not gram[i, i]}
     rank = 1
     for i, factor in enumerate(encoding.categorical):
         so_far = slice(numeric.stop, factor.start + len(factor.levels))

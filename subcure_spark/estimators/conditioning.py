@@ -23,11 +23,11 @@ MOST_ROUNDS = 8
 
 
 class ImpreciseError(Exception):
-    """float64 cannot tell whether these columns of Z are collinear."""
+    """float64 cannot tell whether this `mix` of Z's columns is zero."""
 
-    def __init__(self, columns: list[int]) -> None:
-        super().__init__(columns)
-        self.columns = columns
+    def __init__(self, mix: np.ndarray) -> None:
+        super().__init__(mix)
+        self.mix = mix
 
 
 class Residues(NamedTuple):
@@ -163,7 +163,7 @@ def conditioned(
         basis, weak = _improved(basis, gram, found if shrunk else None)
         if not weak:
             return basis
-    raise ImpreciseError(involved(basis, weak[0]))
+    raise ImpreciseError(basis.mixes[weak[0]])
 
 
 def without(gram: np.ndarray, columns: Collection[int]) -> np.ndarray:
@@ -192,7 +192,7 @@ def _improved(basis: Basis, gram: np.ndarray, found: Residues | None) -> tuple[B
             octaves = np.rint(np.log2(gram[0, 0] / squares[column]) / 2)  # to a mean square of about 1
             mixes[column] = matrix[column] * 2.0 ** (max(octaves, 0) if found is None else octaves)
     if faint and not weak:
-        raise ImpreciseError(involved(basis, faint[0]))
+        raise ImpreciseError(basis.mixes[faint[0]])
     return replace(basis, mixes=mixes, dropped=frozenset(dropped)), weak
 
 
@@ -201,9 +201,3 @@ def _is_collinear(found: Residues, column: int, square: float) -> bool:
     unexplained = square + 1e-10 * found.left[column]
     allowed = found.written[column] + (1e-3 * EPSILON) ** 2 * found.parts[column]
     return bool(found.within_rounding()[column] and unexplained <= allowed)
-
-
-def involved(basis: Basis, column: int) -> list[int]:
-    """The columns of Z, apart from the intercept, that take a real part in this one's mix."""
-    sizes = np.abs(basis.mixes[column])
-    return [int(i) for i in np.flatnonzero(sizes > 1e-9 * sizes[1:].max()) if i and i != column] + [column]

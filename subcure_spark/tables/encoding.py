@@ -23,7 +23,7 @@ from subcure_spark.tables.values import as_floats, codes_in, kind_of
 class Numeric:
     """A column that is encoded as (value - centre) / scale.
 
-    `rounded` says that storing its values may have rounded them, and `fractional` that some are not whole.
+    `rounded` says that storing its values may have rounded them, and `fractional` that those are fractions.
     """
 
     name: str
@@ -61,11 +61,11 @@ class Encoding:
     def width(self) -> int:
         return 1 + len(self.numeric) + sum(len(column.levels) for column in self.categorical)
 
-    def name_of(self, column: int) -> str:
-        """The confounder behind a column of Z other than the intercept."""
-        if column <= len(self.numeric):
-            return self.numeric[column - 1].name
-        return [factor.name for factor in self.categorical if factor.start <= column][-1]
+    def confounders_in(self, mix: np.ndarray) -> list[str]:
+        """Those that take a real part in this combination of Z's columns."""
+        sizes = {column.name: abs(mix[i]) for i, column in enumerate(self.numeric, 1)}
+        sizes |= {f.name: np.ptp(mix[f.start : f.start + len(f.levels)]) for f in self.categorical}
+        return [name for name, size in sizes.items() if size > 1e-12 * max(sizes.values())]
 
     def positions(self, block: Block) -> np.ndarray:
         """Where in the block each encoded row stands."""
@@ -171,8 +171,9 @@ def _lossless(name: str, sample: Block) -> Numeric:
     column, values = _standardised(name, sample), as_floats(sample[name])
     centred = values - column.centre
     exact = (centred + column.centre == values).all() and (values - centred == column.centre).all()
-    fractional = bool((values != np.rint(values)).any())
-    rounded = fractional or bool(np.abs(values).max() > 2**53)
+    uses_every_bit = (values + 0.0).view(np.uint64) % np.uint64(4) > 0  # unlike 0.5 or 3.25, which are exact
+    fractional = bool(((values != np.rint(values)) & uses_every_bit).any())
+    rounded = fractional or bool(((np.abs(values) > 2**53) & uses_every_bit).any())
     scale = 2.0 ** round(math.log2(column.scale))
     return Numeric(name, column.centre if exact else 0.0, scale, column.centre, rounded, fractional)
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
+from precise import precise_fit
 from references import QUERY, ols, study
 
 from subcure_spark import DataChangedError, InputError, Query, SubcureError, Target, api, repair
@@ -162,3 +163,16 @@ def test_a_frame_keeps_its_kind_on_the_other_engine(spark, tmp_path):
     in_memory = repair(load(spark, tmp_path, FRAME), QUERY, id="id", engine="local")
     assert (on_spark.engine, in_memory.engine) == ("spark", "local")
     assert list(on_spark.removed_rows.id) == sorted(row.id for row in in_memory.removed_rows.collect())
+
+
+@pytest.mark.parametrize("estimator", ["ols", "ipw"])
+def test_an_ill_conditioned_table_with_a_code_gives_the_precise_answer(spark, tmp_path, estimator, monkeypatch):
+    monkeypatch.setattr("subcure_spark.tables.profile.SAMPLE_CELLS", 100)
+    frame = FRAME.assign(start=lambda f: 1.4e9 + 1e6 * f.id, end=lambda f: f.start + (100 * f.x).round())
+    frame.loc[frame.index[frame.t == 1][0], "y"] = 999_999_999_999
+    query, target = Query("t", "y", ["start", "end"]), Target.at_most(5)
+    result = repair(load(spark, tmp_path, frame).repartition(2), query, target, estimator=estimator, bound="none")
+    assert (result.removed, result.ate_before) == (1, pytest.approx(precise_fit(frame, query, estimator)[0], 1e-6))
+    assert (result.ate_after, result.se_after) == pytest.approx(
+        precise_fit(frame[frame.y < 1e9], query, estimator), 1e-5
+    )

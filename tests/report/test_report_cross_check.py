@@ -95,3 +95,16 @@ def test_a_tiny_table_gets_no_cross_fitted_estimate(learners):
     result = repair(frame, Query("t", "y"), cross_check=True)
     assert estimates(result)["ipw"]["ate_before"] == pytest.approx(1.25)
     assert estimates(result)["dr"]["ate_before"] is None and "not available" in page(result).text
+
+
+def test_a_rare_treatment_keeps_its_doubly_robust_error(learners):
+    frame = table(20_000, effect=0)
+    frame["t"] = (np.random.default_rng(5).random(20_000) < 0.003).astype(int)
+    result = repair(frame, QUERY, Target.at_least(-9), cross_check=True)
+    assert 0.9 < estimates(result)["dr"]["se_before"] / result.se_before < 2
+
+
+def test_a_constant_arm_is_cross_checked(learners):
+    frame = table(1500).assign(y=lambda f: f.t * (f.y > 2.5))
+    result = repair(frame, QUERY, Target.at_least(0), cross_check=True)
+    assert estimates(result)["dr"]["ate_before"] == pytest.approx(result.ate_before, abs=2 * result.se_before)
