@@ -167,7 +167,8 @@ def _first_fit(
     fit = fit_rows(ols, sample)
     if options.estimator == "ols" or fit is None:  # what a sample identifies, the table identifies too
         with _refusing(encoding, ols):
-            fit = settle(ols, fit or ols.origin(), measure, exactly=False)
+            anchor = ols.origin() if fit is None else fit if whole else replace(fit, count=0)
+            fit = settle(ols, anchor, measure, exactly=False)
     fit = _identified(fit, encoding)
     if options.estimator == "ols":
         return Ols(fit.basis, stalls), fit
@@ -183,7 +184,8 @@ def _first_fit(
 def _first_guess(ipw: Ipw, sample: Rows, whole: bool) -> Fit:
     """An anchor for the full table. A level may be separated in a sample alone, so that fit is shrunk."""
     shrunk = replace(ipw, floor=ipw.floor if whole else 0.1, stalls=Stalls(ipw.stalls.deadline))
-    return fit_rows(shrunk, sample, with_error=False) or ipw.origin()
+    guess = fit_rows(shrunk, sample, with_error=False) or ipw.origin()
+    return guess if whole else replace(guess, count=0)
 
 
 def _whole(table: Table, encoding: Encoding, purpose: str) -> Measure:

@@ -50,6 +50,10 @@ class Fit(Protocol):
         """How far the fit lies from where its sums were taken. Below `SETTLED`, all of it is exact."""
 
     @property
+    def is_close(self) -> bool:
+        """Whether sums that are taken at this fit may already be settled."""
+
+    @property
     def precise(self) -> bool:
         """False if the anchor's residuals were so large that they took digits from this fit."""
 
@@ -100,11 +104,8 @@ class Estimator(Protocol):
     def origin(self, basis: Basis | None = None) -> Any:
         """An anchor that knows nothing."""
 
-    def design_sums(self, rows: Rows, anchor: Any) -> np.ndarray | float:
-        """What `suits` needs beyond the sums."""
-
-    def suits(self, basis: Basis, sums: Sums, design: np.ndarray | float | None, roughly: bool = False) -> bool:
-        """Whether the basis gives an exact fit, or `roughly` a useful step. Without `design`, doubt means no."""
+    def suits(self, basis: Basis, sums: Sums, roughly: bool = False) -> bool:
+        """Whether the basis gives an exact fit, or `roughly` a useful step. Sums without errors may wrongly deny it."""
 
     def rebased(self, anchor: Any, measure: Measure) -> Any:
         """An anchor in a basis that suits the measured rows."""

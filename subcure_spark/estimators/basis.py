@@ -59,13 +59,13 @@ class Basis:
     def __call__(self, rows: Rows) -> Rows:
         if not self.mixes:
             return rows
-        last = rows.rebased.get("last")
-        if last is None or last[0] is not self:
-            dense = rows.dense.copy()
-            for column, mix in self.mixes.items():
-                dense[column] = 0 if column in self.dropped else exact_product(rows, mix)
-            rows.rebased["last"] = last = (self, dense)
-        return replace(rows, dense=last[1], rebased={})
+        return rows.remembered("rebased", self, lambda: self._applied(rows)).weighted(rows.weight)
+
+    def _applied(self, rows: Rows) -> Rows:
+        dense = rows.dense.copy()
+        for column, mix in self.mixes.items():
+            dense[column] = 0 if column in self.dropped else exact_product(rows, mix)
+        return rows.with_dense(dense)
 
 
 def exact_product(rows: Rows, coefficients: np.ndarray) -> np.ndarray:

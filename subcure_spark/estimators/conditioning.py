@@ -53,7 +53,7 @@ def residues(basis: Basis, rows: Rows, columns: Collection[int]) -> Residues:
     sums = np.zeros((5, len(rows.dense)))
     if columns:
         distances, shrinking = _distances(basis, rows), _shrinking(basis, rows)
-        sizes = replace(rows, dense=np.abs(rows.dense))
+        sizes = rows.with_dense(np.abs(rows.dense))
     for column in columns:
         mix = basis.mixes[column]
         factors = np.abs(mix[: len(distances)])

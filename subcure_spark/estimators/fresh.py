@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from subcure_spark.estimators.base import GRACE_STEPS, SETTLED, Estimator, Fit, Measure, Sums
 from subcure_spark.estimators.conditioning import ImpreciseError, Residues, has_leaked, residues
 from subcure_spark.estimators.support import Support
@@ -27,7 +25,6 @@ class FreshSums(NamedTuple):
     """The estimator's sums, and those that show whether its fit can be trusted."""
 
     sums: Sums
-    design: np.ndarray | float  # what else the estimator needs to judge its basis
     dropped: Residues
     support: Support
 
@@ -41,9 +38,8 @@ class FreshSummary:
         anchor = self.anchor
         return FreshSums(
             self.estimator.summarise(rows, anchor),
-            self.estimator.design_sums(rows, anchor),
             residues(anchor.basis, rows, anchor.basis.dropped),
-            Support.of(rows, anchor.contributions(rows)) if anchor.count else Support.nothing(),
+            Support.of(rows, anchor.contributions(rows)) if anchor.is_close else Support.nothing(),
         )
 
 
@@ -52,12 +48,12 @@ def fresh_fit(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> Fit | None
     fit = estimator.solve(fresh.sums, anchor)
     if fit is None:
         return None
-    return replace(fit, drift=fit.drift if anchor.count else np.inf, support=fresh.support)  # type: ignore[type-var]
+    return replace(fit, drift=fit.drift if anchor.is_close else max(fit.drift, SETTLED), support=fresh.support)  # type: ignore[type-var]
 
 
 def serves(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> bool:
     """Whether `fresh_fit` can be trusted. If not, only `settle` can give the fit."""
-    suits = not has_leaked(fresh.dropped) and estimator.suits(anchor.basis, fresh.sums, fresh.design)
+    suits = not has_leaked(fresh.dropped) and estimator.suits(anchor.basis, fresh.sums)
     return suits and estimator.retreat(anchor, fresh.sums, None) is None
 
 
@@ -74,7 +70,7 @@ def settle(estimator: Estimator, anchor: Fit, measure: Measure, exactly: bool = 
         else:
             fit = fresh_fit(estimator, anchor, fresh)
             ended = fit is None or fit.drift < SETTLED or (estimator.linear and not exactly and fit.precise)
-            suits = estimator.suits(anchor.basis, fresh.sums, fresh.design, roughly=not ended)
+            suits = estimator.suits(anchor.basis, fresh.sums, roughly=not ended)
             if not (suits and not has_leaked(fresh.dropped)) and _has_moved(estimator, fresh.sums, rebased_at):
                 anchor, good, rebased_at = estimator.rebased(anchor, measure), None, fresh.sums
             elif ended or fit is None:
@@ -118,6 +114,6 @@ def fit_rows(estimator: Estimator, rows: Rows, near: Fit | None = None, with_err
 
 
 def _suits(estimator: Estimator, fit: Fit, sums: Sums, rows: Rows) -> bool:
-    if estimator.suits(fit.basis, sums, None):
+    if estimator.suits(fit.basis, sums):
         return True
-    return not estimator.linear and estimator.suits(fit.basis, sums, estimator.design_sums(rows, fit))
+    return not estimator.linear and estimator.suits(fit.basis, estimator.summarise(rows, fit))

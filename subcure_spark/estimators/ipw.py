@@ -45,6 +45,7 @@ class IpwSums(NamedTuple):
     squares: np.ndarray  # f f'
     meat: np.ndarray | float  # (t - p)^2 z z'
     noise: np.ndarray  # the diagonal of meat, for the dense columns
+    in_doubt: np.ndarray  # positive for a dense column that is not zero in some row whose arm is in doubt
     outcomes: np.ndarray  # y^2, of the treated and of the controls
 
     @property
@@ -104,6 +105,10 @@ class IpwFit:
     precise: bool = True
     rounding: float = 0.0
     support: Support | None = None
+
+    @property
+    def is_close(self) -> bool:
+        return self.count > 0 and self.drift < 3e-3  # each of Newton's steps is about the square of the last
 
     @property
     def gram(self) -> np.ndarray:
@@ -182,20 +187,18 @@ class Ipw:
         zeros = np.zeros(self.basis.width)
         return IpwFit(basis or self.basis, zeros, np.zeros(2), np.ones(2), np.zeros((0, 0)), zeros)
 
-    def design_sums(self, rows: Rows, anchor: IpwFit) -> np.ndarray:
-        """Z'Z over the rows whose arm is in doubt. The others have no say in the fit, but can hide collinearity."""
-        return anchor.basis(rows).gram(rows.weight * _in_doubt(anchor, rows))
-
-    def suits(self, basis: Basis, sums: IpwSums, design: np.ndarray | float | None, roughly: bool = False) -> bool:
+    def suits(self, basis: Basis, sums: IpwSums, roughly: bool = False) -> bool:
+        """A row that is in no doubt can hide a collinearity from the Hessian, but not from the meat."""
         hessian = penalised(sums.hessian, basis, self.penalty)
         if is_separated(sums):
             return True
-        if not isinstance(design, np.ndarray):
+        if not isinstance(sums.meat, np.ndarray):
             return not sums.dominated.any() and not is_strained(hessian, basis)
-        hessian = without(hessian, [column for column in basis.numeric if not design[column, column]])
+        separating = [column for column in basis.numeric if not sums.in_doubt[column]]
         if roughly:
-            return not is_strained(hessian, basis, limit=1e-9)
-        return not is_strained(hessian, basis) and not is_strained(penalised(design, basis, self.penalty), basis)
+            return not is_strained(without(hessian, separating), basis, limit=1e-9)
+        both = hessian, penalised(sums.meat, basis, self.penalty)
+        return not any(is_strained(without(gram, separating), basis) for gram in both)
 
     def rebased(self, anchor: IpwFit, measure: Measure) -> IpwFit:
         """Choose on the rows in doubt, then balance for the Hessian. A column that is null only on those separates."""
@@ -221,16 +224,21 @@ class Ipw:
         extreme = variance < EXTREME * (1 - EXTREME)
         counted, squares = surprise * copies, copies * rows.outcome**2
         noise = surprise * counted
+        hessian = rows.gram(variance * copies)
+        dense_noise = in_doubt = hessian.diagonal()[: len(rows.dense)]  # near enough, unless some rows are in no doubt
+        if miss.min(initial=1) < 100 * CERTAIN:
+            dense_noise, in_doubt = np.square(rows.dense) @ noise, np.abs(rows.dense) @ (copies * (miss > CERTAIN))
         return IpwSums(
             counts=np.array([copies.sum(), copies @ rows.treated, copies @ extreme]),
             loss=float(copies @ np.maximum(np.log(weight), against)),
             gradient=rows.totals(counted[None])[0],
-            hessian=rows.gram(variance * copies),
+            hessian=hessian,
             totals=f @ copies,
             slopes=-rows.totals(f * counted),
             squares=(f * copies) @ f.T,
             meat=rows.gram(noise) if with_error else 0.0,
-            noise=np.einsum("ij,ij,j->i", rows.dense, rows.dense, noise),
+            noise=dense_noise,
+            in_doubt=in_doubt,
             outcomes=np.array([squares @ rows.treated, squares @ (1 - rows.treated)]),
         )
 

@@ -56,6 +56,10 @@ class OlsFit:
     def adjusted(self) -> bool:
         return self.rank > 2
 
+    @property
+    def is_close(self) -> bool:
+        return self.count > 0
+
     def residuals(self, rows: Rows) -> np.ndarray:
         """u and r."""
         residuals = self.basis(rows).times(-self.coefficients)
@@ -113,10 +117,7 @@ class Ols:
         empty = np.zeros((0, 0))
         return OlsFit(basis or self.basis, 0.0, np.zeros((2, self.basis.width)), empty, empty)
 
-    def design_sums(self, rows: Rows, anchor: OlsFit) -> float:
-        return 0.0
-
-    def suits(self, basis: Basis, sums: OlsSums, design: object, roughly: bool = False) -> bool:
+    def suits(self, basis: Basis, sums: OlsSums, roughly: bool = False) -> bool:
         return not is_strained(sums.gram, basis)
 
     def rebased(self, anchor: OlsFit, measure: Measure) -> OlsFit:

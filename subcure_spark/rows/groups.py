@@ -11,6 +11,7 @@ GAPS_TRIED = 3
 SCREENING_WORK = 150_000
 MOST_LAYERS = 40  # each a quarter of those before it, so they reach 20,000 rows
 HIGH_LEVERAGE = 10  # times the mean
+LEAST_LEVERAGE = 5e-4  # rows below it hide nothing unless there are thousands, which show as a clump
 
 
 def group_starts(land: Landscape, origin: State, most: int, count: int, strict: bool) -> list[State]:
@@ -50,7 +51,7 @@ def _peeled(land: Landscape, origin: State, most: int) -> Iterator[State]:
         assert state is not None
         leverage = np.where(land.copies > state.removed, state.fit.leverage(land.cells), 0)
         leverage = rounded(leverage, 1 / land.problem.rows)
-        high = leverage > HIGH_LEVERAGE * (land.cells.width + 1) / state.fit.count
+        high = leverage > max(HIGH_LEVERAGE * (land.cells.width + 1) / state.fit.count, LEAST_LEVERAGE)
         layer = top(np.where(high, leverage, -np.inf), 1 + (state.size - origin.size) // 4)
         state = _without(land, state, layer) if len(layer) else None
         if state is None or state.size > most:

@@ -1,12 +1,14 @@
 """Encoded rows, and the linear algebra on their confounder matrix Z."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from subcure_spark.tables.hashing import tally
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Rows:
     weight: np.ndarray
     cell: np.ndarray
     width: int
-    rebased: dict[str, Any] = field(default_factory=dict, repr=False)  # `dense` in the basis last asked for
+    _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -37,6 +39,16 @@ class Rows:
 
     def weighted(self, weight: np.ndarray) -> "Rows":
         return replace(self, weight=weight.astype(float, copy=False))
+
+    def with_dense(self, dense: np.ndarray) -> "Rows":
+        return replace(self, dense=dense, _last={})
+
+    def remembered(self, kind: str, key: object, compute: Callable[[], T]) -> T:
+        """The last result of this kind, if it was for this very key. It must not depend on the copies."""
+        last = self._last.get(kind)
+        if last is None or last[0] is not key:
+            self._last[kind] = last = key, compute()
+        return last[1]
 
     def where(self, mask: np.ndarray) -> "Rows":
         return self.take(np.flatnonzero(mask))
@@ -80,7 +92,10 @@ class Rows:
         return gram
 
     def quadratic(self, matrix: np.ndarray) -> np.ndarray:
-        """z'Mz for each row z, with M symmetric."""
+        """z'Mz for each row z, with M symmetric. Do not change the result: one pass asks for it several times."""
+        return self.remembered("quadratic", matrix, lambda: self._quadratic(matrix))
+
+    def _quadratic(self, matrix: np.ndarray) -> np.ndarray:
         size = len(self.dense)
         half = matrix[:size, :size] @ self.dense
         result = np.zeros(len(self))
