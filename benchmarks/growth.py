@@ -13,6 +13,7 @@ import numpy as np
 import pyspark
 
 from benchmarks import data, markdown
+from benchmarks.census import synthetic_census
 from benchmarks.processes import Watched, watched_audit
 
 LARGEST = 43  # times the census: 51 million rows
@@ -24,7 +25,7 @@ def censuses(scratch: Path, times: int) -> Path:
     """One folder, which grows to that many independent censuses."""
     for seed in range(times):
         if not (file := scratch / "census" / f"{seed:02}.parquet").exists():
-            data.write(data.census(seed), file)
+            data.write(synthetic_census(seed), file)
     for file in sorted(scratch.glob("census/*.parquet"))[times:]:
         file.unlink()
     return scratch / "census"
@@ -54,7 +55,7 @@ def rows(scratch: Path) -> bool:
 
 def levels(scratch: Path) -> bool:
     """A hundred times the levels would cost 10,000 times as much with dense dummies."""
-    census, query = data.census(), data.CENSUS.query
+    census, query = synthetic_census(), data.CENSUS.query
     question = replace(data.CENSUS, query=replace(query, confounders=[*query.confounders, "place"]))
     runs = []
     for count in (5, 500):

@@ -5,10 +5,6 @@ Both look for the smallest group of up to four equality predicates on the Stack 
 same DataFrame, on one thread. Exits 1 if they disagree or the search is less than ten times as fast.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import statistics
 import sys
 import time
@@ -54,7 +50,7 @@ def searched(table: pd.DataFrame) -> int:
 
 
 def main() -> int:
-    table = pd.read_csv(data.data_file("stackoverflow.csv"))
+    table = pd.read_csv(data.required_file("stackoverflow.csv"))
     ways: dict[str, Callable[[pd.DataFrame], int]] = {"enumeration": enumerated, "subcure": searched}
     seconds: dict[str, list[float]] = {name: [] for name in ways}
     sizes = {}

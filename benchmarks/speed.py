@@ -14,6 +14,7 @@ from pathlib import Path
 
 import subcure_spark
 from benchmarks import data, markdown
+from benchmarks.census import synthetic_census
 from benchmarks.processes import audit, regression
 
 LIBRARIES = {"spark": "mllib", "local": "statsmodels"}
@@ -30,7 +31,7 @@ class Work:
     goal: float
 
 
-def all_work(census: Path, survey: Path) -> list[Work]:
+def all_work(census: Path, survey: Path | None) -> list[Work]:
     ols, ipw, pattern = ("--id=id",), ("--id=id", "--estimator=ipw"), ("--id=id", "--mode=pattern")
     return [
         Work("Census, OLS rows, Spark", census, data.CENSUS, "spark", ols, 2, 1.25),
@@ -38,7 +39,7 @@ def all_work(census: Path, survey: Path) -> list[Work]:
         Work("Census, pattern, Spark", census, data.CENSUS_GROUP, "spark", pattern, 4, 2),
         Work("Census, OLS rows, local", census, data.CENSUS, "local", ols, 2, 1),
         Work("Census, IPW rows, local", census, data.CENSUS, "local", ipw, 4, 2),
-        Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2, 1),
+        *([Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2, 1)] if survey else []),
     ]
 
 
@@ -69,7 +70,7 @@ def main(repeats: str = "5", engine: str = "") -> int:
     survey = data.data_file("stackoverflow.csv")
     compileall.compile_dir(subcure_spark.__path__[0], quiet=1)  # as pip does for an installed package
     with tempfile.TemporaryDirectory() as scratch:
-        census = data.write(data.census(), Path(scratch, "census.parquet"))
+        census = data.write(synthetic_census(), Path(scratch, "census.parquet"))
         rows = measure([work for work in all_work(census, survey) if engine in ("", work.engine)], int(repeats))
     header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit", "Goal"]
     print(markdown.table(header, rows), f"Medians of {repeats} runs on {markdown.machine()}.", sep="\n\n")

@@ -1,16 +1,16 @@
 """Find the fewest rows whose deletion moves a causal effect into a target range."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from subcure_spark.errors import DataChangedError, FragileError, InputError, SubcureError
-from subcure_spark.query import Query
-from subcure_spark.target import Target
+from subcure_spark.spec.query import Query
+from subcure_spark.spec.target import Target
 from subcure_spark.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from subcure_spark.api import repair
-    from subcure_spark.result import Result
+    from subcure_spark.pipeline.result import Result
 
 __all__ = [
     "DataChangedError",
@@ -22,10 +22,10 @@ __all__ = [
     "Target",
     "repair",
 ]
-_LAZY = {"repair": "api", "Result": "result"}  # so that `subcure --help` loads no numerical library
+_LAZY = {"repair": "api", "Result": "pipeline.result"}  # so that `subcure --help` loads no numerical library
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)

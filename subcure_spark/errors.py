@@ -1,6 +1,9 @@
 """Errors whose message names the cause and the remedy."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from subcure_spark.pipeline.result import Result
 
 
 class SubcureError(Exception):
@@ -18,7 +21,7 @@ class DataChangedError(SubcureError):
 class FragileError(SubcureError):
     """`fail_if_fragile` was set and the target is met within that share. The `result` is complete and saved."""
 
-    def __init__(self, message: str, result: Any = None) -> None:
+    def __init__(self, message: str, result: "Result | None" = None) -> None:
         super().__init__(message)
         self.result = result
 

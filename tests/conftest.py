@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-for threads in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # on small tables, more threads only wait for each other
-    os.environ.setdefault(threads, "1")
+from subcure_spark.engine.threads import use_one_blas_thread
+
+use_one_blas_thread()
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

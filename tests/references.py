@@ -7,8 +7,13 @@ import pandas as pd
 import statsmodels.api as sm
 
 from subcure_spark import Query
+from subcure_spark.spec.needs import Needs
 
 QUERY = Query("t", "y", ["x", "group", "flag"])
+
+
+def needs_of(treatment=None, outcome=None, confounders=(), categorical=(), id=None):
+    return Needs.of(Query(treatment, outcome, confounders, categorical=categorical), id)
 
 
 def study(rows=400, seed=0, effect=0.5):

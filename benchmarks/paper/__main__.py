@@ -1,23 +1,23 @@
 """Rerun the experiments and rewrite docs/experiments.md: python -m benchmarks.paper [EXPERIMENT ...]"""
 
-import os
 import sys
 import time
 
-for threads in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # as the command line does
-    os.environ.setdefault(threads, "1")
-
-from benchmarks import markdown  # noqa: E402
-from benchmarks.paper import methods, noise, optimum, page, scaling, updates  # noqa: E402
-from benchmarks.paper.studies import german  # noqa: E402
+from benchmarks import data, markdown
+from benchmarks.paper import methods, noise, optimum, page, scaling, updates
+from benchmarks.paper.studies import planted
 
 EXPERIMENTS = {"methods": methods, "optimum": optimum, "noise": noise, "scaling": scaling, "updates": updates}
+SYNTHETIC = ("optimum", "scaling")  # these need no table from outside
 
 if unknown := set(sys.argv[1:]) - set(EXPERIMENTS):
     raise SystemExit(f"Unknown experiment {min(unknown)!r}. Choose from {', '.join(EXPERIMENTS)}.")
+names = sys.argv[1:] or list(EXPERIMENTS)
+if not all([data.data_file("german_credit.csv"), data.data_file("stackoverflow.csv")]):
+    names = [name for name in names if name in SYNTHETIC]
 for method in ("auto", "clustered"):  # imports are not part of any timing
-    german().run(method=method)
-for name in sys.argv[1:] or EXPERIMENTS:
+    planted(100, 20, seed=0).run(method=method)
+for name in names:
     started = time.perf_counter()
     EXPERIMENTS[name].main()
     print(f"{name}: {time.perf_counter() - started:.0f} s", file=sys.stderr)

@@ -12,9 +12,9 @@ from benchmarks import data, markdown
 from benchmarks.paper import page
 from benchmarks.paper.studies import Study, census
 from benchmarks.processes import audit, regression, timed
-from subcure_spark.sampling.kmeans import GRID
-from subcure_spark.sampling.offline import Design, cluster_columns, profile_scan
-from subcure_spark.tables.session import spark_session, stopping_own_session
+from subcure_spark.engine.session import spark_session, stopping_own_session
+from subcure_spark.search.paper.offline.drawing import SamplePlan, cluster_columns, first_pass_for_sample
+from subcure_spark.search.paper.offline.kmeans import GRID
 
 
 def processes(study: Study, file: Path) -> list[list[Any]]:
@@ -35,17 +35,17 @@ def kmeans(study: Study, file: Path) -> list[list[Any]]:
     from pyspark.ml.clustering import KMeans
     from pyspark.ml.feature import VectorAssembler
 
-    from subcure_spark.tables.spark import SparkTable
+    from subcure_spark.engine.spark import SparkTable
 
-    frame, design = spark_session().read.parquet(str(file)), Design(study.columns)
+    frame, design = spark_session().read.parquet(str(file)), SamplePlan(study.columns)
     started = time.perf_counter()
     table = SparkTable(frame)
-    recipe, clusters, _ = cluster_columns(table, table.scan(profile_scan(table.schema, design)), design)
+    recipe, clusters, _ = cluster_columns(table, table.scan(first_pass_for_sample(table.schema, design)), design)
     seconds = time.perf_counter() - started
 
     values = study.table[list(recipe.numeric)].to_numpy(float)
     mean, deviation = values.mean(axis=0), values.std(axis=0)
-    centres = (clusters.centres / GRID * clusters.space.scale + clusters.space.centre - mean) / deviation
+    centres = (clusters.centres / GRID * clusters.metric.scale + clusters.metric.centre - mean) / deviation
     scaled = [
         ((frame[n] - float(m)) / float(d)).alias(n) for n, m, d in zip(recipe.numeric, mean, deviation, strict=True)
     ]

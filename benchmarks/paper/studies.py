@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from benchmarks import data
+from benchmarks.census import synthetic_census
 from subcure_spark import Query, Target, repair
 
 ROW_METHODS = ("auto", "clustered", "single-update")
@@ -60,17 +61,17 @@ class Study:
 
 @functools.cache
 def german() -> Study:
-    return _study("German Credit", pd.read_csv(data.data_file("german_credit.csv")), data.GERMAN)
+    return _study("German Credit", pd.read_csv(data.required_file("german_credit.csv")), data.GERMAN)
 
 
 @functools.cache
 def stack_overflow() -> Study:
-    return _study("Stack Overflow", pd.read_csv(data.data_file("stackoverflow.csv")), data.STACK_OVERFLOW)
+    return _study("Stack Overflow", pd.read_csv(data.required_file("stackoverflow.csv")), data.STACK_OVERFLOW)
 
 
 @functools.cache
 def census() -> Study:
-    return _study("Synthetic census", data.census().drop(columns="id"), data.CENSUS)
+    return _study("Synthetic census", synthetic_census().drop(columns="id"), data.CENSUS)
 
 
 def _study(name: str, table: pd.DataFrame, question: data.Question) -> Study:

@@ -8,11 +8,11 @@ import pyarrow as pa
 from benchmarks import markdown
 from benchmarks.paper import page
 from benchmarks.paper.studies import Study, german, stack_overflow
-from subcure_spark.estimators.updates import Estimate, first_estimate
-from subcure_spark.options import Options
-from subcure_spark.problem import prepare
-from subcure_spark.tables.local import LocalTable
-from subcure_spark.tables.scan import Block
+from subcure_spark.engine.local import LocalTable
+from subcure_spark.engine.scan import Block
+from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.search.paper.updates import Estimate, first_estimate
+from subcure_spark.spec.options import Options
 
 KINDS = ("exact", "approx", "refit")
 NAMES = {"ols": ("Woodbury", "Neumann"), "ipw": ("Warm start", "Fisher")}

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.frame import Frame
-from subcure_spark.estimators.base import add
-from subcure_spark.estimators.conditioning import is_strained
-from subcure_spark.estimators.linalg import whitener
-from subcure_spark.tables.hashing import tally
-from subcure_spark.tables.rows import Rows, concatenate
+from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.design.conditioning import is_strained
+from subcure_spark.design.linalg import whitener
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.sums import add
 
 MOST_AXES = 64
 ROUNDING = 1e-13  # per unit of the Gram matrix's condition number
@@ -38,7 +38,7 @@ class Items:
 
 
 class Totals(NamedTuple):
-    """Sums from which the frame's claims are checked afresh."""
+    """Sums from which the contrast's claims are checked afresh."""
 
     gram: np.ndarray
     cross: np.ndarray
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ledger:
+class Measurements:
     exact: Rows
     bins: np.ndarray
     counts: np.ndarray
@@ -54,7 +54,7 @@ class Ledger:
 
 
 @dataclass(frozen=True)
-class Cuts:
+class Thresholds:
     """Gains above `exact` are kept exactly, and those above `fine` in narrow bins. Small values are raised."""
 
     exact: float
@@ -63,8 +63,8 @@ class Cuts:
     leverage: float
 
     @classmethod
-    def of(cls, frame: Frame, sample: Rows, exact_share: float, fine_share: float) -> "Cuts":
-        gain, length, leverage, _, _ = _measures(frame, sample)
+    def of(cls, contrast: Contrast, sample: Rows, exact_share: float, fine_share: float) -> "Thresholds":
+        gain, length, leverage, _, _ = _measures(contrast, sample)
         exact, fine = np.quantile(gain, [1 - min(exact_share, 1), 1 - min(fine_share, 0.3)], method="higher")
         fine = max(fine, 1e-3 * np.abs(gain).mean(), 1e-300)
         floors = (max(float(np.quantile(values, 0.7)), 1e-300) for values in (length, leverage))
@@ -75,34 +75,34 @@ class Cuts:
         return np.array([[self.fine], [self.length], [self.leverage]])
 
 
-def _measures(frame: Frame, rows: Rows) -> tuple[np.ndarray, ...]:
-    plus, minus = frame.residuals(rows)
-    leverage = frame.leverage(rows)
-    if len(frame.wild):
-        wild = frame.is_wild(rows)
+def _measures(contrast: Contrast, rows: Rows) -> tuple[np.ndarray, ...]:
+    plus, minus = contrast.residuals(rows)
+    leverage = contrast.leverage(rows)
+    if len(contrast.wild):
+        wild = contrast.is_wild(rows)
         plus[wild] = leverage[wild] = 0
     return plus**2 - minus**2, np.sqrt(leverage) * np.abs(plus), leverage, plus, minus
 
 
-def record(frame: Frame, rows: Rows, cuts: Cuts | None) -> Ledger:
-    """Without `cuts`, every row is kept exactly."""
-    gain, length, leverage, plus, minus = _measures(frame, rows)
-    core = rows.weight * ~frame.is_wild(rows)
-    squares = np.array([core @ plus**2, rows.weight @ minus**2])
+def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Measurements:
+    """Without `thresholds`, every row is kept exactly."""
+    gain, length, leverage, plus, minus = _measures(contrast, rows)
+    core = rows.copies * ~contrast.is_wild(rows)
+    squares = np.array([core @ plus**2, rows.copies @ minus**2])
     totals = Totals(rows.gram(core), rows.totals((core * plus)[None])[0], squares)
-    if cuts is None:
-        return Ledger(rows, np.zeros(0, np.uint64), np.zeros(0), totals)
-    exact = gain > cuts.exact
-    bins = _bins(np.stack([gain, length, leverage]) / cuts.units)
-    positions, counts = tally(bins, rows.weight * ~exact)
-    return Ledger(rows.where(exact).collapsed(), bins[positions], counts, totals)
+    if thresholds is None:
+        return Measurements(rows, np.zeros(0, np.uint64), np.zeros(0), totals)
+    exact = gain > thresholds.exact
+    bins = _bins(np.stack([gain, length, leverage]) / thresholds.units)
+    positions, counts = tally(bins, rows.copies * ~exact)
+    return Measurements(rows.where(exact).collapsed(), bins[positions], counts, totals)
 
 
-def merge(parts: list[Ledger]) -> Ledger:
+def merge(parts: list[Measurements]) -> Measurements:
     bins = np.concatenate([part.bins for part in parts])
     positions, counts = tally(bins, np.concatenate([part.counts for part in parts]))
     exact = concatenate([part.exact for part in parts]).collapsed()
-    return Ledger(exact, bins[positions], counts, add([part.totals for part in parts]))
+    return Measurements(exact, bins[positions], counts, add([part.totals for part in parts]))
 
 
 def _bins(scaled: np.ndarray) -> np.ndarray:
@@ -126,28 +126,28 @@ def _edges(bins: np.ndarray) -> np.ndarray:
     return np.array(bits).view(np.float32).astype(float)
 
 
-def items_of(frame: Frame, ledger: Ledger, cuts: Cuts | None) -> Items | None:
-    """None if the table does not bear the frame out, or is too ill-conditioned for a proof."""
-    gram, cross, squares = ledger.totals
-    if is_strained(gram, frame.basis):  # the axes may lack a real direction
+def items_of(contrast: Contrast, measured: Measurements, thresholds: Thresholds | None) -> Items | None:
+    """None if the table does not bear the contrast out, or is too ill-conditioned for a proof."""
+    gram, cross, squares = measured.totals
+    if is_strained(gram, contrast.basis):  # the axes may lack a real direction
         return None
-    basis = frame.axes
+    basis = contrast.axes
     rounding = ROUNDING * float(np.einsum("i,ij,ij->", gram.diagonal(), basis, basis))
     distortion = float(np.linalg.norm(basis.T @ gram @ basis - np.eye(basis.shape[1]))) + rounding
     if whitener(gram).shape[1] != basis.shape[1] or not distortion < 0.01:
         return None
-    gain, length, leverage, plus, _ = _measures(frame, ledger.exact)
+    gain, length, leverage, plus, _ = _measures(contrast, measured.exact)
     values = np.stack([gain, length, leverage])
-    if cuts is not None:
-        values = np.concatenate([values, _edges(ledger.bins[ledger.counts > 0]) * cuts.units], axis=1)
+    if thresholds is not None:
+        values = np.concatenate([values, _edges(measured.bins[measured.counts > 0]) * thresholds.units], axis=1)
     if not np.isfinite(values).all():
         return None
     coordinates = None
     if basis.shape[1] <= MOST_AXES:
-        coordinates = ledger.exact.times(basis.T) * ~frame.is_wild(ledger.exact)
+        coordinates = measured.exact.times(basis.T) * ~contrast.is_wild(measured.exact)
     lead = float(squares[0] - squares[1])
     return Items(
-        copies=np.concatenate([ledger.exact.weight, ledger.counts[ledger.counts > 0]]),
+        copies=np.concatenate([measured.exact.copies, measured.counts[measured.counts > 0]]),
         gain=values[0],
         length=values[1],
         leverage=values[2],

@@ -8,17 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from subcure_spark.bounds.frame import Frame
+from subcure_spark.bounds.contrast import Contrast
 from subcure_spark.bounds.items import MOST_AXES, Items
-from subcure_spark.tables.rows import Rows
+from subcure_spark.design.rows import Rows
 
 
-def absorb(items: Items, frame: Frame, cells: Rows, column: int, largest: int, share: float) -> Items | None:
+def absorb(items: Items, contrast: Contrast, cells: Rows, column: int, largest: int, share: float) -> Items | None:
     """Absorb the column's categories of up to `largest` rows. `items` must hold all of `cells` exactly.
 
     Losing more than `share` of a category is charged as losing all of it.
     """
-    codes, weight = cells.codes[column], cells.weight * ~frame.is_wild(cells)
+    codes, weight = cells.codes[column], cells.copies * ~contrast.is_wild(cells)
     sizes = np.bincount(codes, weight, cells.width)
     levels = np.flatnonzero((sizes > 0) & (sizes <= largest))
     if not len(levels):
@@ -33,10 +33,10 @@ def absorb(items: Items, frame: Frame, cells: Rows, column: int, largest: int, s
         return inside * np.maximum(squares * (heavy - 1) / (size - heavy + 1), whole / heavy - squares)
 
     coordinates = None
-    if frame.axes.shape[1] - len(levels) <= MOST_AXES:
-        dummies = frame.axes.T @ cells.gram(weight)[:, levels]
+    if contrast.axes.shape[1] - len(levels) <= MOST_AXES:
+        dummies = contrast.axes.T @ cells.gram(weight)[:, levels]
         others = np.linalg.qr(dummies, mode="complete")[0][:, len(levels) :]
-        coordinates = cells.times((frame.axes @ others).T) * (weight > 0)
+        coordinates = cells.times((contrast.axes @ others).T) * (weight > 0)
     spills = np.stack([spill(items.plus**2), spill(leverage)])
     # Plus is centred in each category only up to `offset`, which may cost this much of its sum of squares.
     miss = 2 * items.offset * (np.sqrt(weight @ items.plus**2) + items.offset) * max(1.0, float(sizes[levels].max()))

@@ -105,7 +105,7 @@ class Prover:
         rows, copies = self._best(values, k)
         return float(values[rows] @ copies)
 
-    def _terms(self, ceilings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def row_terms(self, ceilings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Bounds on |sum(q)|, on what is added to it, and on 1 / (room - |M|)."""
         ceilings, axes = np.asarray(ceilings), self.axes
         norm, spread = ceilings[LENGTH], ceilings[LEVERAGE]
@@ -119,12 +119,12 @@ class Prover:
         return norm, added, np.where(room > 0, 1 / np.maximum(room, 1e-12), np.inf)
 
     def _remainder(self, ceilings: np.ndarray) -> np.ndarray:
-        norm, added, factor = self._terms(ceilings)
+        norm, added, factor = self.row_terms(ceilings)
         return np.where(np.isinf(factor), np.inf, (norm + added) ** 2 * np.minimum(factor, 1e12))
 
     def _cut(self, node: _Node, k: int) -> _Cut | None:
         """The strongest of several linear bounds on |sum(q)|^2. None if the leverages leave no room."""
-        norm, added, factor = map(float, self._terms(node.ceilings))
+        norm, added, factor = map(float, self.row_terms(node.ceilings))
         if factor == np.inf:
             return None
         items, axes = self.items, self.axes
@@ -179,7 +179,7 @@ class Prover:
         if not self.axes or self.work <= self._stop or depth > 2 * self.axes + 4:
             return False
         widths = node.ceilings[AXES:].reshape(2, -1).sum(axis=0)
-        if cut.slack > 3 * float(self._terms(node.ceilings)[2]) * (widths @ widths) / 4:
+        if cut.slack > 3 * float(self.row_terms(node.ceilings)[2]) * (widths @ widths) / 4:
             return False  # more than any splitting could win
         axis = int(widths.argmax())
         for side in (AXES + axis, AXES + self.axes + axis):

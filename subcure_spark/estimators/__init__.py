@@ -1,1 +1,1 @@
-"""OLS and IPW: fit, influence and update."""
+"""The interface of an estimator, the registry, and fits that are exact."""

@@ -1,13 +1,14 @@
 """Fits that are exact: over a table in passes, or over rows in memory."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from subcure_spark.estimators.base import GRACE_STEPS, SETTLED, Estimator, Fit, Measure, Sums
-from subcure_spark.estimators.conditioning import ImpreciseError, Residues, has_leaked, residues
+from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leaked, residues
+from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.interface import GRACE_STEPS, SETTLED, Estimator, EstimatorOf, F, Fit, Measure, Sums
 from subcure_spark.estimators.support import Support
-from subcure_spark.tables.rows import Rows
 
+_Some = EstimatorOf[Any, Any]
 MOST_PASSES = 80
 MOST_RUNS = 20  # of Newton steps in memory, with a look at the basis after each
 MOST_REFINEMENTS = 8  # of a linear fit, where each gains ten digits or more
@@ -16,9 +17,9 @@ MOST_REFINEMENTS = 8  # of a linear fit, where each gains ten digits or more
 class UnsettledError(Exception):
     """The fit was still moving after this many passes."""
 
-    def __init__(self, passes: int) -> None:
+    def __init__(self, estimator: _Some, passes: int) -> None:
         super().__init__(passes)
-        self.passes = passes
+        self.estimator, self.passes = estimator, passes
 
 
 class FreshSums(NamedTuple):
@@ -31,7 +32,7 @@ class FreshSums(NamedTuple):
 
 @dataclass(frozen=True)
 class FreshSummary:
-    estimator: Estimator
+    estimator: _Some
     anchor: Fit
 
     def __call__(self, rows: Rows) -> FreshSums:
@@ -43,12 +44,13 @@ class FreshSummary:
         )
 
 
-def fresh_fit(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> Fit | None:
+def fresh_fit(estimator: EstimatorOf[F, Any], anchor: F, fresh: FreshSums) -> F | None:
     """One step from the anchor. None if the effect is not identified."""
     fit = estimator.solve(fresh.sums, anchor)
     if fit is None:
         return None
-    return replace(fit, drift=fit.drift if anchor.is_close else max(fit.drift, SETTLED), support=fresh.support)  # type: ignore[type-var]
+    drift = fit.drift if anchor.is_close else max(fit.drift, SETTLED)
+    return replace(fit, drift=drift, support=fresh.support)  # type: ignore[type-var]
 
 
 def serves(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> bool:
@@ -57,19 +59,20 @@ def serves(estimator: Estimator, anchor: Fit, fresh: FreshSums) -> bool:
     return suits and estimator.retreat(anchor, fresh.sums, None) is None
 
 
-def settle(estimator: Estimator, anchor: Fit, measure: Measure, exactly: bool = True) -> Fit | None:
+def settle(estimator: EstimatorOf[F, Any], anchor: F, measure: Measure, exactly: bool = True) -> F | None:
     """Newton's method with one pass per step, until the sums were taken at the fit that they give.
 
     Without `exactly`, a linear fit stops once its effect is exact, which can save the standard error's pass.
     """
-    good, rebased_at = None, None
-    for done in range(1, (MOST_REFINEMENTS if estimator.linear else MOST_PASSES) + 1):
+    good: tuple[F, Sums] | None = None
+    rebased_at = None
+    for done in range(1, (MOST_REFINEMENTS if estimator.exact_from_sums else MOST_PASSES) + 1):
         fresh = measure(FreshSummary(estimator, anchor))
         if retreat := estimator.retreat(anchor, fresh.sums, good):
             anchor = retreat
         else:
             fit = fresh_fit(estimator, anchor, fresh)
-            ended = fit is None or fit.drift < SETTLED or (estimator.linear and not exactly and fit.precise)
+            ended = fit is None or fit.drift < SETTLED or (estimator.exact_from_sums and not exactly and fit.precise)
             suits = estimator.suits(anchor.basis, fresh.sums, roughly=not ended)
             if not (suits and not has_leaked(fresh.dropped)) and _has_moved(estimator, fresh.sums, rebased_at):
                 anchor, good, rebased_at = estimator.rebased(anchor, measure), None, fresh.sums
@@ -77,26 +80,26 @@ def settle(estimator: Estimator, anchor: Fit, measure: Measure, exactly: bool = 
                 return fit
             else:
                 good, anchor = (anchor, fresh.sums), fit
-        if not estimator.linear and estimator.stalls.out_of_time(done):
+        if not estimator.exact_from_sums and estimator.budget.ends_fit(done):
             break
-    raise UnsettledError(done)
+    raise UnsettledError(estimator, done)
 
 
-def _has_moved(estimator: Estimator, sums: Sums, rebased_at: Sums | None) -> bool:
-    """Whether a new basis could differ from the last one. IPW's follows its weights, and so its loss."""
-    return rebased_at is None or (not estimator.linear and abs(sums.loss - rebased_at.loss) > 1e-4)
+def _has_moved(estimator: _Some, sums: Sums, rebased_at: Sums | None) -> bool:
+    """Whether a new basis could differ from the last one."""
+    return rebased_at is None or estimator.reweighs(rebased_at, sums)
 
 
-def fit_rows(estimator: Estimator, rows: Rows, near: Fit | None = None, with_error: bool = True) -> Fit | None:
+def fit_rows(estimator: EstimatorOf[F, Any], rows: Rows, near: F | None = None, with_error: bool = True) -> F | None:
     """An exact fit of rows that are all in memory. None if the effect is not identified, or the fit stalls."""
     anchor = near or estimator.origin()
-    if estimator.linear:  # a step from nothing is as quick, and no wild row can have spoiled it
+    if estimator.exact_from_sums:  # a step from nothing is as quick, and no wild row can have spoiled it
         anchor = estimator.origin(anchor.basis)
     leaked, rebased_at = has_leaked(residues(anchor.basis, rows, anchor.basis.dropped)), None
-    for done in range(MOST_REFINEMENTS if estimator.linear else MOST_RUNS):
+    for done in range(MOST_REFINEMENTS if estimator.exact_from_sums else MOST_RUNS):
         last = anchor.count > 0 or not with_error  # a first step from nothing only finds an anchor
         fit = estimator.solve(None, anchor, rows, with_error=with_error and last)
-        sums = estimator.summarise(rows, anchor, with_error=False) if fit is None else fit.sums
+        sums = (fit and fit.sums) or estimator.summarise(rows, anchor, with_error=False)
         if _has_moved(estimator, sums, rebased_at) and (leaked or not _suits(estimator, fit or anchor, sums, rows)):
             try:
                 anchor = estimator.rebased(fit or anchor, lambda summary: summary(rows))
@@ -105,15 +108,15 @@ def fit_rows(estimator: Estimator, rows: Rows, near: Fit | None = None, with_err
             leaked, rebased_at = False, sums
         elif fit is None or (fit.precise and last):
             return fit
-        elif estimator.stalls.out_of_time(GRACE_STEPS * done // 2):
+        elif estimator.budget.ends_fit(GRACE_STEPS * done // 2):
             break
         else:
             anchor = fit
-    estimator.stalls.note()
+    estimator.budget.give_up()
     return None
 
 
-def _suits(estimator: Estimator, fit: Fit, sums: Sums, rows: Rows) -> bool:
+def _suits(estimator: _Some, fit: Fit, sums: Sums, rows: Rows) -> bool:
     if estimator.suits(fit.basis, sums):
         return True
-    return not estimator.linear and estimator.suits(fit.basis, estimator.summarise(rows, fit))
+    return not estimator.exact_from_sums and estimator.suits(fit.basis, estimator.summarise(rows, fit))

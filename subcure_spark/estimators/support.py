@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.tables.rows import Rows
+from subcure_spark.design.rows import Rows
 
 FEW_IN_AN_ARM = 10
 FEW_RESIDUALS = 5
@@ -33,13 +33,13 @@ class Support(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, found: Contributions) -> "Support":
         def moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            squares = np.square(np.where(rows.weight > 0, values, 0))
+            squares = np.square(np.where(rows.copies > 0, values, 0))
             return np.stack([weights.sum(axis=-1), weights @ squares, weights @ (squares * squares)], axis=-1)
 
-        treated = rows.weight * rows.treated
+        treated = rows.copies * rows.treated
         with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
-            loadings = moments(found.loading, np.stack([rows.weight - treated, treated]))
-            return cls(loadings, moments(found.score, rows.weight), rows.weight @ (found.leverage > HIGH_LEVERAGE))
+            loadings = moments(found.loading, np.stack([rows.copies - treated, treated]))
+            return cls(loadings, moments(found.score, rows.copies), rows.copies @ (found.leverage > HIGH_LEVERAGE))
 
     def doubts(self) -> list[str]:
         """Each completes the sentence "The standard error ..."."""

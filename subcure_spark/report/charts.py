@@ -2,14 +2,14 @@
 
 import math
 import xml.etree.ElementTree as ET
-from typing import Any
 
 import leather
 import numpy as np
+from numpy.typing import ArrayLike
 
-from subcure_spark.report.curve import Point
 from subcure_spark.report.figures import figure, steady
-from subcure_spark.target import Goal
+from subcure_spark.results.schema import CurvePoint
+from subcure_spark.spec.target import Goal
 
 
 class _Scale(leather.Scale):
@@ -41,13 +41,15 @@ class _Mark(leather.Shape):
     def __init__(self, tag: str, style: str) -> None:
         self.tag, self.style = tag, style
 
-    def validate_series(self, series: Any) -> None:
+    def validate_series(self, series: leather.Series) -> None:
         pass
 
-    def legend_to_svg(self, series: Any, palette: Any) -> list[Any]:
+    def legend_to_svg(self, series: leather.Series, palette: object) -> list[ET.Element]:
         return []
 
-    def to_svg(self, width: float, height: float, x: _Scale, y: _Scale, series: Any, palette: Any) -> ET.Element:
+    def to_svg(
+        self, width: float, height: float, x: _Scale, y: _Scale, series: leather.Series, palette: object
+    ) -> ET.Element:
         places = [(x.project(datum.x, 0, width), y.project(datum.y, height, 0)) for datum in series.data()]
         if self.tag != "circle":
             points = " ".join(f"{across},{down}" for across, down in places)
@@ -57,11 +59,13 @@ class _Mark(leather.Shape):
         return dots
 
 
-def fragility_chart(curve: list[Point], goal: Goal, reach: float, bound: int | None, width: int, height: int) -> str:
+def fragility_chart(
+    curve: list[CurvePoint], goal: Goal, reach: float, bound: int | None, width: int, height: int
+) -> str:
     """`reach` is the interval's half-width in standard errors. A significance goal's edge moves with the error."""
-    removed, effect, error = (np.array([point[key] for point in curve], float) for key in ("removed", "ate", "se"))
+    removed, effect, error = np.array([(point["removed"], point["ate"], point["se"]) for point in curve], float).T
     low, high = effect - reach * error, effect + reach * error
-    floor, ceiling = goal.low - goal.error_weight * error, goal.high - goal.error_weight * error
+    floor, ceiling = goal.low - goal.error_factor * error, goal.high - goal.error_factor * error
     seen = np.concatenate([low, high, np.clip(effect, floor, ceiling)])
     margin = 0.1 * (np.ptp(seen) or abs(effect[0]) or 1.0)
     bottom, top, last = float(seen.min() - margin), float(seen.max() + margin), removed[-1]
@@ -72,7 +76,7 @@ def fragility_chart(curve: list[Point], goal: Goal, reach: float, bound: int | N
     chart.add_x_axis(name="Rows removed")
     chart.add_y_axis(name="Effect")
 
-    def draw(tag: str, style: str, across: Any, down: Any) -> None:
+    def draw(tag: str, style: str, across: ArrayLike, down: ArrayLike) -> None:
         chart.add_series(leather.Series(np.column_stack([across, down]).tolist()), _Mark(tag, style))
 
     if bound and bound > 1:

@@ -3,8 +3,9 @@
 import math
 
 from subcure_spark.report.figures import figure
-from subcure_spark.summary import Record, rows
-from subcure_spark.target import critical_value
+from subcure_spark.results.schema import Record
+from subcure_spark.results.wording import rows
+from subcure_spark.spec.target import critical_value
 
 
 def random_spread(record: Record) -> float:

@@ -1,24 +1,26 @@
 """The effect before and after under other estimators, and the worst-case effect over subpopulations."""
 
 import math
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
+from subcure_spark.engine.scan import log
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.base import Estimator
-from subcure_spark.estimators.basis import Basis
 from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.ipw import Ipw
-from subcure_spark.estimators.ols import Ols
-from subcure_spark.problem import Problem
-from subcure_spark.refit import Answer
+from subcure_spark.estimators.interface import Estimator
+from subcure_spark.estimators.registry import estimator_named
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, DrawSample, build_sample
 from subcure_spark.report.figures import percent
-from subcure_spark.report.influential import Help
-from subcure_spark.report.sample import Drawn, DrawSample, Sample, build_sample
-from subcure_spark.summary import Record, decimals, number
-from subcure_spark.tables.scan import log
+from subcure_spark.report.influential import Influence
+from subcure_spark.results.schema import CrossCheckRecord, OtherEstimate, Record, WorstCase
+from subcure_spark.results.summary import decimals
+from subcure_spark.results.wording import number
+from subcure_spark.spec.options import ESTIMATORS
 
-NAMES = {"ols": "OLS", "ipw": "IPW", "dr": "Doubly robust", "dml": "Double machine learning"}
+NAMES = {**ESTIMATORS, "dr": "Doubly robust", "dml": "Double machine learning"}
 SMALLEST_ARM = 20  # for training models
 _Estimate = tuple[float, float] | None
 
@@ -31,7 +33,7 @@ def require_extra() -> None:
         )
 
 
-def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> dict[str, Any]:
+def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> CrossCheckRecord:
     """What result.json holds under "cross_check". An estimate that cannot be made is null."""
     from subcure_spark.report.learners import cross_fit
 
@@ -46,9 +48,9 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> dict[st
     samples = [sample, sample.kept()] if removed else [sample]
     estimates: dict[str, list[_Estimate]] = {}
     own = problem.options.estimator
-    for name, other in (("ols", Ols(Basis.of(problem.encoding))), ("ipw", Ipw.of(problem.encoding, None))):
+    for name in ESTIMATORS:
         if name != own or sampled:  # in a sample, the audit's own estimator shows how much is sampling error
-            estimator: Estimator = problem.estimator if name == own else other
+            estimator = problem.estimator if name == own else estimator_named(name).plain(problem.encoding)
             estimates[name] = [_refit(estimator, part, sampled, cautions) for part in samples]
     bases = [problem.before.basis, after.basis]
     fits = [
@@ -60,11 +62,12 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> dict[st
         cautions.append(f"The cross-fitted estimators need {SMALLEST_ARM} rows in each arm.")
     estimates["dr"] = [fit.doubly_robust() if fit else None for fit in fits]
     estimates["dml"] = [fit.double_ml() if fit else None for fit in fits]
-    worst: dict[str, Any] | None = None
+    worst: WorstCase | None = None
     if removed and fits[0]:
-        share, direction = 1 - removed / problem.rows, Help.of(problem).direction
+        share, direction = 1 - removed / problem.rows, Influence.of(problem).direction
         side = "lowest" if direction < 0 else "highest"
-        worst = {"share": share, "side": side, **_fields(fits[0].worst_case(share, direction), "")}
+        effect, error = _finite(fits[0].worst_case(share, direction))
+        worst = {"share": share, "side": side, "ate": effect, "se": error}
         overall = fits[0].doubly_robust()[0]
         if worst["ate"] is not None and direction * (worst["ate"] - overall) < 0:
             cautions.append(
@@ -74,51 +77,60 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> dict[st
     return {
         "rows_used": len(sample.rows),
         "removed_used": int(sample.removed.sum()),
-        "estimates": [
-            {"estimator": name, **_fields(pair[0], "_before"), **_fields(pair[-1], "_after")}
-            for name, pair in estimates.items()
-        ],
+        "estimates": [_other(name, pair[0], pair[-1]) for name, pair in estimates.items()],
         "worst_case": worst,
         "cautions": cautions,
     }
 
 
-def _refit(estimator: Estimator, sample: Sample, sampled: bool, cautions: list[str]) -> _Estimate:
-    stalls = estimator.stalls.count
+def _refit(estimator: Estimator, sample: CrossCheckRows, sampled: bool, cautions: list[str]) -> _Estimate:
+    given_up = estimator.budget.given_up
     if (fit := fit_rows(estimator, sample.rows)) is None:
-        if estimator.stalls.count > stalls:
+        if estimator.budget.given_up > given_up:
             cautions.append("An estimate is not available because its fit did not converge.")
         return None
-    if not cautions and estimator.cautions(fit) and not estimator.linear:
+    if not cautions and estimator.lacks_overlap(fit):
         cautions.append("Overlap is poor, so the IPW and doubly robust estimates may be unstable.")
     return fit.effect, sample.error(fit.shifts(sample.rows)) if sampled else fit.error
 
 
-def _smaller_arm(sample: Sample) -> int:
+def _smaller_arm(sample: CrossCheckRows) -> int:
     treated = int(sample.rows.treated[sample.trains].sum())
     return min(treated, int(sample.trains.sum()) - treated)
 
 
-def _fields(estimate: _Estimate, suffix: str) -> dict[str, float | None]:
-    effect, error = estimate if estimate and math.isfinite(sum(estimate)) else (None, None)
-    return {f"ate{suffix}": effect, f"se{suffix}": error}
+def _finite(estimate: _Estimate) -> tuple[float, float] | tuple[None, None]:
+    return estimate if estimate and math.isfinite(sum(estimate)) else (None, None)
+
+
+def _other(name: str, before: _Estimate, after: _Estimate) -> OtherEstimate:
+    (ate_before, se_before), (ate_after, se_after) = _finite(before), _finite(after)
+    return {
+        "estimator": name,
+        "ate_before": ate_before,
+        "se_before": se_before,
+        "ate_after": ate_after,
+        "se_after": se_after,
+    }
 
 
 def coverage(record: Record) -> str:
     check = record["cross_check"]
+    assert check is not None
     if check["rows_used"] in (0, record["rows"]):
         return f"all {record['rows']:,} rows" if check["rows_used"] else "no rows"
     words = f"a weighted sample of {check['rows_used']:,} of the {record['rows']:,} rows"
     return words + (f", with {check['removed_used']:,} of the {record['removed']:,} removed" * bool(record["removed"]))
 
 
-def estimate_words(record: Record, estimate: dict[str, Any], suffix: str) -> str:
+def estimate_words(record: Record, estimate: Mapping[str, Any], suffix: str) -> str:
     effect, error, places = estimate[f"ate{suffix}"], estimate[f"se{suffix}"], decimals(record)
     return "not available" if effect is None else f"{number(effect, places)} ({number(error, places)})"
 
 
-def table(record: Record) -> list[tuple[str, dict[str, Any]]]:
+def table(record: Record) -> list[tuple[str, Mapping[str, object]]]:
     """The audit's own estimate on the full table, then the others, by name."""
+    assert record["cross_check"] is not None
     own = NAMES[record["settings"]["estimator"]]
     others = [(NAMES[estimate["estimator"]], estimate) for estimate in record["cross_check"]["estimates"]]
     return [(f"{own}, as audited", record), *((name + " in the sample" * (name == own), e) for name, e in others)]

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from subcure_spark.estimators.base import Estimator, Fit, Sums, add
-from subcure_spark.estimators.conditioning import is_strained
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import find
+from subcure_spark.engine.sums import add
 from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.ols import OlsFit
-from subcure_spark.problem import Problem
-from subcure_spark.refit import Answer
-from subcure_spark.report.influential import Help
+from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.report.influential import Influence
 from subcure_spark.report.split import Split, sample_quantiles
-from subcure_spark.tables.hashing import find
-from subcure_spark.tables.rows import Rows, concatenate
+from subcure_spark.results.schema import CurvePoint
 
-Point = dict[str, Any]
 _Step = tuple[int, Fit | None, float]  # rows removed, the fit, and its drift from where the sums were taken
 MOST_HELD_VALUES = 1_000_000  # encoded rows, or sums, that come to the driver
 MOST_STEPS, FEWEST_STEPS = 70, 12
@@ -42,7 +40,7 @@ def _by_hash(rows: Rows) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CurveSums:
-    """A measure. Rows of high `order` go first. With `edges`, descending, they are summed by stage."""
+    """A split kernel. Rows of high `order` go first. With `edges`, descending, they are summed by stage."""
 
     estimator: Estimator
     anchor: Fit
@@ -51,9 +49,9 @@ class CurveSums:
     with_rest: bool
 
     @classmethod
-    def of(cls, problem: Problem, answer: Answer, help: Help) -> "CurveSums":
+    def of(cls, problem: Problem, answer: Answer, influence: Influence) -> "CurveSums":
         """A group has no first row, so its rows go in the order of their hashes."""
-        order = _by_hash if answer.pattern else help
+        order = _by_hash if answer.pattern else influence
         whole, removed, sample = problem.profile.sample_is_whole, answer.removed.rows, problem.sample
         if whole or removed * (len(problem.encoding.columns) + 3) <= MOST_HELD_VALUES:
             return cls(problem.estimator, answer.fit, order, None, not whole)
@@ -61,7 +59,7 @@ class CurveSums:
         shares = np.arange(1, stages) / stages
         edges = 1 - shares
         if not answer.pattern:
-            edges = sample_quantiles(help(sample), sample.weight, 1 - shares * removed / problem.rows)
+            edges = sample_quantiles(influence(sample), sample.copies, 1 - shares * removed / problem.rows)
         return cls(problem.estimator, answer.fit, order, edges, stages > 1)
 
     def __call__(self, split: Split) -> _Gathered:
@@ -69,12 +67,12 @@ class CurveSums:
         if self.with_rest:
             weight = np.zeros(len(split.rows))
             weight[split.rest.in_rows] = split.rest.copies
-            rest = self.estimator.summarise(split.rows.weighted(weight), self.anchor)
+            rest = self.estimator.summarise(split.rows.with_copies(weight), self.anchor)
         if self.edges is None:
             return _Gathered(rest, removed.collapsed(), [], np.zeros(0))
         stage = np.searchsorted(-self.edges, -self.order(removed))
         stages = [self.estimator.summarise(removed.where(stage == i), self.anchor) for i in range(len(self.edges) + 1)]
-        return _Gathered(rest, None, stages, np.bincount(stage, removed.weight, len(self.edges) + 1))
+        return _Gathered(rest, None, stages, np.bincount(stage, removed.copies, len(self.edges) + 1))
 
     def merge(self, parts: list[_Gathered]) -> _Gathered:
         cells = [part.cells for part in parts if part.cells is not None]
@@ -85,12 +83,12 @@ class CurveSums:
             np.sum([part.sizes for part in parts], axis=0),
         )
 
-    def points(self, problem: Problem, answer: Answer, gathered: _Gathered) -> list[Point]:
+    def points(self, problem: Problem, answer: Answer, gathered: _Gathered) -> list[CurvePoint]:
         """Sums are only ever added, so deleting a wild value cancels no digits."""
         inner = self._staged(gathered) if gathered.cells is None else self._held(problem, gathered.cells, gathered.rest)
         whole = problem.profile.sample_is_whole
         steps = {
-            count: (point(count, fit, whole or self.estimator.linear, whole), drift)
+            count: (point(count, fit, whole or self.estimator.exact_from_sums, whole), drift)
             for count, fit, drift in inner
             if fit is not None and count < answer.removed.rows and _is_sound(fit, problem)
         }
@@ -107,20 +105,22 @@ class CurveSums:
         """The held rows are the removed cells, or the whole table if the driver has it."""
         held = cells if rest is not None else problem.sample
         order = np.argsort(-self.order(cells), kind="stable")
-        places, copies = find(held.cell, cells.cell)[1][order], cells.weight[order]
+        places, copies = find(held.cell, cells.cell)[1][order], cells.copies[order]
         earlier, total = np.cumsum(copies) - copies, int(copies.sum())
         steps = min(MOST_STEPS, max(FEWEST_STEPS, ROW_VISITS // len(held)), max(4, SOLVE_WORK // held.width**3))
         near = None
         for count in np.unique(np.rint(np.linspace(0, total, steps + 1)))[-2::-1]:
-            weight = held.weight.copy()
+            weight = held.copies.copy()
             weight[places] -= np.clip(count - earlier, 0, copies)
-            rows, drift = held.weighted(weight), 0.0
+            rows, drift = held.with_copies(weight), 0.0
             if rest is None:
                 fit = fit_rows(self.estimator, rows, near or self.anchor)
             else:
                 fit = self.estimator.solve(rest, self.anchor, rows, near)
                 drift = fit.drift if fit else 0.0
-                if not self.estimator.linear:  # it has converged on the held rows, so take one step to see how far
+                if (
+                    not self.estimator.exact_from_sums
+                ):  # it has converged on the held rows, so take one step to see how far
                     sums = add([rest, self.estimator.summarise(rows, self.anchor, False)])
                     step = self.estimator.solve(sums, self.anchor, with_error=False)
                     drift = step.drift if step else 0.0
@@ -136,17 +136,24 @@ def _is_sound(fit: Fit, problem: Problem) -> bool:
         return True
     if fit.basis.dropped - problem.before.basis.dropped:
         return False
-    return not isinstance(fit, OlsFit) or (fit.precise and not is_strained(fit.gram, fit.basis))
+    return not problem.estimator.exact_from_sums or problem.estimator.kept_digits(fit, problem.before)
 
 
-def _corrected(rough: Point, drift: float, rough_first: Point, first_drift: float, first: Point) -> Point:
+def _corrected(
+    rough: CurvePoint, drift: float, rough_first: CurvePoint, first_drift: float, first: CurvePoint
+) -> CurvePoint:
     """An expansion's error grows with the square of its drift, and is known at the curve's first point."""
     share = min(drift / first_drift, 1) ** 2 if first_drift else 0.0
     ate = rough["ate"] + share * (first["ate"] - rough_first["ate"]) * (not rough["ate_exact"])
     se = rough["se"] * (first["se"] / rough_first["se"]) ** share if rough_first["se"] else rough["se"]
-    return rough | {"ate": ate, "se": se}
+    return {**rough, "ate": ate, "se": se}
 
 
-def point(removed: int, fit: Fit, ate_exact: bool = True, se_exact: bool = True) -> Point:
-    exact = {"ate_exact": bool(ate_exact), "se_exact": bool(se_exact)}
-    return {"removed": removed, "ate": float(fit.effect), "se": float(fit.error), **exact}
+def point(removed: int, fit: Fit, ate_exact: bool = True, se_exact: bool = True) -> CurvePoint:
+    return {
+        "removed": removed,
+        "ate": float(fit.effect),
+        "se": float(fit.error),
+        "ate_exact": bool(ate_exact),
+        "se_exact": bool(se_exact),
+    }

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.engine.values import kind_of
 from subcure_spark.report.figures import cut, figure, percent, steady, stored
 from subcure_spark.report.tallies import Labels, Numbers, Tally, pooled
-from subcure_spark.tables.values import kind_of
 
 SMALLEST = 0.1  # the usual threshold for imbalance
 BEYOND_CHANCE = 3.0  # standard errors

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.engine.hashing import hash_rows, mix, tally
+from subcure_spark.engine.values import kind_of
 from subcure_spark.report.figures import percent, stored
 from subcure_spark.report.split import Split
 from subcure_spark.report.tallies import Numbers, pooled
-from subcure_spark.summary import rows
-from subcure_spark.tables.hashing import hash_rows, mix, tally
-from subcure_spark.tables.values import kind_of
+from subcure_spark.results.wording import rows
 
 MOST_CONTENTS = 32_768
 _NINES = [10**digits - step for digits in range(2, 11) for step in (1, 2, 3)]  # 99, 98, 97, 999, ...
@@ -26,7 +26,7 @@ Contents = tuple[np.ndarray, np.ndarray]  # the lowest hashes of the rows' conte
 
 @dataclass(frozen=True)
 class CountContents:
-    """A measure. Of the rest it reads the share `rate` of the cells, as a row's duplicates lie in its cell."""
+    """A split kernel. Of the rest it reads the share `rate` of the cells, as a row's duplicates lie in its cell."""
 
     columns: Sequence[str]
     rate: float

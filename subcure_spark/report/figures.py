@@ -5,8 +5,8 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 
-from subcure_spark.summary import share
-from subcure_spark.tables.values import as_floats, decoded, is_present, kind_of
+from subcure_spark.engine.values import as_floats, decoded, is_present, kind_of
+from subcure_spark.results.wording import share
 
 MOST_CHARACTERS = 80
 SMALLEST_GROUP = 5  # with hide_rows, nothing describes fewer rows

@@ -1,15 +1,15 @@
-"""What the report says about the removed rows, from their portrait."""
+"""What the report says about the removed rows, from their comparison."""
 
 from dataclasses import dataclass
 
 from subcure_spark.report.differences import Difference, is_key, largest_difference
 from subcure_spark.report.faults import duplicates, odd_values
 from subcure_spark.report.figures import figure
+from subcure_spark.report.gathering import Comparison
 from subcure_spark.report.outcomes import Band, bands
 from subcure_spark.report.split import REMOVED, REST
-from subcure_spark.report.survey import Portrait
 from subcure_spark.report.tallies import Numbers, pooled
-from subcure_spark.summary import Record
+from subcure_spark.results.schema import Record
 
 SHOWN_DIFFERENCES = 10
 SHOWN_FAULTS = 8
@@ -35,33 +35,33 @@ class Findings:
     skipped: list[str]  # columns that were not compared
 
 
-def findings(record: Record, portrait: Portrait, fewest: int) -> Findings:
+def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
     """Nothing describes a set of fewer than `fewest` removed rows."""
     query, key = record["query"], record["settings"]["id"]
     sizes = record["removed"], record["rows"] - record["removed"]
     modelled = [query["outcome"], *query["confounders"]]
-    tallies = {name: pair for name, pair in portrait.tallies.items() if name in modelled or not is_key(*pair)}
+    tallies = {name: pair for name, pair in comparison.tallies.items() if name in modelled or not is_key(*pair)}
     faults: list[str] = []
     differences, continuous = [], False
     for name, pair in tallies.items():
-        data_type, (removed, rest) = portrait.schema.field(name).type, pair
+        data_type, (removed, rest) = comparison.schema.field(name).type, pair
         if name != query["outcome"]:
             differences.append(largest_difference(name, data_type, pair, sizes, name in query["categorical"], fewest))
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
-    faults = [duplicates(portrait.contents, sizes, key is not None, continuous), *faults]
+    faults = [duplicates(comparison.contents, sizes, key is not None, continuous), *faults]
     outcome = pooled([side for side in tallies[query["outcome"]] if isinstance(side, Numbers)])
     return Findings(
-        [_arm(portrait, arm, outcome, fewest) for arm in (1, 0)],
+        [_arm(comparison, arm, outcome, fewest) for arm in (1, 0)],
         sorted(filter(None, differences), key=lambda item: (-abs(item.size), item.column))[:SHOWN_DIFFERENCES],
         list(filter(None, faults))[:SHOWN_FAULTS],
-        [name for name in portrait.schema.names if name not in (*tallies, key, query["treatment"])],
+        [name for name in comparison.schema.names if name not in (*tallies, key, query["treatment"])],
     )
 
 
-def _arm(portrait: Portrait, arm: int, outcome: Numbers, fewest: int) -> Arm:
-    outcomes, name = portrait.outcomes, "Treated" if arm else "Control"
+def _arm(comparison: Comparison, arm: int, outcome: Numbers, fewest: int) -> Arm:
+    outcomes, name = comparison.outcomes, "Treated" if arm else "Control"
     counts = outcomes.counts[:, arm].sum(axis=1).tolist()
     if min(counts) < fewest:
         return Arm(name, counts[REMOVED], counts[REST], [], [])

@@ -15,8 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from threadpoolctl import threadpool_limits
 
-from subcure_spark.estimators.basis import Basis
-from subcure_spark.report.sample import FOLDS, Sample
+from subcure_spark.design.basis import Basis
+from subcure_spark.report.cross_check_rows import FOLDS, CrossCheckRows
 
 Estimate = tuple[float, float]  # the effect and its standard error
 CLIPPING = 0.02  # propensities stay above this share of the smaller arm's own share
@@ -27,7 +27,7 @@ _TREES = {"max_depth": 3, "early_stopping": False, "random_state": 0}
 class CrossFit:
     """Per row: the doubly robust score, the conditional effect, and the partialling-out score a * effect + b."""
 
-    sample: Sample
+    sample: CrossCheckRows
     score: np.ndarray
     conditional: np.ndarray
     a: np.ndarray
@@ -43,7 +43,7 @@ class CrossFit:
     def worst_case(self, share: float, direction: float) -> Estimate:
         """Jeong and Namkoong's estimator: the mean score of the `share` whose conditional effects lie furthest
         in `direction`. Rows tied at the cutoff count in part."""
-        weight, ranked = self.sample.rows.weight, direction * self.conditional
+        weight, ranked = self.sample.rows.copies, direction * self.conditional
         values, places = np.unique(-ranked, return_inverse=True)
         masses = np.bincount(places, weight) / weight.sum()
         inside = np.clip((share - (np.cumsum(masses) - masses)) / masses, 0, 1)
@@ -51,13 +51,13 @@ class CrossFit:
         return _solve(self.sample, -np.ones(len(weight)), cutoff + inside[places] * (self.score - cutoff) / share)
 
 
-def _solve(sample: Sample, a: np.ndarray, b: np.ndarray) -> Estimate:
-    slope = sample.rows.weight @ a
-    effect = float(-(sample.rows.weight @ b) / slope)
+def _solve(sample: CrossCheckRows, a: np.ndarray, b: np.ndarray) -> Estimate:
+    slope = sample.rows.copies @ a
+    effect = float(-(sample.rows.copies @ b) / slope)
     return effect, sample.error((a * effect + b) / slope)
 
 
-def cross_fit(sample: Sample, basis: Basis) -> CrossFit:
+def cross_fit(sample: CrossCheckRows, basis: Basis) -> CrossFit:
     """The logistic model sees the confounders in `basis`, where they are well conditioned. Trees see both forms."""
     rows = sample.rows
     first = min(1, rows.width - 1)  # the intercept only if there is nothing else
@@ -70,7 +70,7 @@ def cross_fit(sample: Sample, basis: Basis) -> CrossFit:
         LogisticRegression(max_iter=1000),
     )
     outcome = rows.outcome - np.isin(rows.outcome, (0, 1)).all()  # DoubleML refuses a regressor that predicts 0 or 1
-    share = np.average(rows.treated, weights=rows.weight)
+    share = np.average(rows.treated, weights=rows.copies)
     floor = CLIPPING * min(share, 1 - share)
     folds = [
         (np.flatnonzero(sample.trains & (sample.fold != i)), np.flatnonzero(sample.fold == i)) for i in range(FOLDS)

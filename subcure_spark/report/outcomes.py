@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subcure_spark.problem import Problem
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.values import as_floats
+from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import figure
 from subcure_spark.report.split import REMOVED, REST, Split, sample_quantiles
 from subcure_spark.report.tallies import Numbers
-from subcure_spark.tables.scan import Block
-from subcure_spark.tables.values import as_floats
 
 QUANTILES = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 
@@ -26,7 +26,7 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class CountOutcomes:
-    """A measure."""
+    """A split kernel."""
 
     outcome: str
     edges: np.ndarray

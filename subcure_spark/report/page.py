@@ -7,17 +7,17 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
-from subcure_spark import summary
-from subcure_spark.io.folders import SIGNATURE
-from subcure_spark.names import listing
-from subcure_spark.patterns.predicates import in_words
+from subcure_spark.io.write.folders import SIGNATURE
 from subcure_spark.report import context, cross_check
 from subcure_spark.report.charts import fragility_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.findings import findings
-from subcure_spark.report.survey import Survey
-from subcure_spark.summary import Record
-from subcure_spark.target import Goal, critical_value
+from subcure_spark.report.gathering import ReportData
+from subcure_spark.results import summary
+from subcure_spark.results.schema import Record, RunnerUp
+from subcure_spark.search.patterns.predicates import in_words
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.target import Goal, critical_value
 
 CHART_SIZES = {"wide": (880, 430), "narrow": (400, 350)}
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -34,22 +34,22 @@ def _template() -> Template:
     return environment.from_string(_asset("report.html"))
 
 
-def charts(record: Record, goal: Goal, survey: Survey) -> dict[str, str]:
+def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
     reach, bound = critical_value(record["target"]["alpha"] or 0.05), record["lower_bound"]
     sizes = CHART_SIZES if record["removed"] else {}
-    return {name: fragility_chart(survey.curve, goal, reach, bound, *size) for name, size in sizes.items()}
+    return {name: fragility_chart(gathered.curve, goal, reach, bound, *size) for name, size in sizes.items()}
 
 
 def plain_fragment(record: Record, hide_rows: bool) -> str:
     """The printed summary, in place of a report that could not be made. Notes and groups may quote single values."""
-    shown = record | {"notes": [], "pattern": None} if hide_rows else record
+    shown: Record = {**record, "notes": [], "pattern": None} if hide_rows else record
     return f'<pre style="white-space: pre-wrap; margin: 1em">{escape(summary.summary(shown))}</pre>'
 
 
-def fragment(record: Record, survey: Survey, drawn: dict[str, str], hide_rows: bool) -> str:
+def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_rows: bool) -> str:
     """One element, with styles that apply inside it only."""
     fewest = SMALLEST_GROUP if hide_rows else 1
-    described = survey.portrait if record["removed"] >= fewest else None
+    described = gathered.comparison if record["removed"] >= fewest else None
     runners_up = record["search"].get("runners_up", [])
     return _template().render(
         r=record,
@@ -57,10 +57,10 @@ def fragment(record: Record, survey: Survey, drawn: dict[str, str], hide_rows: b
         number=partial(summary.number, places=summary.decimals(record)),
         css=_asset("report.css"),
         charts=drawn,
-        ate_exact=all(point["ate_exact"] for point in survey.curve),
-        se_exact=all(point["se_exact"] for point in survey.curve),
+        ate_exact=all(point["ate_exact"] for point in gathered.curve),
+        se_exact=all(point["se_exact"] for point in gathered.curve),
         found=described and findings(record, described, fewest),
-        portrait=None if hide_rows else described,
+        comparison=None if hide_rows else described,
         fewest=fewest,
         hide_rows=hide_rows,
         in_words=in_words,
@@ -74,7 +74,7 @@ def fragment(record: Record, survey: Survey, drawn: dict[str, str], hide_rows: b
     )
 
 
-def _other_notes(record: Record, runners_up: list[Record]) -> list[str]:
+def _other_notes(record: Record, runners_up: list[RunnerUp]) -> list[str]:
     """The summary's notes that no section of the page covers."""
     covered = [*cross_check.notes(record), *(other["sql"] for other in runners_up)]
     return [note for note in record["notes"] if not any(text in note for text in covered)]

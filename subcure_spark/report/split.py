@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.tables.encoding import Encoding
-from subcure_spark.tables.hashing import tally
-from subcure_spark.tables.rows import Rows
-from subcure_spark.tables.scan import EVERY_COPY, Block, Marks, Selection
-from subcure_spark.tables.values import decoded
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.scan import EVERY_COPY, Block, Marks, Selection
+from subcure_spark.engine.values import decoded
 
 REMOVED, REST = 0, 1
 
@@ -28,7 +28,7 @@ class Side:
         return Side(self.in_block[mask], self.in_rows[mask], self.copies[mask])
 
     def of(self, rows: Rows) -> Rows:
-        return rows.take(self.in_rows).weighted(self.copies)
+        return rows.take(self.in_rows).with_copies(self.copies)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Split:
         return self.removed, self.rest
 
 
-class Measure(Protocol):
+class SplitKernel(Protocol):
     """A kernel over splits. It may read any column."""
 
     def __call__(self, split: Split) -> Any: ...
@@ -86,7 +86,7 @@ class SplitScan:
     columns: Sequence[str]
     encoding: Encoding
     selection: Selection
-    measures: Mapping[str, Measure]
+    measures: Mapping[str, SplitKernel]
 
     def __call__(self, block: Block) -> _Part:
         marks, positions = self.selection(block), self.encoding.positions(block)

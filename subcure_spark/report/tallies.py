@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.engine.values import as_floats, factorise, is_present, kind_of
 from subcure_spark.report.split import Side, Split
-from subcure_spark.tables.values import as_floats, factorise, is_present, kind_of
 
 MOST_COLUMNS = 200
 MOST_LABELS = 2_000
@@ -120,7 +120,7 @@ def _small_integers(array: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class TallyColumns:
-    """A measure: a pair of tallies per column."""
+    """A split kernel: a pair of tallies per column."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names, self.most_bytes = names, MOST_LABEL_BYTES // max(len(names), 20)

@@ -4,8 +4,9 @@ import pytest
 from report_cases import QUERY, ipw, ols, page, table
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.report import cross_check, sample
-from subcure_spark.tables import local
+from subcure_spark.engine import local
+from subcure_spark.report import cross_check
+from subcure_spark.report import cross_check_rows as sample
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from report_cases import QUERY, design, ipw, ols, page, table
 
 from subcure_spark import Query, Target, repair
+from subcure_spark.design import first_pass as profile
 from subcure_spark.report import curve
-from subcure_spark.tables import profile
 
 
 def in_order_of_influence(frame, result):

@@ -1,0 +1,164 @@
+"""The lower bound for OLS with confounders: choose contrasts, measure the rows in them, and keep the best proof."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from subcure_spark.bounds.contrast import Contrast, balances
+from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Thresholds, items_of, merge, record
+from subcure_spark.bounds.one_hot import absorb
+from subcure_spark.bounds.pairwise import pairwise
+from subcure_spark.bounds.prover import Prover
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.linalg import whitener
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.ranking import single
+from subcure_spark.engine.scan import Block, Both, Each
+from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.problem.pool import PoolScan
+from subcure_spark.problem.statement import Problem
+
+WORK = {"auto": 24e6, "tight": 300e6}  # item visits
+EXACT_VALUES = {"auto": 1_500_000, "tight": 3_000_000}
+TIGHT_ROWS = 100_000  # up to here, `tight` collects the encoded columns
+WILD_CELLS = 8_192
+WILD_SHARE = 0.15
+ROOMY = 0.4  # top leverages that add up to less call for no wild rows
+
+
+@dataclass(frozen=True)
+class _MeasureRows:
+    encoding: Encoding
+    contrast: Contrast
+    thresholds: Thresholds
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.encoding.columns
+
+    def __call__(self, block: Block) -> Measurements:
+        return record(self.contrast, self.contrast.basis(block.derive(self.encoding)), self.thresholds)
+
+    def merge(self, parts: list[Measurements]) -> Measurements:
+        return merge(parts)
+
+
+@dataclass(frozen=True)
+class _Leverage:
+    contrast: Contrast
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return single(self.contrast.leverage(self.contrast.basis(rows)))[None]
+
+
+def lower_bound(problem: Problem, threshold: float, high: int) -> int:
+    """At most `high`, the size of a known repair or one more than the largest allowed. Takes up to two passes."""
+    fit, effort = problem.before, problem.options.bound
+    assert isinstance(fit, OlsFit)
+    sample = fit.basis(problem.sample)
+    leaders = max(round(high * problem.sample.copies.sum() / problem.rows), min(high, 10))
+    contrasts = [Contrast.of(fit, threshold, balance) for balance in balances(fit, threshold, sample, leaders)]
+    if problem.profile.sample_is_whole:
+        candidates = _in_memory(problem, contrasts, sample, high)
+    elif effort == "tight" and problem.rows <= TIGHT_ROWS:
+        everything = PoolScan(problem, _Leverage(contrasts[0]), [problem.rows])
+        cells = problem.table.scan(everything, "collecting for the proof").cells
+        candidates = _in_memory(problem, contrasts, fit.basis(cells), high)
+    else:
+        candidates = _streamed(problem, contrasts, fit.gram, high)
+
+    low, best = 1, []
+    for items in candidates:
+        best.append((Prover(items, 0).first_look(high), items))
+        best = sorted(best, key=lambda entry: -entry[0])[: 3 if effort == "tight" else 1]
+        low = best[0][0]
+        if low >= high or problem.out_of_time():
+            return low
+    for _, items in best:
+        if low < high and not problem.out_of_time():
+            most = min(high, 4 * low + 10)
+            pairs = pairwise(items, most) if effort == "tight" else None
+            low = Prover(items, WORK[effort] / len(best), pairs).bound(low, most)
+    return low
+
+
+def _in_memory(problem: Problem, contrasts: list[Contrast], cells: Rows, high: int) -> Iterator[Items]:
+    tight = problem.options.bound == "tight"
+    crowded = _top_leverage(contrasts[0], cells, high) > ROOMY
+    variants = list(contrasts[: 2 if crowded or tight else 1])
+    if crowded:
+        for wild in _wild_sets(contrasts[0], cells, cells.gram(cells.copies), problem.rows, high):
+            core = cells.gram(cells.copies * ~wild)
+            variants += [contrast.without(cells.where(wild), core) for contrast in contrasts]
+    for contrast in variants:
+        if (items := items_of(contrast, record(contrast, cells, None), None)) is None:
+            continue
+        yield items
+        if tight and crowded:
+            choices = product(_largest_columns(problem), (high // 4, 2 * high, problem.rows), (0.15, 0.4))
+            absorbed = (absorb(items, contrast, cells, *choice) for choice in choices)
+            yield from (items for items in absorbed if items is not None)
+
+
+def _largest_columns(problem: Problem) -> list[int]:
+    sizes = [len(column.levels) for column in problem.encoding.categorical]
+    return sorted((i for i, size in enumerate(sizes) if size > 2), key=lambda i: -sizes[i])[:2]
+
+
+def _streamed(problem: Problem, contrasts: list[Contrast], gram: np.ndarray, high: int) -> Iterator[Items]:
+    sample = contrasts[0].basis(problem.sample)
+
+    def scan_of(contrast: Contrast, share: float) -> _MeasureRows:
+        width = len(problem.encoding.columns) + 3 * min(contrast.axes.shape[1], MOST_AXES)
+        exact = min(2 * high + 2000, share * EXACT_VALUES[problem.options.bound] / width)
+        rate = problem.profile.sample_rate / len(problem.sample)
+        return _MeasureRows(
+            problem.encoding, contrast, Thresholds.of(contrast, sample, exact * rate, 3 * high / problem.rows + 0.002)
+        )
+
+    def items(scans: list[_MeasureRows], measurements: list[Measurements]) -> Iterator[Items]:
+        found = (
+            items_of(scan.contrast, measured, scan.thresholds)
+            for scan, measured in zip(scans, measurements, strict=True)
+        )
+        return (entry for entry in found if entry is not None)
+
+    plain = scan_of(contrasts[0], 1.0)
+    leaders = PoolScan(problem, _Leverage(contrasts[0]), [WILD_CELLS])
+    measured, pool = problem.table.scan(Both(plain, leaders), "proving the lower bound")
+    yield from items([plain], [measured])
+    cells = contrasts[0].basis(pool.cells)
+    if _top_leverage(contrasts[0], cells, high) <= ROOMY:
+        return
+    sets = list(_wild_sets(contrasts[0], cells, gram, problem.rows, high))[::-1][:5:2]
+    wild_rows = [cells.where(wild) for wild in sets]
+    scans = [scan_of(contrasts[0].without(wild, gram - wild.gram(wild.copies)), 1 / len(sets)) for wild in wild_rows]
+    if scans:
+        yield from items(scans, problem.table.scan(Each(scans), "proving it without rows of high leverage"))
+
+
+def _top_leverage(contrast: Contrast, cells: Rows, count: int, leverage: np.ndarray | None = None) -> float:
+    leverage = contrast.leverage(cells) if leverage is None else leverage
+    order = np.argsort(-leverage)
+    earlier = np.cumsum(cells.copies[order]) - cells.copies[order]
+    return float(leverage[order] @ np.clip(count - earlier, 0, cells.copies[order]))
+
+
+def _wild_sets(contrast: Contrast, cells: Rows, gram: np.ndarray, rows: int, high: int) -> Iterator[np.ndarray]:
+    """Growing sets of cells, each leaving no leverage much above half of what the last one left."""
+    wild = np.zeros(len(cells), bool)
+    leverage = contrast.leverage(cells)
+    while _top_leverage(contrast, cells, high, leverage) > ROOMY / 2:
+        limit = 0.6 * leverage.max()
+        for _ in range(3):  # what is left of a category gains leverage
+            if not (leverage > limit).any():
+                break
+            wild = wild | (leverage > limit)
+            if cells.copies @ wild > WILD_SHARE * rows + 3 or wild.all():
+                return
+            basis = whitener(gram - cells.gram(cells.copies * wild))
+            leverage = np.where(wild, 0, cells.quadratic(basis @ basis.T))
+            limit *= 1.3
+        yield wild

@@ -1,0 +1,45 @@
+"""The TOML file behind --config. Its keys are the flags' names."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from subcure_spark.cli.commands import TARGET_KEYS
+from subcure_spark.errors import InputError
+from subcure_spark.spec.options import refuse_unknown
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+CONFIG_VERSION = 1
+
+
+def read_config(path: str, kinds: Sequence[type]) -> dict[str, object]:
+    try:
+        raw = Path(path).expanduser().read_bytes()
+        table = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as problem:
+        raise InputError(f"Cannot read the config file {path}: {problem.strerror}.") from None
+    except ValueError as problem:
+        raise InputError(f"The config file {path} is not valid TOML in UTF-8: {problem}") from None
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError(f"The config file {path} gives a key twice, with - and with _. Keep one.")
+    if (version := values.pop("config_version", CONFIG_VERSION)) != CONFIG_VERSION:
+        raise InputError(
+            f"{path} has config-version {version!r}; this release reads {CONFIG_VERSION}. Upgrade subcure."
+        )
+    refuse_unknown(values, kinds, f"a key of the config file {path}")
+    return values
+
+
+def override(saved: dict[str, object], flags: dict[str, object]) -> dict[str, object]:
+    """Flags win. A target given as a flag replaces the file's, whatever its kind."""
+    if any(key in flags for key in TARGET_KEYS):
+        dropped = {*TARGET_KEYS, "epsilon", "alpha"}
+        dropped -= {"epsilon"} if "target" in flags else set()
+        dropped -= {"alpha"} if flags.get("goal", "flip-sign") != "flip-sign" else set()
+        saved = {key: value for key, value in saved.items() if key not in dropped}
+    return saved | flags

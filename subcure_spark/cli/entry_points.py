@@ -1,0 +1,128 @@
+"""The `subcure` command, and the entry points for spark-submit and Databricks."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+
+from subcure_spark.cli.arguments import parse
+from subcure_spark.cli.commands import RepairRequest, TargetFlags
+from subcure_spark.engine.threads import use_one_blas_thread
+from subcure_spark.errors import FragileError, SubcureError
+from subcure_spark.spec.options import Options, Output, build
+from subcure_spark.spec.query import Query
+from subcure_spark.spec.read_options import ReadOptions
+from subcure_spark.spec.requests import ApplyRequest, SampleRequest
+
+QUIET_SECONDS = 3  # shorter runs show no progress
+
+
+def run() -> None:
+    """The console script."""
+    use_one_blas_thread()
+    sys.exit(main(sys.argv[1:]))
+
+
+def job(command: str) -> None:
+    """A script under spark-submit. It exits only to fail, as Databricks counts any exit as a failure."""
+    if status := main([command, *sys.argv[1:]], engine="spark"):
+        sys.exit(status)
+
+
+def databricks() -> None:
+    """A Databricks wheel task. It fails by raising, and takes its command first or as --command=NAME."""
+    words = sys.argv[1:]
+    named = [word for word in words if word.startswith("--command=")]
+    execute([*(word.partition("=")[2] for word in named), *(w for w in words if w not in named)], engine="spark")
+
+
+def main(words: Sequence[str], engine: str = "auto") -> int:
+    try:
+        execute(words, engine)
+    except SubcureError as problem:
+        print(f"subcure: {problem}", file=sys.stderr)
+        return 3 if isinstance(problem, FragileError) else 2
+    except KeyboardInterrupt:
+        print("subcure: interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def execute(words: Sequence[str], engine: str) -> None:
+    command, values = parse(words)
+    if values.get("engine", "auto") == "auto":
+        values["engine"] = engine
+    reading = build(ReadOptions, values)
+    with _progress():
+        {"repair": _repair, "apply": _apply, "sample": _sample}[command](values, reading)
+
+
+def _repair(values: dict[str, object], reading: ReadOptions) -> None:
+    request, query, target = build(RepairRequest, values), build(Query, values), build(TargetFlags, values).aim()
+    build(Options, values), build(Output, values)  # usage errors come before the slow imports
+    asked = {item.name for kind in (RepairRequest, Query, TargetFlags) for item in fields(kind)}
+    settings = {name: value for name, value in values.items() if name not in asked}
+
+    from subcure_spark.api import repair
+    from subcure_spark.engine.session import stopping_own_session
+
+    with stopping_own_session():
+        result = None
+        try:
+            result = repair(request.input, query, target, **settings)
+        except FragileError as fragile:
+            result = fragile.result
+            raise
+        finally:
+            if result is not None:
+                _print(result.to_json() if request.json else str(result))
+
+
+def _apply(values: dict[str, object], reading: ReadOptions) -> None:
+    request = build(ApplyRequest, values)
+
+    from subcure_spark.engine.session import stopping_own_session
+    from subcure_spark.pipeline.applying import apply_repair
+
+    with stopping_own_session():
+        _print(apply_repair(request, reading))
+
+
+def _sample(values: dict[str, object], reading: ReadOptions) -> None:
+    request = build(SampleRequest, values)
+
+    from subcure_spark.engine.session import stopping_own_session
+    from subcure_spark.pipeline.save_sample import save_sample
+
+    with stopping_own_session():
+        _print(save_sample(request, reading))
+
+
+def _print(text: str) -> None:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+class _Progress(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.started = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (seconds := time.monotonic() - self.started) >= QUIET_SECONDS:
+            print(f"[{seconds:4.0f} s] {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    log, handler = logging.getLogger("subcure_spark"), _Progress()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

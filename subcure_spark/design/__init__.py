@@ -1,0 +1,1 @@
+"""From a table to the numbers that a model sees: the first pass, the encoding and the basis."""

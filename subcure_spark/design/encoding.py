@@ -1,0 +1,211 @@
+"""Turn a block's columns into the numbers that the estimators see."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from subcure_spark.design.arms import treated_value
+from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, FirstPass, Profile
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.fingerprint import Digest, add_digests
+from subcure_spark.engine.hashing import checksum, combine
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
+from subcure_spark.errors import DataChangedError, InputError, refuse
+from subcure_spark.spec.names import fold, listing
+from subcure_spark.spec.query import Query, model_columns
+from subcure_spark.spec.roles import columns_by_role
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A column that is encoded as (value - centre) / scale.
+
+    `rounded` says that storing its values may have rounded them, and `fractional` that those are fractions.
+    """
+
+    name: str
+    centre: float
+    scale: float
+    median: float = 0.0
+    rounded: bool = True
+    fractional: bool = True
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """A column whose levels are the columns of Z from `start` on."""
+
+    name: str
+    levels: tuple[Level, ...]
+    start: int
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A block recipe: `block.derive(encoding)` is the block's complete rows, encoded.
+
+    The outcome is centred but not scaled.
+    """
+
+    columns: tuple[str, ...]
+    treatment: str
+    treated: Level
+    outcome: Numeric
+    numeric: tuple[Numeric, ...]
+    categorical: tuple[Categorical, ...]
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.numeric) + sum(len(column.levels) for column in self.categorical)
+
+    def confounders_in(self, mix: np.ndarray) -> list[str]:
+        """Those that take a real part in this combination of Z's columns."""
+        sizes = {column.name: abs(mix[i]) for i, column in enumerate(self.numeric, 1)}
+        sizes |= {f.name: np.ptp(mix[f.start : f.start + len(f.levels)]) for f in self.categorical}
+        return [name for name, size in sizes.items() if size > 1e-12 * max(sizes.values())]
+
+    def positions(self, block: Block) -> np.ndarray:
+        """Where in the block each encoded row stands."""
+        return np.flatnonzero(block.derive(Complete(self.columns)))
+
+    def __call__(self, block: Block) -> Rows:
+        if not block.derive(Complete(self.columns)).all():
+            block = block.take(self.positions(block), self.columns)
+        treated = codes_in(block[self.treatment], {self.treated: 1}) == 1
+        raw = [as_floats(block[column.name]) + 0.0 for column in (self.outcome, *self.numeric)]  # no -0.0
+        dense = np.ones((len(raw), block.size))
+        for encoded, values, column in zip(dense[1:], raw[1:], self.numeric, strict=True):
+            np.divide(values - column.centre, column.scale, out=encoded)
+        codes = np.empty((len(self.categorical), block.size), np.intp)
+        for encoded, factor in zip(codes, self.categorical, strict=True):
+            encoded[:] = codes_in(block[factor.name], {v: i for i, v in enumerate(factor.levels, factor.start)})
+        if (codes < 0).any():
+            raise DataChangedError("The table changed between two passes: it has a new category. Audit a snapshot.")
+        words = [
+            treated.astype(np.uint64),
+            *(values.view(np.uint64) for values in raw),
+            *codes.astype(np.uint64),
+        ]
+        cell = combine(words, block.size)
+        outcome = raw[0] - self.outcome.centre
+        return Rows(treated.astype(float), outcome, dense, codes, np.ones(block.size), cell, self.width)
+
+
+def with_declared_codes(query: Query, schema: pa.Schema) -> Query:
+    """A pandas categorical of numbers says that they are codes."""
+    types = {name: schema.field(name).type for name in query.confounders}
+    codes = [name for name, kind in types.items() if pa.types.is_dictionary(kind) and kind_of(kind) != "text"]
+    return replace(query, categorical=[*query.categorical, *codes])
+
+
+def is_categorical(name: str, categorical: Iterable[str], schema: pa.Schema) -> bool:
+    return name in categorical or kind_of(schema.field(name).type) in ("text", "boolean")
+
+
+def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
+    """The first pass's kernel, once the columns' types suit their roles."""
+    types = {name: schema.field(name).type for name in model_columns(query)}
+    problems = [
+        f"Column {name!r} has the type {data_type}, which cannot be modelled. Derive a number or a label from it."
+        for name, data_type in types.items()
+        if kind_of(data_type) == "other"
+    ]
+    roles = dict(columns_by_role(query))
+    for name, role in roles.items():
+        if role.holds == "numbers" and (kind := kind_of(types[name])) in ("text", "time"):
+            problems.append(
+                f"The {role.label} {name!r} holds {'text' if kind == 'text' else 'dates or times'}, not numbers. "
+                f"Convert it to a number, or to 0/1 for a yes/no {role.label}."
+            )
+    refuse(problems)
+    discrete = [
+        name
+        for name, role in roles.items()
+        if role.holds == "labels" or (role.holds == "either" and is_categorical(name, query.categorical, schema))
+    ]
+    return FirstPass(discrete, [name for name in roles if name not in discrete], query.treatment)
+
+
+def build_encoding(query: Query, profile: Profile) -> Encoding:
+    _check_rows(profile)
+    sample = Block.of(profile.sample)
+    numeric = tuple(_lossless(name, sample) for name in query.confounders if name not in profile.levels)
+    categorical: list[Categorical] = []
+    width = 1 + len(numeric)
+    for name in query.confounders:
+        if name in profile.levels:
+            levels = sorted(profile.levels[name], key=lambda v: (fold(v), v) if isinstance(v, str) else v)
+            categorical.append(Categorical(name, tuple(levels), width))
+            width += len(levels)
+    if width - 1 > MOST_COLUMNS:
+        largest = sorted(categorical, key=lambda column: -len(column.levels))[:3]
+        sizes = "".join(f" {column.name!r} has {len(column.levels):,} categories." for column in largest)
+        raise InputError(
+            f"The confounders make {width - 1:,} encoded columns, and the limit is {MOST_COLUMNS:,}.{sizes} "
+            "Leave a confounder out, or group rare categories."
+        )
+    treated = treated_value(query.treatment, profile.levels[query.treatment], query.treated)
+    outcome = _standardised(query.outcome, sample)
+    return Encoding(model_columns(query), query.treatment, treated, outcome, numeric, tuple(categorical))
+
+
+def _check_rows(profile: Profile) -> None:
+    if not profile.rows:
+        raise InputError("The table is empty: it has no rows to analyse. Check the input, and --where if given.")
+    if not profile.complete:
+        counts = ", ".join(f"{name!r} in {count:,}" for name, count in profile.missing.most_common(5) if count)
+        raise InputError(
+            f"None of the {profile.rows:,} rows is complete. Missing values: {counts}. "
+            "Fill them in, or leave such a confounder out."
+        )
+
+
+def _standardised(name: str, sample: Block) -> Numeric:
+    """Medians, so that the numbers stay well scaled after a wild value is deleted."""
+    values = np.sort(as_floats(sample[name]))
+    centre = values[len(values) // 2]
+    distances = np.sort(np.abs(values[values != centre] - centre))
+    return Numeric(name, float(centre), float(distances[(len(distances) - 1) // 2]) if len(distances) else 1.0)
+
+
+def _lossless(name: str, sample: Block) -> Numeric:
+    """An encoding that keeps every digit, because the last ones may be all that sets two confounders apart."""
+    column, values = _standardised(name, sample), as_floats(sample[name])
+    centred = values - column.centre
+    exact = (centred + column.centre == values).all() and (values - centred == column.centre).all()
+    uses_every_bit = (values + 0.0).view(np.uint64) % np.uint64(4) > 0  # unlike 0.5 or 3.25, which are exact
+    fractional = bool(((values != np.rint(values)) & uses_every_bit).any())
+    rounded = fractional or bool(((np.abs(values) > 2**53) & uses_every_bit).any())
+    scale = 2.0 ** round(math.log2(column.scale))
+    return Numeric(name, column.centre if exact else 0.0, scale, column.centre, rounded, fractional)
+
+
+def label_warnings(profile: Profile) -> list[str]:
+    warnings = []
+    for name, levels in profile.levels.items():
+        spellings: dict[str, list[str]] = {}
+        for level in sorted(level for level in levels if isinstance(level, str)):
+            spellings.setdefault(fold(level), []).append(level)
+        if alike := [listing(group) for group in spellings.values() if len(group) > 1]:
+            warnings.append(
+                f"Column {name!r} has labels that differ only in letter case or spaces ({'; '.join(alike[:3])}). "
+                "They count as different categories."
+            )
+    return warnings
+
+
+class CellDigest:
+    """A kernel: the digest of the complete rows as the model sees them."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        self.encoding, self.columns = encoding, encoding.columns
+
+    def __call__(self, block: Block) -> Digest:
+        return Digest(block.size, checksum(block.derive(self.encoding).cell))
+
+    def merge(self, parts: list[Digest]) -> Digest:
+        return add_digests(parts)

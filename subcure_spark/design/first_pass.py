@@ -1,0 +1,131 @@
+"""The first pass: missing values, levels and a bounded sample of the model's columns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from subcure_spark.engine.hashing import hash_rows, tally
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present
+from subcure_spark.errors import InputError
+
+MOST_COLUMNS = 2_000
+LARGEST_VALUE = 1e60  # fourth powers must stay finite
+SAMPLE_CELLS = 16_384
+SAMPLE_VALUES = 500_000
+
+
+@dataclass(frozen=True)
+class Complete:
+    """A block recipe: which rows have a value in every one of these columns."""
+
+    columns: tuple[str, ...]
+
+    def __call__(self, block: Block) -> np.ndarray:
+        complete = np.ones(block.size, bool)
+        for name in self.columns:
+            complete &= is_present(block[name])
+        return complete
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`levels` and `sample` cover the complete rows. The sample is the distinct rows of lowest hash."""
+
+    rows: int
+    complete: int
+    missing: Counter[str]
+    levels: dict[str, Counter[Level]]
+    sample: pa.Table
+    sample_hashes: np.ndarray
+    sample_counts: np.ndarray
+
+    @property
+    def sample_is_whole(self) -> bool:
+        return self.sample_counts.sum() == self.complete
+
+    @property
+    def sample_rate(self) -> float:
+        """The share of the distinct rows that the sample holds."""
+        return 1.0 if self.sample_is_whole else float(self.sample_hashes[-1]) / 2.0**64
+
+
+class FirstPass:
+    """A kernel. `discrete` columns have their levels counted, and `numeric` ones must be finite."""
+
+    def __init__(self, discrete: Sequence[str], numeric: Sequence[str], treatment: str | None = None) -> None:
+        self.discrete, self.numeric, self.treatment = discrete, numeric, treatment
+        self.columns = (*discrete, *numeric)
+        self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns))
+
+    def __call__(self, block: Block) -> Profile:
+        missing = Counter({name: block.size - int(is_present(block[name]).sum()) for name in self.columns})
+        complete = block
+        if missing.total():
+            complete = block.take(np.flatnonzero(Complete(self.columns)(block)), self.columns)
+        for name in self.numeric:
+            _check_finite(name, as_floats(complete[name]))
+        levels = {name: self._count_levels(name, complete[name]) for name in self.discrete}
+        hashes = hash_rows(complete, self.columns)
+        positions, counts = self._lowest(hashes, np.ones(complete.size, np.int64))
+        chosen = complete.take(positions, self.columns)
+        sample = pa.table({name: decoded(chosen[name]) for name in self.columns})
+        return Profile(block.size, complete.size, missing, levels, sample, hashes[positions], counts)
+
+    def merge(self, parts: list[Profile]) -> Profile:
+        levels: dict[str, Counter[Level]] = {name: Counter() for name in self.discrete}
+        for name, counts in levels.items():
+            for part in parts:
+                counts.update(part.levels[name])
+            self._check_levels(name, len(counts))
+        hashes = np.concatenate([part.sample_hashes for part in parts])
+        positions, copies = self._lowest(hashes, np.concatenate([part.sample_counts for part in parts]))
+        return Profile(
+            rows=sum(part.rows for part in parts),
+            complete=sum(part.complete for part in parts),
+            missing=sum((part.missing for part in parts), Counter()),
+            levels=levels,
+            sample=pa.concat_tables([part.sample for part in parts]).take(positions),
+            sample_hashes=hashes[positions],
+            sample_counts=copies,
+        )
+
+    def _lowest(self, hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        positions, counts = tally(hashes, counts)
+        return positions[: self.sample_size], counts[: self.sample_size]
+
+    def _count_levels(self, name: str, array: pa.Array) -> Counter[Level]:
+        codes, values = factorise(array)
+        counts = np.bincount(codes, minlength=len(values))
+        used = np.flatnonzero(counts)
+        self._check_levels(name, len(used))
+        levels: Counter[Level] = Counter()
+        for value, count in zip(values.take(used).to_pylist(), counts[used].tolist(), strict=True):
+            levels[value] += count
+        return levels
+
+    def _check_levels(self, name: str, count: int) -> None:
+        if count > MOST_COLUMNS and name == self.treatment:
+            raise InputError(
+                f"The treatment {name!r} has more than {MOST_COLUMNS:,} different values. "
+                "It must name two arms: make a 0/1 column from it."
+            )
+        if count > MOST_COLUMNS:
+            raise InputError(
+                f"Column {name!r} has more than {MOST_COLUMNS:,} categories, the limit for encoded columns. "
+                "If it is a key or free text, leave it out. If it holds numbers, store them as numbers. "
+                "Otherwise group its rare categories."
+            )
+
+
+def _check_finite(name: str, values: np.ndarray) -> None:
+    if len(values) and max(values.max(), -values.min()) > LARGEST_VALUE:
+        value = values[np.abs(values).argmax()]
+        kind = "an infinite value" if np.isinf(value) else f"a value beyond {LARGEST_VALUE:g}"
+        raise InputError(
+            f"Column {name!r} holds {kind} ({value:g}). "
+            "Correct it, or make it a missing value so that its row is excluded."
+        )

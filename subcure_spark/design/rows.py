@@ -1,0 +1,120 @@
+"""Encoded rows, and the linear algebra on their confounder matrix Z."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from subcure_spark.engine.hashing import tally
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that each stand for some `copies`. Rows that the model cannot tell apart share a `cell`.
+
+    Z has `width` columns: those of `dense` (the intercept, then the numeric confounders), then one dummy per
+    level. `codes` holds, for each categorical confounder, the column of Z that is 1. The dummies are never
+    formed, so the cost follows the non-zero entries. Both arrays have one column per row.
+    """
+
+    treated: np.ndarray
+    outcome: np.ndarray
+    dense: np.ndarray
+    codes: np.ndarray
+    copies: np.ndarray
+    cell: np.ndarray
+    width: int
+    _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def take(self, positions: np.ndarray) -> "Rows":
+        return self._with_arrays(lambda name: getattr(self, name).take(positions, axis=-1))
+
+    def _with_arrays(self, make: Callable[[str], np.ndarray]) -> "Rows":
+        arrays: dict[str, Any] = {name: make(name) for name in _ARRAYS}
+        return Rows(**arrays, width=self.width)
+
+    def with_copies(self, copies: np.ndarray) -> "Rows":
+        return replace(self, copies=copies.astype(float, copy=False))
+
+    def with_dense(self, dense: np.ndarray) -> "Rows":
+        return replace(self, dense=dense, _last={})
+
+    def remembered(self, kind: str, key: object, compute: Callable[[], T]) -> T:
+        """The last result of this kind, if it was for this very key. It must not depend on the copies."""
+        last = self._last.get(kind)
+        if last is None or last[0] is not key:
+            self._last[kind] = last = key, compute()
+        return last[1]
+
+    def where(self, mask: np.ndarray) -> "Rows":
+        return self.take(np.flatnonzero(mask))
+
+    def collapsed(self) -> "Rows":
+        """One row per cell, in the order of the cells' hashes."""
+        positions, copies = tally(self.cell, self.copies)
+        return self.take(positions).with_copies(copies)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Z b, with one entry per row in the last axis. Several b may be given as rows of a matrix."""
+        product = coefficients[..., : len(self.dense)] @ self.dense
+        for codes in self.codes:
+            product += coefficients.take(codes, axis=-1)
+        return product
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Z'v, for each row v of `values`. The copies are not counted."""
+        totals = np.zeros((len(values), self.width))
+        totals[:, : len(self.dense)] = values @ self.dense.T
+        for codes in self.codes:
+            for total, value in zip(totals, values, strict=True):
+                total += np.bincount(codes, value, self.width)
+        return totals
+
+    def gram(self, weight: np.ndarray) -> np.ndarray:
+        """Z'WZ."""
+        size = len(self.dense)
+        gram = np.zeros((self.width, self.width))
+        gram[:size] = self.totals(self.dense * weight)
+        gram[size:, :size] = gram[:size, size:].T
+        levels = np.arange(size, self.width)
+        gram[levels, levels] = gram[0, size:]
+        spans = [slice(codes.min(), codes.max() + 1) for codes in self.codes] if len(self) else []
+        for i, first in enumerate(spans):
+            for j, second in enumerate(spans[:i]):
+                shape = (first.stop - first.start, second.stop - second.start)
+                pairs = (self.codes[i] - first.start) * shape[1] + (self.codes[j] - second.start)
+                gram[first, second] = np.bincount(pairs, weight, shape[0] * shape[1]).reshape(shape)
+                gram[second, first] = gram[first, second].T
+        return gram
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """z'Mz for each row z, with M symmetric. Do not change the result: one pass asks for it several times."""
+        return self.remembered("quadratic", matrix, lambda: self._quadratic(matrix))
+
+    def _quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        size = len(self.dense)
+        half = matrix[:size, :size] @ self.dense
+        result = np.zeros(len(self))
+        for i, codes in enumerate(self.codes):
+            half += (2 * matrix[:size]).take(codes, axis=1)
+            result += matrix.diagonal().take(codes)
+            for earlier in self.codes[:i]:
+                result += 2 * matrix.take(codes * self.width + earlier)
+        return result + np.einsum("ij,ij->j", half, self.dense)
+
+    def matrix(self) -> np.ndarray:
+        """Z itself, with its dummies. For few rows only."""
+        return self.times(np.eye(self.width)).T
+
+
+_ARRAYS = tuple(item.name for item in fields(Rows) if item.type is np.ndarray)
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    return parts[0]._with_arrays(lambda name: np.concatenate([getattr(part, name) for part in parts], axis=-1))

@@ -1,0 +1,1 @@
+"""The scan interface, its two engines, and row identity."""

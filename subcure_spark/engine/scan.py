@@ -1,0 +1,201 @@
+"""The scan interface: run a NumPy kernel over a table's Arrow blocks and merge the small results."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+T = TypeVar("T")
+A = TypeVar("A")
+B = TypeVar("B")
+BLOCK_ROWS = 65_536
+MERGE_WIDTH = 8
+EVERY_COPY = np.iinfo(np.int64).max
+
+log = logging.getLogger("subcure_spark")
+
+
+class Block:
+    """Some of a table's rows. The local engine keeps its blocks, so `derive` pays once for all passes."""
+
+    def __init__(self, columns: Mapping[str, pa.Array], size: int) -> None:
+        self._columns = columns
+        self._derived: dict[Hashable, Any] = {}
+        self.size = size
+
+    @classmethod
+    def of(cls, data: pa.Table | pa.RecordBatch, names: Sequence[str] | None = None) -> "Block":
+        arrays = [_contiguous(column) for column in data.columns]
+        return cls(dict(zip(data.schema.names if names is None else names, arrays, strict=True)), len(data))
+
+    def __getitem__(self, name: str) -> pa.Array:
+        return self._columns[name]
+
+    def take(self, positions: np.ndarray, names: Iterable[str]) -> "Block":
+        indices = pa.array(positions, pa.int64())
+        return Block({name: self[name].take(indices) for name in names}, len(positions))
+
+    def to_arrow(self) -> pa.Table:
+        return pa.table(dict(self._columns))
+
+    def derive(self, recipe: Callable[["Block"], T]) -> T:
+        """`recipe(self)`, remembered under the recipe, which must be hashable."""
+        if recipe not in self._derived:
+            self._derived[recipe] = recipe(self)
+        return self._derived[recipe]
+
+
+def _contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+class Kernel(Protocol[T]):
+    """One pass. It is pickled to the executors, and its result must stay small.
+
+    `merge` must give the same result for any grouping and order of blocks, and accept its own output.
+    A kernel must also accept a block without rows.
+    """
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    def __call__(self, block: Block) -> T: ...
+
+    def merge(self, parts: list[T]) -> T: ...
+
+
+class Both(Generic[A, B]):
+    """Two kernels in one pass."""
+
+    def __init__(self, first: Kernel[A], second: Kernel[B]) -> None:
+        self.first, self.second = first, second
+        self.columns = list(dict.fromkeys([*first.columns, *second.columns]))
+
+    def __call__(self, block: Block) -> tuple[A, B]:
+        return self.first(block), self.second(block)
+
+    def merge(self, parts: list[tuple[A, B]]) -> tuple[A, B]:
+        return self.first.merge([part[0] for part in parts]), self.second.merge([part[1] for part in parts])
+
+
+class Each(Generic[T]):
+    """Any number of kernels of one kind in one pass."""
+
+    def __init__(self, kernels: Sequence[Kernel[T]]) -> None:
+        self.kernels = kernels
+        self.columns = list(dict.fromkeys(name for kernel in kernels for name in kernel.columns))
+
+    def __call__(self, block: Block) -> list[T]:
+        return [kernel(block) for kernel in self.kernels]
+
+    def merge(self, parts: list[list[T]]) -> list[T]:
+        return [kernel.merge([part[i] for part in parts]) for i, kernel in enumerate(self.kernels)]
+
+
+def merge_all(kernel: Kernel[T], parts: Iterable[T]) -> list[T]:
+    """Merge a stream of results while holding only a few. Returns one result, or none for no parts."""
+    held: list[T] = []
+    for part in parts:
+        held.append(part)
+        if len(held) == MERGE_WIDTH:
+            held = [kernel.merge(held)]
+    return [kernel.merge(held)] if held else []
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Per row, how many rows of its `group` to delete: 0, `EVERY_COPY`, or some of a set of exact copies."""
+
+    quota: np.ndarray
+    group: np.ndarray
+
+    @classmethod
+    def of(cls, matches: np.ndarray) -> "Marks":
+        return cls(np.where(matches, EVERY_COPY, 0), np.zeros(len(matches), np.uint64))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Marks"]) -> "Marks":
+        return cls(np.concatenate([part.quota for part in parts]), np.concatenate([part.group for part in parts]))
+
+
+class Selection(Protocol):
+    """The rows that a repair deletes, in a form that can be pushed back over the table."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    @property
+    def counts_copies(self) -> bool:
+        """Whether some quota is neither 0 nor `EVERY_COPY`."""
+
+    def __call__(self, block: Block) -> Marks: ...
+
+
+def within_quota(marks: Marks) -> np.ndarray:
+    """Which rows go, when all the marked rows are at hand: the first copies of each group."""
+    deleted = marks.quota == EVERY_COPY
+    shared = np.flatnonzero((marks.quota > 0) & ~deleted)
+    shared = shared[np.argsort(marks.group[shared], kind="stable")]
+    groups = marks.group[shared]
+    deleted[shared] = np.arange(len(shared)) - np.searchsorted(groups, groups) < marks.quota[shared]
+    return deleted
+
+
+class Table(ABC):
+    """A table that can be scanned. `passes` counts the scans."""
+
+    engine: str
+    schema: pa.Schema
+    passes: int = 0
+
+    def scan(self, kernel: Kernel[T], purpose: str = "") -> T:
+        self.announce(purpose)
+        return self._scan(kernel)
+
+    def announce(self, purpose: str) -> None:
+        self.passes += 1
+        if purpose:
+            log.info("Pass %d: %s", self.passes, purpose)
+
+    def watch(self, columns: Sequence[str]) -> None:  # noqa: B027
+        """From now on, raise `DataChangedError` if these columns differ between passes."""
+
+    def session(self) -> "SparkSession | None":
+        """The session that holds the table, if one does."""
+        return None
+
+    def files(self) -> list[str]:
+        """Where the table's data lies, as far as that is known."""
+        return []
+
+    def rows_outside(self) -> int:
+        """How many rows scans do not see, because `where` leaves them out."""
+        return 0
+
+    @abstractmethod
+    def _scan(self, kernel: Kernel[T]) -> T: ...
+
+    @abstractmethod
+    def repeated_values(self, column: str) -> list[object]:
+        """A few values that occur more than once in the column."""
+
+    @abstractmethod
+    def removed(self, selection: Selection) -> Any:
+        """The selected rows, as a frame of the kind that was passed in."""
+
+    @abstractmethod
+    def kept(self, selection: Selection) -> Any:
+        """All other rows, as a frame of the kind that was passed in."""
+
+    @abstractmethod
+    def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
+        """The removed or the kept rows in pieces, on the driver. There is at least one piece."""

@@ -1,0 +1,69 @@
+"""Arrow tables and types, on their way to and from Spark."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
+from pyspark.sql.types import StructField, StructType
+
+from subcure_spark.engine.scan import BLOCK_ROWS
+from subcure_spark.engine.spark_tasks import Task
+from subcure_spark.engine.values import kind_of
+from subcure_spark.errors import InputError
+
+
+def frame_from_arrow(session: SparkSession, data: pa.Table) -> DataFrame:
+    """An Arrow table on the driver as a DataFrame, without the detour through pandas that would change its integers."""
+    plain = pa.schema([(field.name, _spark_friendly(field.type)) for field in data.schema])
+    data = data.cast(plain).cast(arrow_schema(from_arrow_schema(plain, prefer_timestamp_ntz=True)), safe=False)
+    pieces = [(to_bytes(data.slice(start, BLOCK_ROWS), "zstd"),) for start in range(0, len(data) or 1, BLOCK_ROWS)]
+    return mapped(session.createDataFrame(pieces, "piece binary").coalesce(len(pieces)), _unpacked, data.schema)
+
+
+def to_bytes(data: pa.Table, compression: str | None) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, data.schema, options=pa.ipc.IpcWriteOptions(compression=compression)) as writer:
+        writer.write_table(data)
+    return sink.getvalue().to_pybytes()
+
+
+def _unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for piece in batch.column(0):
+            yield from pa.ipc.open_stream(piece.as_py())
+
+
+def mapped(frame: DataFrame, convert: Task, schema: pa.Schema) -> DataFrame:
+    """`convert` applied to each partition. Names are positional until the end, so any name is safe."""
+    safe = pa.schema([(f"c{position}", field.type) for position, field in enumerate(schema)])
+
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for result in convert(batches):
+            yield pa.RecordBatch.from_arrays(result.columns, schema=safe)
+
+    return frame.mapInArrow(task, from_arrow_schema(safe, prefer_timestamp_ntz=True)).toDF(*schema.names)
+
+
+def _spark_friendly(data_type: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(data_type):
+        return _spark_friendly(data_type.value_type)
+    if pa.types.is_unsigned_integer(data_type):
+        return pa.decimal128(20, 0) if data_type.bit_width == 64 else pa.int64()
+    return pa.string() if kind_of(data_type) == "text" or pa.types.is_null(data_type) else data_type
+
+
+def arrow_schema(schema: StructType) -> pa.Schema:
+    return pa.schema([(field.name, _arrow_type(field)) for field in schema])
+
+
+def _arrow_type(field: StructField) -> pa.DataType:
+    zone = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}  # newer Sparks
+    try:
+        return to_arrow_type(field.dataType, **zone)  # type: ignore[arg-type]
+    except TypeError as problem:
+        raise InputError(
+            f"Column {field.name!r} has the type {field.dataType.simpleString()}, which this Spark version "
+            "cannot hand to Python. Drop the column or cast it."
+        ) from problem

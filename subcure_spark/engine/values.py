@@ -1,0 +1,70 @@
+"""Arrow columns as NumPy arrays, the same whichever engine or file they came from."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Level = Any  # a category as Python holds it: text, a number, a boolean or a date
+Kind = Literal["number", "boolean", "text", "time", "other"]
+_TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+
+
+def kind_of(data_type: pa.DataType) -> Kind:
+    types = pa.types
+    if types.is_dictionary(data_type):
+        return kind_of(data_type.value_type)
+    if types.is_boolean(data_type):
+        return "boolean"
+    if types.is_integer(data_type) or types.is_floating(data_type) or types.is_decimal(data_type):
+        return "number"
+    if types.is_null(data_type):
+        return "number"
+    if str(data_type) in ("string", "large_string", "string_view"):
+        return "text"
+    if types.is_date(data_type) or types.is_timestamp(data_type) or types.is_duration(data_type):
+        return "time"
+    return "other"
+
+
+def decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def as_floats(array: pa.Array) -> np.ndarray:
+    """Numbers and booleans as they are, and times in days since 1970. Missing values are NaN."""
+    array = decoded(array)
+    per_day = 1.0
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.date32()).view(pa.int32())
+    elif kind_of(array.type) == "time":
+        per_day, array = _TICKS_PER_DAY[array.type.unit], array.view(pa.int64())
+    elif pa.types.is_decimal(array.type):
+        array = array.cast(pa.string())  # the direct cast does not give the nearest double
+    floats = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return floats if per_day == 1 else floats / per_day
+
+
+def is_present(array: pa.Array) -> np.ndarray:
+    """False for null and for NaN."""
+    if pa.types.is_dictionary(array.type) and not array.dictionary.null_count:
+        array = array if kind_of(array.type) == "text" else decoded(array)
+    else:
+        array = decoded(array)
+    present = array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else np.ones(len(array), bool)
+    return present & ~np.isnan(as_floats(array)) if pa.types.is_floating(array.type) else present
+
+
+def factorise(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Codes into the column's distinct values, and those values. A null has code -1."""
+    if not pa.types.is_dictionary(array.type):
+        array = pc.dictionary_encode(array.cast(pa.float64()) if pa.types.is_null(array.type) else array)
+    codes = array.indices.cast(pa.int32())
+    return (codes.fill_null(-1) if codes.null_count else codes).to_numpy(), array.dictionary
+
+
+def codes_in(array: pa.Array, code_of: dict[Level, int]) -> np.ndarray:
+    """Each value's entry in `code_of`, or -1."""
+    codes, values = factorise(array)
+    return np.array([*(code_of.get(value, -1) for value in values.to_pylist()), -1], np.intp)[codes]

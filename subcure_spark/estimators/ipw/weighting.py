@@ -1,0 +1,168 @@
+"""The sums and the fit of inverse propensity weighting.
+
+A row's terms are f = [w1 (y - c1), w1, w0 (y - c0), w0], with w1 = t / p, w0 = (1 - t) / (1 - p) and the
+anchor's two means c. The effect is a function of their totals. A row's influence is its own share of that
+function, minus its pull on the propensities: (g' H^-1 z) (t - p), where g is the effect's slope in theta.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.design.basis import EPSILON, Basis
+from subcure_spark.design.linalg import safe_ratio
+from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.support import Contributions, Support
+
+EXTREME = 0.01
+HIGHEST_LOG_ODDS = 100.0  # weights stay finite
+
+
+class IpwSums(NamedTuple):
+    counts: np.ndarray  # rows, treated rows, rows of extreme propensity
+    loss: float
+    gradient: np.ndarray  # Z'(t - p)
+    hessian: np.ndarray
+    totals: np.ndarray  # of f
+    slopes: np.ndarray  # of the totals in theta: -f (t - p) z'
+    squares: np.ndarray  # f f'
+    meat: np.ndarray | float  # (t - p)^2 z z'
+    noise: np.ndarray  # the diagonal of meat, for the dense columns
+    in_doubt: np.ndarray  # positive for a dense column that is not zero in some row whose arm is in doubt
+    outcomes: np.ndarray  # y^2, of the treated and of the controls
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        return np.append(self.hessian.diagonal()[: len(self.noise)], self.outcomes.sum())
+
+    @property
+    def dominated(self) -> np.ndarray:
+        """The dense columns whose curvature comes from rows that are in no doubt. Elsewhere it is about their noise."""
+        return self.hessian.diagonal()[: len(self.noise)] > 100 * self.noise
+
+    def moved(self, step: np.ndarray) -> "IpwSums":
+        """The expansion at theta + step."""
+        bend = self.hessian @ step
+        return self._replace(
+            loss=self.loss + step @ (bend / 2 - self.gradient),
+            gradient=self.gradient - bend,
+            totals=self.totals + self.slopes @ step,
+        )
+
+
+class RowTerms(NamedTuple):
+    surprise: np.ndarray  # t - p
+    miss: np.ndarray  # the probability of the arm that the row is not in
+    inverse_weight: np.ndarray  # 1 / (1 - miss)
+    f: np.ndarray
+    against: np.ndarray  # the log odds of the arm that the row is not in
+
+
+def row_terms(rows: Rows, theta: np.ndarray, means: np.ndarray) -> RowTerms:
+    side = 2 * rows.treated - 1
+    against = -side * rows.times(theta)
+    odds = np.exp(np.minimum(against, HIGHEST_LOG_ODDS))
+    weight = 1 + odds
+    miss = odds / weight
+    f = np.empty((4, len(rows)))
+    np.multiply(weight, rows.treated, out=f[1])
+    np.subtract(weight, f[1], out=f[3])
+    np.multiply(f[1], rows.outcome - means[0], out=f[0])
+    np.multiply(f[3], rows.outcome - means[1], out=f[2])
+    return RowTerms(side * miss, miss, weight, f, against)
+
+
+@dataclass(frozen=True)
+class IpwFit:
+    basis: Basis
+    theta: np.ndarray
+    means: np.ndarray  # treated, control
+    masses: np.ndarray  # each arm's total weight
+    inverse: np.ndarray  # of the Hessian
+    pull: np.ndarray  # -H^-1 g
+    sums: IpwSums | None = None
+    count: int = 0
+    drift: float = np.inf
+    error: float = np.nan
+    arm_variances: tuple[float, float] = (0.0, 0.0)
+    precise: bool = True
+    rounding: float = 0.0
+    support: Support | None = None
+
+    @property
+    def is_close(self) -> bool:
+        return self.count > 0 and self.drift < 3e-3  # each of Newton's steps is about the square of the last
+
+    @property
+    def gram(self) -> np.ndarray:
+        assert self.sums is not None
+        return self.sums.hessian
+
+    @property
+    def effect(self) -> float:
+        return float(self.means[0] - self.means[1])
+
+    def leverage(self, rows: Rows) -> np.ndarray:
+        rows = self.basis(rows)
+        miss = row_terms(rows, self.theta, self.means).miss
+        return miss * rows.quadratic(self.inverse)  # large too where a row defies its propensity
+
+    def contributions(self, rows: Rows) -> Contributions:
+        rows = self.basis(rows)
+        surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
+        score = f[0] / self.masses[0] - f[2] / self.masses[1] - rows.times(self.pull) * surprise
+        variance = miss / weight
+        variance[variance < EXTREME / 10] = 0  # the warning on overlap covers these rows
+        return Contributions(
+            f[1] / self.masses[0] + f[3] / self.masses[1], score, variance * rows.quadratic(self.inverse)
+        )
+
+    def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
+        sign, rows = -1.0 if restore else 1.0, self.basis(rows)
+        surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
+        own = f[0] / self.masses[0] - f[2] / self.masses[1]
+        share = f[1] / self.masses[0] + f[3] / self.masses[1]
+        reach = sign * rows.quadratic(self.inverse)
+        pull = rows.times(self.pull)
+        through_theta = safe_ratio((pull - reach * own * surprise) * surprise, 1 - reach * miss / weight)
+        shift = sign * (through_theta - safe_ratio(own, 1 - sign * share))
+        if not error_factor:
+            return shift
+        arm_variance = np.where(rows.treated == 1, *self.arm_variances)
+        change = sign * (2 * share * arm_variance - (own - pull * surprise) ** 2)
+        return shift + error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error)
+
+
+def is_separated(sums: IpwSums) -> bool:
+    """One row on the wrong side of the boundary would cost log 2."""
+    return sums.loss < 0.6
+
+
+def stepped_fit(
+    sums: IpwSums,
+    anchor: IpwFit,
+    theta: np.ndarray,
+    step: np.ndarray,
+    inverse: np.ndarray,
+    with_error: bool,
+) -> IpwFit:
+    totals = sums.moved(step).totals
+    if (totals[1::2] < sums.totals[1::2] / 2).any():  # too long a step for the expansion
+        totals = sums.totals
+    masses = totals[1::2]
+    offsets = totals[::2] / masses
+    slope = np.array([1, -offsets[0], -1, offsets[1]]) / masses.repeat(2)  # of the effect in the totals
+    pull = -inverse @ (slope @ sums.slopes)
+    means = np.where(sums.outcomes > 0, anchor.means + offsets, 0.0)  # no step would ever land on exactly zero
+    sizes = np.sqrt(np.abs(sums.outcomes) / [sums.counts[1], sums.counts[0] - sums.counts[1]])
+    spreads = np.sqrt(np.abs(sums.squares.diagonal()[::2] / sums.squares.diagonal()[1::2]))  # around the anchor
+    fit = IpwFit(anchor.basis, theta + step, means, masses, inverse, pull, sums, round(sums.counts[0]))
+    precise = bool((np.abs(offsets) <= 0.1 * spreads + 64 * EPSILON * sizes).all())
+    fit = replace(fit, precise=precise, rounding=EPSILON * float(sizes.sum()))
+    if not with_error:
+        return fit
+    own = np.outer(slope, slope) * sums.squares
+    variance = own.sum() + 2 * slope @ sums.slopes @ pull + pull @ sums.meat @ pull
+    arms = float(own[:2, :2].sum()), float(own[2:, 2:].sum())
+    return replace(fit, error=float(np.sqrt(max(variance, 0))), arm_variances=arms)

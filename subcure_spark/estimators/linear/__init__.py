@@ -1,0 +1,1 @@
+"""Least squares, and its updates after a deletion."""

@@ -1,0 +1,78 @@
+"""The summary's sentences about what a reader guessed. A plain UTF-8 file with commas needs none."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.read_options import SEPARATOR_NAMES
+
+_COUNTED = {
+    "empty_rows": "Skipped {count} empty {rows}.",
+    "note_lines": "Skipped {count} {rows} of notes between or below the data.",
+    "repeated_headers": "Skipped {count} {rows} repeating the column names.",
+    "totals_rows": "Skipped {count} {rows} of totals. --keep-totals keeps such rows.",
+}
+_BY_COLUMN = {
+    "named_columns": "Gave columns without a name of their own the names {columns}.",
+    "decimal_comma": "Read a decimal comma in {columns}.",
+    "assumed_decimal_point": (
+        "Took the point as the decimal mark of values like {first!r} in {columns}. --decimal overrides this."
+    ),
+    "assumed_decimal_comma": (
+        "Took the comma as the decimal mark of values like {first!r} in {columns}. --decimal overrides this."
+    ),
+    "units_dropped": "Dropped the sign, such as {first!r}, from the numbers in {columns}, without rescaling.",
+    "leading_zeros_dropped": (
+        "Read values like {first!r} in {columns} as numbers. Name a column of codes in --categorical."
+    ),
+    "dates_as_numbers": (
+        "Read values like {first!r} in {columns} as numbers. If they are dates, write them like 2024-01-31."
+    ),
+    "date_order": "Read the dates in {columns} in the order {every}.",
+    "missing": "Read {every} as missing in {columns}.",
+    "kept_as_label": "Kept {first!r} as a place code in {columns}. --missing NA overrides this.",
+    "kept_as_text": "Kept {columns} as text; {first_column!r} {first}.",
+    "value_labels": "Read the value labels of {columns} as categories. --stata-codes reads the numbers.",
+    "value_codes": "Read {columns} as numbers, not value labels; in {first_column!r}, {first}.",
+    "durations": "Read the durations in {columns} as whole numbers of {every}.",
+}
+
+
+def notes(guesses: Mapping[str, Any]) -> list[str]:
+    sentences = _about_file(guesses)
+    for name, sentence in _COUNTED.items():
+        if count := guesses.get(name):
+            sentences.append(sentence.format(count=f"{count:,}", rows="row" if count == 1 else "rows"))
+    for name, sentence in _BY_COLUMN.items():
+        if details := guesses.get(name):
+            first_column, first = next(iter(details.items()))
+            every = listing(sorted({item for detail in details.values() for item in _each(detail)}))
+            columns = listing(details, 5)
+            sentences.append(sentence.format(columns=columns, first_column=first_column, first=first, every=every))
+    if merged := guesses.get("merged_labels"):
+        old, new = next(iter(next(iter(merged.values())).items()))
+        sentences.append(
+            f"Merged labels that differ only in case or spaces in {listing(merged, 5)}, "
+            f"such as {old[:40]!r} into {new[:40]!r}."
+        )
+    return sentences
+
+
+def _each(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _about_file(guesses: Mapping[str, Any]) -> list[str]:
+    sentences = []
+    if "sheet" in guesses:
+        sentences.append(f"Read the sheet {listing(_each(guesses['sheet']))}.")
+    if guesses.get("encoding", "utf-8") != "utf-8":
+        sentences.append(f"Read the text as {' and '.join(_each(guesses['encoding']))}. --encoding overrides this.")
+    if guesses.get("separator", ",") != ",":
+        words = {mark: f"{name}s" for name, mark in SEPARATOR_NAMES.items()}
+        marks = " and ".join(words.get(mark, repr(mark)) for mark in _each(guesses["separator"]))
+        sentences.append(f"Read the fields as separated by {marks}.")
+    if skipped := guesses.get("skipped_lines"):
+        count = " or ".join(map(str, _each(skipped)))
+        sentences.append(f"Skipped {count} {'line' if skipped == 1 else 'lines'} above the column names.")
+    return sentences

@@ -1,0 +1,63 @@
+"""Read whole CSV and TSV files."""
+
+import gzip
+import zlib
+from collections.abc import Sequence
+from functools import partial
+
+import pyarrow as pa
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.read import splitting as delimited
+from subcure_spark.io.read.charsets import to_utf8
+from subcure_spark.io.read.files import GZIP, Fetch, File, content
+from subcure_spark.io.read.inspection import Cells
+from subcure_spark.io.read.loaded import Loaded
+from subcure_spark.io.read.plan import Cell
+from subcure_spark.io.read.strings import SPACES, text_array
+from subcure_spark.io.read.typing_cells import typed_table
+from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.read_options import ReadOptions
+
+
+def _decoded(file: File, data: bytes, options: ReadOptions) -> tuple[bytes, str]:
+    if data.startswith(GZIP):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as problem:
+            raise InputError(f"{file.name!r} is a damaged gzip file ({problem}). Copy it again.") from None
+    return to_utf8(data, options.encoding, file.name)
+
+
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+    cells = [text_cells(file, content(file, fetch), options, needs) for file in files]
+    return typed_table(cells, options, needs, partial(locate_lines, files, fetch, options, needs))
+
+
+def text_cells(file: File, data: bytes, options: ReadOptions, needs: Needs) -> Cells:
+    text, encoding = _decoded(file, data, options)
+    layout, table, dropped = delimited.read_text(text, options, needs, file.name)
+    keys = {key: value for key, value in file.partition.items() if key not in layout.header}
+    for value in keys.values():
+        table = table.append_column(f"c{table.num_columns}", pa.repeat(text_array([value or ""])[0], len(table)))
+    facts = {"encoding": encoding, "separator": layout.separator, "skipped_lines": layout.skipped}
+    return Cells(file.name, (*layout.header, *keys), table, facts, dropped)
+
+
+def locate_lines(
+    files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs, wanted: set[Cell]
+) -> dict[Cell, str]:
+    """The first line on which each of these cells occurs."""
+    places: dict[Cell, str] = {}
+    positions = {position for position, _ in wanted}
+    for file in files:
+        text = _decoded(file, content(file, fetch), options)[0]
+        layout = delimited.read_text(text, options, needs, file.name)[0]
+        for line, row in delimited.numbered_rows(text, layout):
+            if row is None or len(row) != len(layout.header):
+                continue
+            for cell in wanted.intersection((p, row[p].strip(SPACES)) for p in positions if p < len(row)):
+                places.setdefault(cell, f"line {line:,}" + (f" of {file.name}" if len(files) > 1 else ""))
+            if len(places) == len(wanted):
+                return places
+    return places

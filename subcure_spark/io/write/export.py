@@ -1,0 +1,106 @@
+"""Write a whole table for `subcure apply`: to a file, a Parquet folder, a URI or a catalog table."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.places import local_path, refuse_overlap, table_name
+from subcure_spark.io.read.source import Source
+from subcure_spark.io.write.delimited import write_delimited
+from subcure_spark.io.write.folders import Pieces
+from subcure_spark.io.write.local_folder import LocalFolder, check_parent, put_in_place, staged, write_parquet
+
+if TYPE_CHECKING:
+    from subcure_spark.io.write.spark_folder import SparkFolder
+
+Verify = Callable[[int], None]  # sees the number of rows written, and may refuse them
+SEPARATORS = {".csv": ",", ".tsv": "\t"}
+UNWRITTEN = (".xlsx", ".xls", ".dta", ".json", ".gz", ".txt", ".zip")
+MARK = "_subcure"  # Spark and Arrow skip names like this one
+PART = "part-00000.parquet"
+
+
+def check_export(place: str, overwrite: bool, source: Source, inputs: list[str]) -> None:
+    refuse_overlap(place, inputs)
+    path, name = local_path(place), table_name(place)
+    if name is not None:
+        from subcure_spark.io.catalog import check_table
+
+        return check_table(source.session(catalog=True), name, overwrite, inputs)
+    suffix = Path(place).suffix.lower()
+    if suffix in UNWRITTEN or (path is None and suffix in SEPARATORS):
+        raise InputError(f"Cannot write {place}. Name a Parquet folder, or a local .parquet, .csv or .tsv file.")
+    if path is None:
+        exists, ours = _remote(place, source).holds_own_rows()
+    elif path.is_file():
+        exists, ours = True, _receipt(path).exists() and _digest(path) in _receipt(path).read_text().split()
+    else:
+        check_parent(path)
+        entries = set(LocalFolder(path).entries())
+        exists, ours = bool(entries), MARK in entries and entries <= {MARK, PART}
+    if exists and not ours:
+        raise InputError(
+            f"{place} exists and is not as subcure wrote it, so it is never replaced. Choose another path."
+        )
+    if exists and not overwrite:
+        raise InputError(f"{place} holds earlier output. Add --overwrite to replace it.")
+    return None
+
+
+def export(place: str, rows: Pieces, source: Source, verify: Verify) -> list[str]:
+    """Returns notes for the summary."""
+    path, name = local_path(place), table_name(place)
+    if path is not None:
+        return _export_local(path, rows.stream(), verify)
+    from subcure_spark.engine.spark_arrow import frame_from_arrow
+    from subcure_spark.io.catalog import write_table
+
+    frame = rows.frame() if rows.frame else frame_from_arrow(source.session(), pa.concat_tables(rows.stream()))
+    if name is not None:
+        write_table(frame, name, verify)
+    else:
+        _remote(place, source).write_own_rows(frame, verify)
+    return []
+
+
+def _remote(place: str, source: Source) -> "SparkFolder":
+    from subcure_spark.io.write.spark_folder import spark_folder
+
+    return spark_folder(source.session(), place)
+
+
+def _export_local(path: Path, pieces: Iterable[pa.Table], verify: Verify) -> list[str]:
+    suffix = path.suffix.lower()
+    notes: list[str] = []
+    with staged(path) as staging:
+        if path.is_dir() or suffix not in (".parquet", *SEPARATORS):
+            staging.mkdir()
+            (staging / MARK).touch()
+            verify(write_parquet(staging / PART, pieces))
+            put_in_place(staging, path, [MARK, PART])
+            return notes
+        if suffix == ".parquet":
+            count = write_parquet(staging, pieces)
+        else:
+            count, notes = write_delimited(staging, pieces, SEPARATORS[suffix])
+        verify(count)
+        # The receipt covers the old file too, so that a run killed here can be repeated.
+        _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging) if file.exists()))
+        staging.replace(path)
+    return notes
+
+
+def _receipt(path: Path) -> Path:
+    return path.with_name(f".{path.name}.subcure")
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(2**20):
+            digest.update(chunk)
+    return digest.hexdigest()

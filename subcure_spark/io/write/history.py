@@ -1,0 +1,72 @@
+"""One row per run, appended to a table or a Parquet folder, for scheduled audits."""
+
+import json
+import uuid
+from datetime import datetime, timezone
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.places import local_path, refuse_overlap, table_name
+from subcure_spark.io.read.source import Source
+from subcure_spark.io.write.local_folder import check_parent, staged
+from subcure_spark.results.schema import Record
+from subcure_spark.results.summary import target_words
+
+SCHEMA = pa.schema(
+    [
+        ("format", pa.int64()),
+        ("finished_at", pa.timestamp("us", "UTC")),
+        *[(name, pa.string()) for name in ("source", "treatment", "outcome", "estimator", "mode", "target", "status")],
+        *[(name, pa.int64()) for name in ("rows", "rows_excluded", "removed", "lower_bound")],
+        *[(name, pa.float64()) for name in ("ate_before", "ate_after", "se_before", "se_after", "seconds")],
+        *[(name, pa.string()) for name in ("pattern", "out", "result_json")],
+    ]
+)
+
+
+def check_history(place: str, source: Source, out: str | None) -> None:
+    """Refuse, before the search, a place that holds anything but a history."""
+    refuse_overlap(place, source.places())
+    if out is not None:
+        refuse_overlap(place, [out], "--out")
+    if (columns := _columns(place, source)) is not None and columns != SCHEMA.names:
+        raise InputError(f"{place} exists and is not a subcure history. Give --history a new place.")
+
+
+def _columns(place: str, source: Source) -> list[str] | None:
+    if (path := local_path(place)) is not None:
+        check_parent(path)
+        file = path if path.is_file() else next(path.glob("[!._]*"), None)
+        if file is None:
+            return None
+        return pq.read_schema(file).names if file != path and file.suffix == ".parquet" else []
+    session = source.session(catalog=True)
+    from subcure_spark.io.catalog import checked
+    from subcure_spark.io.write.spark_folder import spark_folder
+
+    if (name := table_name(place)) is not None:
+        return session.table(name).columns if session.catalog.tableExists(checked(name)) else None
+    folder = spark_folder(session, place)
+    return folder.read_rows("").schema.names if folder.entries() else None
+
+
+def append_history(place: str, source: Source, record: Record, out: str | None) -> None:
+    now = datetime.now(timezone.utc)
+    values: dict[str, object] = {**record, **record["query"], **record["settings"]}
+    values |= {"finished_at": now, "source": source.place, "target": target_words(record), "out": out}
+    values |= {"pattern": record["pattern"] and record["pattern"]["sql"], "result_json": json.dumps(record)}
+    row = pa.Table.from_pylist([values], SCHEMA)
+    if (path := local_path(place)) is not None:
+        file = path / f"{now:%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:8]}.parquet"
+        with staged(file) as staging:
+            pq.write_table(row, staging)
+            staging.rename(file)
+        return
+    from subcure_spark.engine.spark_arrow import frame_from_arrow
+    from subcure_spark.io.write.spark_folder import reaching
+
+    writer = frame_from_arrow(source.session(), row).coalesce(1).write.mode("append")
+    with reaching(place):
+        writer.parquet(place) if (name := table_name(place)) is None else writer.saveAsTable(name)

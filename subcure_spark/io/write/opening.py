@@ -1,0 +1,26 @@
+"""Choose the kind of folder that a place needs."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.places import local_path, table_name
+from subcure_spark.io.write.folders import Folder
+from subcure_spark.io.write.local_folder import LocalFolder
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def open_folder(place: str, session: Callable[[], "SparkSession"]) -> Folder:
+    """`session` gives a Spark session, and is called only for a remote place."""
+    if table_name(place) is not None:
+        raise InputError(
+            f"{place} is a table, and this needs a folder or URI. Only `apply --out` and --history write tables."
+        )
+    if (path := local_path(place)) is not None:
+        return LocalFolder(path)
+    spark = session()
+    from subcure_spark.io.write.spark_folder import spark_folder
+
+    return spark_folder(spark, place)

@@ -1,0 +1,1 @@
+"""The steps of each command, from an open table to what is saved."""

@@ -1,0 +1,51 @@
+"""Run the chosen search, then prove what can be proven about its answer."""
+
+from dataclasses import replace
+from importlib import import_module
+
+from subcure_spark.bounds.proofs import lower_bound
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.target import Goal, last_tolerance
+
+MOST_TIGHTENINGS = 3
+
+# Each module has `search(problem) -> Answer`.
+SEARCHES = {
+    ("rows", "auto"): "rows.pooled",
+    ("rows", "clustered"): "paper.clustered",
+    ("rows", "amplified"): "paper.amplified",
+    ("rows", "single-update"): "paper.single_update",
+    ("rows", "first-order"): "paper.first_order",
+    ("rows", "exhaustive"): "paper.all_subsets",
+    ("pattern", "auto"): "patterns.screened",
+    ("pattern", "walk"): "paper.walk",
+    ("pattern", "exhaustive"): "patterns.all_groups",
+}
+
+
+def solve(problem: Problem) -> tuple[Problem, Answer]:
+    """The answer, and the problem as it was solved: with a settled fit before, and its final tolerance."""
+    problem, answer = _search(problem)
+    for _ in range(MOST_TIGHTENINGS):
+        strict = Goal.of(problem.target, problem.before.effect, last_tolerance(answer.fit.error, answer.fit.rounding))
+        if strict.evidence or strict.met(answer.fit) or not problem.goal.met(answer.fit):
+            break
+        problem, answer = _search(replace(problem, goal=strict))  # the deleted rows had inflated the tolerance
+    else:
+        problem = replace(problem, goal=Goal.of(problem.target, problem.before.effect))
+    options = problem.options
+    if options.method == "exhaustive" and problem.estimator.budget.given_up:  # it has not tried every deletion
+        answer = replace(answer, lower_bound=None)
+    if options.bound == "none":
+        return problem, replace(answer, lower_bound=None)
+    return problem, answer if answer.lower_bound == 0 else replace(answer, lower_bound=lower_bound(problem, answer))
+
+
+def _search(problem: Problem) -> tuple[Problem, Answer]:
+    answer = replace(problem.unchanged(), lower_bound=0)
+    if not problem.goal.met(problem.before):
+        name = SEARCHES[problem.options.mode, problem.options.method]
+        answer = import_module(f"subcure_spark.search.{name}").search(problem)
+    problem = replace(problem, before=answer.before or problem.before).settled()
+    return problem, answer if answer.removed.rows else replace(answer, fit=problem.before)

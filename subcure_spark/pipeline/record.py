@@ -1,0 +1,90 @@
+"""What result.json holds."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import cast
+
+from subcure_spark.design.encoding import label_warnings
+from subcure_spark.errors import InputError
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.io.read.source import Source
+from subcure_spark.pipeline.terms import describe_terms, dropped_notes
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.results.schema import FORMAT, QueryRecord, Record, SettingsRecord, TargetRecord
+from subcure_spark.spec.query import fields_in_use
+from subcure_spark.spec.read_options import ReadOptions
+from subcure_spark.version import TOOL, VERSION
+
+
+def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
+    """The report, the cross-check and saving add to it."""
+    before, after, profile, treated = problem.before, answer.fit, problem.profile, problem.encoding.treated
+    cautions = problem.estimator.cautions(before)
+    later = [] if cautions else [f"After the deletion: {text}" for text in problem.estimator.cautions(after)]
+    doubts = [f"The standard error {doubt}" for doubt in error_doubts(problem, before)]
+    if answer.removed.rows:
+        doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
+    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query)}
+    query["treated"] = treated if isinstance(treated, str | int | float) else str(treated)
+    settings = [*problem.options.without_effect(), *label_warnings(profile)]
+    return {
+        "format": FORMAT,
+        "tool": TOOL,
+        "version": VERSION,
+        "status": "not_found" if not problem.goal.met(after) else "reached" if answer.removed.rows else "already_met",
+        "rows": profile.complete,
+        "rows_excluded": profile.rows - profile.complete,
+        "ate_before": before.effect,
+        "ate_after": after.effect,
+        "se_before": before.error,
+        "se_after": after.error,
+        "removed": answer.removed.rows,
+        "lower_bound": answer.lower_bound,
+        "pattern": answer.pattern,
+        "query": cast(QueryRecord, query),
+        "terms": describe_terms(problem.query, problem.encoding, before),
+        "target": cast(TargetRecord, asdict(problem.target)),
+        "settings": cast(SettingsRecord, asdict(problem.options)),
+        "input": {
+            "source": source.place,
+            "options": asdict(reading),
+            "guessed": source.guesses,
+            "missing": {name: count for name, count in sorted(profile.missing.items()) if count},
+        },
+        "fingerprints": {"input": str(problem.fingerprint)},
+        "search": {"most_removed": problem.most_removed, **(answer.details or {})},
+        "engine": problem.table.engine,
+        "notes": [*source.notes, *dropped_notes(problem.encoding, before, after), *answer.notes],
+        "warnings": [*settings, *answer.warnings, *_left_undone(problem), *cautions, *later, *doubts],
+        "cross_check": None,
+        "curve": None,
+        "passes": 0,
+        "seconds": 0.0,
+    }
+
+
+def _left_undone(problem: Problem) -> Iterator[str]:
+    budget, limit = problem.estimator.budget, problem.options.time_limit
+    if budget.cut_short:
+        yield f"The time limit of {limit:g} s cut the work short. A longer run may find a better answer."
+    if budget.given_up:
+        yield (
+            "The fit did not converge, or was too ill-conditioned, after some of the deletions that were tried. "
+            "The search passed over those, so it may have missed a smaller repair."
+        )
+
+
+def error_doubts(problem: Problem, fit: Fit) -> list[str]:
+    """Each completes the sentence "The standard error ...". A fit whose digits rounding has taken is refused."""
+    assert fit.support is not None
+    outcome = problem.encoding.outcome
+    if fit.error > 2_000 * fit.rounding:
+        return fit.support.doubts()
+    if fit.error > 200 * fit.rounding or fit.rounding > 1e-11 * max(outcome.scale, abs(fit.effect)):
+        raise InputError(
+            f"The outcome {outcome.name!r} holds values so much larger than its residuals that 64-bit numbers cannot "
+            "give the effect to a thousandth of its standard error. Make missing-value codes missing, or subtract "
+            "the part that a confounder determines."
+        )
+    return ["is zero, because the model fits the outcomes exactly. It supports no test and no interval."]

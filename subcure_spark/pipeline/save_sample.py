@@ -1,0 +1,52 @@
+"""`subcure sample`: draw the offline sample and save it."""
+
+from collections.abc import Sequence
+
+from subcure_spark.io.read.source import open_source
+from subcure_spark.io.write.opening import open_folder
+from subcure_spark.results.wording import rows, share
+from subcure_spark.search.paper.offline.drawing import SamplePlan, draw_sample
+from subcure_spark.search.paper.offline.stored import SAMPLE, write_sample
+from subcure_spark.spec.names import find_column, listing
+from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.read_options import ReadOptions
+from subcure_spark.spec.requests import SampleRequest
+from subcure_spark.spec.roles import Reading
+
+
+def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
+    """Returns the summary."""
+    assert request.input is not None and request.out is not None
+    readings: dict[Reading, Sequence[str | None]] = {
+        "confounder": request.columns,
+        "categorical": request.categorical,
+        "id": [request.id],
+    }
+    needs = Needs.listed((name, reading) for reading, names in readings.items() for name in names)
+    source = open_source(request.input, request.engine, request.where, reading, needs)
+    folder = open_folder(request.out, source.session)
+    folder.check_writable(SAMPLE, request.overwrite, source.places())
+
+    names = source.table.schema.names
+    plan = SamplePlan(
+        list(dict.fromkeys(find_column(name, names, "column") for name in request.columns)),
+        [find_column(name, names, "categorical column") for name in request.categorical],
+        None if request.id is None else find_column(request.id, names, "id"),
+        request.clusters,
+        request.sample_share,
+        request.seed,
+    )
+    source.table.watch(plan.columns)
+    sample = draw_sample(source.table, plan)
+    write_sample(folder, sample, plan)
+
+    size, incomplete = len(sample.rows), int(sample.source.partition(":")[0]) - sample.population
+    lines = [
+        f"Saved {size:,} of {rows(sample.population)} ({share(size, sample.population)}) to {request.out}, "
+        f"stratified by {sample.clusters:,} k-means cluster{'' if sample.clusters == 1 else 's'}.",
+        f"It serves any query on {listing(plan.columns, 30)}: "
+        f"add --method amplified --sample {request.out} to `subcure repair`.",
+        f"Excluded for missing values: {rows(incomplete)}." if incomplete else "",
+        *source.notes,
+    ]
+    return "\n".join(filter(None, lines))

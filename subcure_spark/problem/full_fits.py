@@ -1,0 +1,77 @@
+"""Fits over the full table, from which every reported number comes, and their failures in the user's words."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from subcure_spark.design.conditioning import ImpreciseError
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.fingerprint import Digest, add_digests
+from subcure_spark.engine.hashing import checksum
+from subcure_spark.engine.scan import Block, Selection, Table
+from subcure_spark.engine.sums import add
+from subcure_spark.errors import InputError
+from subcure_spark.estimators.fresh import UnsettledError
+from subcure_spark.estimators.interface import Measure
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.query import Query
+
+T = TypeVar("T")
+
+
+class KeptSums(Generic[T]):
+    """A kernel: a summary of the rows that are not selected, and the digest of those that are.
+
+    The selection must take all copies of a row or none.
+    """
+
+    def __init__(self, encoding: Encoding, summary: Callable[[Rows], T], selection: Selection | None) -> None:
+        self.encoding, self.summary, self.selection = encoding, summary, selection
+        self.columns = tuple(dict.fromkeys([*encoding.columns, *(selection.columns if selection else ())]))
+
+    def __call__(self, block: Block) -> tuple[T, Digest]:
+        rows = block.derive(self.encoding)
+        gone = rows.cell[:0]
+        if self.selection is not None:
+            selected = self.selection(block).quota[self.encoding.positions(block)] > 0
+            gone, rows = rows.cell[selected], rows.with_copies(np.where(selected, 0.0, 1.0))
+        return self.summary(rows), Digest(len(gone), checksum(gone))
+
+    def merge(self, parts: list[tuple[T, Digest]]) -> tuple[T, Digest]:
+        return add([sums for sums, _ in parts]), add_digests([digest for _, digest in parts])
+
+
+def whole_table(table: Table, encoding: Encoding, purpose: str) -> Measure:
+    return lambda summary: table.scan(KeptSums(encoding, summary, None), purpose)[0]
+
+
+def identified(found: T | None, query: Query) -> T:
+    if found is None:
+        raise InputError(
+            f"The confounders ({listing(query.confounders)}) determine the treatment {query.treatment!r}, so "
+            "its effect cannot be told from theirs. Leave out the one that copies it or is a key."
+        )
+    return found
+
+
+@contextmanager
+def refusing(query: Query, encoding: Encoding) -> Iterator[None]:
+    try:
+        yield
+    except ImpreciseError as failure:
+        names = listing(encoding.confounders_in(failure.mix))
+        raise InputError(
+            f"The confounders {names} are so nearly collinear, or hold such wild values, that 64-bit numbers cannot "
+            "tell what sets them apart from rounding. Leave one out, make missing-value codes missing, or subtract a "
+            "typical value before you take powers or products."
+        ) from None
+    except UnsettledError as failure:
+        estimator, passes = failure.estimator, failure.passes
+        late = ", and the time limit is over" if estimator.budget.ends_fit(passes) else ""
+        raise InputError(
+            f"{estimator.iterated} did not converge in {passes} passes{late}. "
+            f"Look for wild values in {listing([*query.confounders, query.outcome])}{estimator.remedies}."
+        ) from None

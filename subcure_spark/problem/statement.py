@@ -1,0 +1,104 @@
+"""One audit's table, model and goal: all that a search needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from subcure_spark.design.conditioning import ImpreciseError
+from subcure_spark.design.encoding import (
+    Encoding,
+)
+from subcure_spark.design.first_pass import Profile
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.fingerprint import Digest
+from subcure_spark.engine.identity import KeySelection, key_columns
+from subcure_spark.engine.scan import Selection, Table
+from subcure_spark.estimators.fresh import UnsettledError, settle
+from subcure_spark.estimators.interface import SETTLED, Estimator, Fit, Measure, Proof
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.full_fits import KeptSums, identified, refusing, whole_table
+from subcure_spark.spec.options import Options
+from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use
+from subcure_spark.spec.target import Goal, Target
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`before` fits the full table. Its effect is exact, and so is its standard error where the goal needs that."""
+
+    table: Table
+    query: Query
+    target: Target
+    options: Options
+    profile: Profile
+    fingerprint: Digest
+    encoding: Encoding
+    sample: Rows  # some distinct rows chosen by hash, with all their copies
+    estimator: Estimator
+    before: Fit
+    goal: Goal
+    started: float
+
+    @property
+    def rows(self) -> int:
+        return self.profile.complete
+
+    @property
+    def most_removed(self) -> int:
+        return min(self.options.most_removed(self.rows), self.rows - 2)
+
+    @property
+    def shift_scale(self) -> float:
+        """The order of magnitude of one row's influence."""
+        return self.encoding.outcome.scale / self.rows
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return key_columns(self.options.id, self.table.schema.names)
+
+    @property
+    def proof(self) -> Proof | None:
+        """What the estimator vouches for. The proofs know the basic roles only, so any other one voids them."""
+        return self.estimator.proof(self.before) if BASIC_FIELDS.issuperset(fields_in_use(self.query)) else None
+
+    def settled(self) -> "Problem":
+        """The same problem with an exact standard error before. That costs a pass, unless it has one."""
+        if self.before.drift < SETTLED:
+            return self
+        with refusing(self.query, self.encoding):
+            fit = settle(self.estimator, self.before, whole_table(self.table, self.encoding, "refitting"))
+        return replace(self, before=identified(fit, self.query))
+
+    def unchanged(self) -> Answer:
+        return Answer(KeySelection.nothing(), Digest(0, 0), self.before)
+
+    def confirm(self, selection: Selection, guess: Fit) -> Answer | None:
+        """Refit the full table without the selected rows. None if the effect is then not identified."""
+        removed = []
+
+        def measure(summary: Callable[[Rows], T]) -> T:
+            sums, digest = self.table.scan(KeptSums(self.encoding, summary, selection), "refitting")
+            removed.append(digest)
+            return sums
+
+        fit = self.refit(guess, measure)
+        return None if fit is None else Answer(selection, removed[-1], fit)
+
+    def refit(self, guess: Fit, measure: Measure) -> Fit | None:
+        """The settled fit after a deletion. One that cannot be computed is no repair."""
+        try:
+            return settle(self.estimator, guess, measure)
+        except (ImpreciseError, UnsettledError):
+            self.estimator.budget.give_up()
+            return None
+
+    def better(self, best: Answer | None, other: Answer | None) -> Answer | None:
+        """Meeting the goal comes first, then fewer rows. Among misses, the closer one wins."""
+        if best is None or other is None:
+            return best or other
+        return min(best, other, key=lambda a: (abs(self.goal.gap(self.goal.statistic(a.fit))), a.removed.rows))
+
+    def out_of_time(self) -> bool:
+        return self.estimator.budget.is_spent()

@@ -1,0 +1,1 @@
+"""What result.json holds, and how it is put into words."""

@@ -1,0 +1,152 @@
+"""The shape of result.json. docs/usage.md explains each key."""
+
+from typing import Literal, TypedDict
+
+FORMAT = 1
+When = Literal["before", "after"]
+
+
+class QueryRecord(TypedDict):
+    """The basic fields of `Query`. Others stand beside them where they are set."""
+
+    treatment: str
+    outcome: str
+    confounders: list[str]
+    treated: str | int | float
+    categorical: list[str]
+
+
+class TargetRecord(TypedDict):
+    kind: str
+    value: float | None
+    epsilon: float | None
+    alpha: float | None
+
+
+class SettingsRecord(TypedDict):
+    """Those fields of `Options` that are read back. The record holds them all."""
+
+    id: str | None
+    where: str | None
+    estimator: str
+    mode: str
+
+
+class InputRecord(TypedDict):
+    source: str | None
+    options: dict[str, object]
+    guessed: dict[str, object]
+    missing: dict[str, int]
+
+
+class Term(TypedDict):
+    column: str
+    role: str
+    kind: str
+    levels: int | None
+    dropped: int
+
+
+class PredicateRecord(TypedDict):
+    column: str
+    op: str
+    value: bool | int | float | str
+
+
+class PatternRecord(TypedDict):
+    sql: str
+    predicates: list[PredicateRecord]
+
+
+class RunnerUp(PatternRecord):
+    removed: int
+    ate_after: float
+    meets_target: bool
+
+
+class SearchRecord(TypedDict, total=False):
+    most_removed: int
+    # patterns
+    complete: bool
+    evaluated: int
+    walks: int
+    runners_up: list[RunnerUp]
+    pattern_columns: list[str]
+    columns_left_out: dict[str, list[str]]
+    sampled_rows: int | None
+    # the paper's row searches
+    clusters: int
+    strata: int
+    sample_rows: int
+    amplified_rows: int
+    subsets: int
+    linear_prediction: int | None
+    update_error: float
+
+
+class CurvePoint(TypedDict):
+    removed: int
+    ate: float
+    se: float
+    ate_exact: bool
+    se_exact: bool
+
+
+class OtherEstimate(TypedDict):
+    estimator: str
+    ate_before: float | None
+    se_before: float | None
+    ate_after: float | None
+    se_after: float | None
+
+
+class WorstCase(TypedDict):
+    share: float
+    side: str
+    ate: float | None
+    se: float | None
+
+
+class CrossCheckRecord(TypedDict):
+    rows_used: int
+    removed_used: int
+    estimates: list[OtherEstimate]
+    worst_case: WorstCase | None
+    cautions: list[str]
+
+
+class Record(TypedDict):
+    format: int
+    tool: str
+    version: str
+    status: str
+    rows: int
+    rows_excluded: int
+    ate_before: float
+    ate_after: float
+    se_before: float
+    se_after: float
+    removed: int
+    lower_bound: int | None
+    pattern: PatternRecord | None
+    query: QueryRecord
+    terms: list[Term]
+    target: TargetRecord
+    settings: SettingsRecord
+    input: InputRecord
+    fingerprints: dict[str, str]
+    search: SearchRecord
+    engine: str
+    notes: list[str]
+    warnings: list[str]
+    cross_check: CrossCheckRecord | None
+    curve: list[CurvePoint] | None
+    passes: int
+    seconds: float
+
+
+def estimate_at(record: Record, when: When) -> tuple[float, float]:
+    """The effect and its standard error."""
+    return (
+        (record["ate_before"], record["se_before"]) if when == "before" else (record["ate_after"], record["se_after"])
+    )

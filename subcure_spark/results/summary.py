@@ -1,0 +1,119 @@
+"""A result in plain words. It is built from result.json's record alone."""
+
+from subcure_spark.results.schema import Record, When, estimate_at
+from subcure_spark.results.wording import number, places_for, rows, share
+from subcure_spark.spec.options import ESTIMATORS
+from subcure_spark.spec.target import critical_value
+
+
+def decimals(record: Record) -> int:
+    before, after = record["ate_before"], record["ate_after"]
+    return places_for(before, after, 0.0 if before or after else record["se_before"], record["target"]["epsilon"])
+
+
+def target_words(record: Record) -> str:
+    target = record["target"]
+    if target["kind"] == "near":
+        return f"{target['value']:,.12g} ± {target['epsilon']:,.12g}"
+    if target["kind"] in ("at-most", "at-least"):
+        return f"{target['kind'].replace('-', ' ')} {target['value']:,.12g}"
+    if target["kind"] == "flip-sign":
+        return "zero or the opposite sign"
+    state = "significant with the opposite sign" if target["kind"] == "reverse" else "not significant in its direction"
+    return f"{state} at the {100 * (target['alpha'] or 0.05):g}% level"
+
+
+def verdict(record: Record) -> str:
+    places = decimals(record)
+    before, after = number(record["ate_before"], places), number(record["ate_after"], places)
+    removed, total = record["removed"], record["rows"]
+    move = f"{removed:,} of {total:,} rows ({share(removed, total)}) moves the effect from {before} to {after}"
+    if record["status"] == "reached":
+        return f"Removing {move}."
+    if record["status"] == "already_met":
+        return f"The effect, {before}, already meets the target. No rows need to be removed."
+    missed = f"No deletion of at most {rows(record['search']['most_removed'])} was found that meets the target."
+    if record["settings"]["mode"] == "pattern":
+        missed = missed.replace("deletion", "group")
+    return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The effect stays at {before}."
+
+
+def proof(record: Record) -> str:
+    """What is proven about smaller repairs. Empty if there is nothing to say."""
+    bound, removed = record["lower_bound"], record["removed"]
+    if record["status"] == "already_met":
+        return ""
+    if record["status"] == "not_found":
+        if bound is not None and bound > record["search"]["most_removed"]:
+            return "It is proven that no such deletion exists."
+        return "That does not prove that none exists." + (
+            f" It is proven that it takes at least {rows(bound)}." if bound else ""
+        )
+    if bound is None:
+        return f"This is an upper bound only: nothing is proven about deletions of fewer than {rows(removed)}."
+    if bound == removed:
+        return "The repair is optimal: it is proven that no smaller deletion meets the target."
+    freely = ", however they are chosen" if record["pattern"] else ""
+    return f"It is proven that meeting the target takes at least {rows(bound)}{freely}."
+
+
+def interval(record: Record, when: When) -> tuple[float, float]:
+    """The normal confidence interval 'before' or 'after', at the target's level or else at 95%."""
+    effect, error = estimate_at(record, when)
+    reach = critical_value(record["target"]["alpha"] or 0.05) * error
+    return effect - reach, effect + reach
+
+
+def confidence(record: Record) -> str:
+    return f"{100 * (1 - (record['target']['alpha'] or 0.05)):g}%"
+
+
+def question(record: Record) -> str:
+    query = record["query"]
+    adjusted = f", adjusted for {', '.join(query['confounders'])}" if query["confounders"] else ""
+    estimator = ESTIMATORS[record["settings"]["estimator"]]
+    return f"Effect of {query['treatment']} = {query['treated']} on {query['outcome']} ({estimator}){adjusted}"
+
+
+def terms(record: Record) -> str:
+    """One line on how the confounders were taken."""
+    groups: dict[str, list[str]] = {"numbers": [], "categories": [], "dropped as collinear or constant": []}
+    for term in record["terms"]:
+        if term["role"] == "confounder":
+            name, levels, dropped = term["column"], term["levels"], term["dropped"]
+            if levels is None:
+                groups["dropped as collinear or constant" if dropped else "numbers"].append(name)
+            else:
+                groups["categories"].append(
+                    f"{name} ({levels:,}{f', {dropped:,} dropped as collinear' * bool(dropped)})"
+                )
+    parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
+    return f"Confounders as {'; '.join(parts)}".replace("as dropped", "dropped", 1) if parts else ""
+
+
+def exclusions(record: Record) -> str:
+    if not record["rows_excluded"]:
+        return ""
+    columns = ", ".join(f"{name}: {count:,}" for name, count in record["input"]["missing"].items())
+    return f"Excluded for missing values: {rows(record['rows_excluded'])} ({columns})."
+
+
+def summary(record: Record) -> str:
+    group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
+    head = [verdict(record), group, proof(record)]
+    setting = [question(record), terms(record), f"Target: {target_words(record)}"]
+    notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
+    parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), notes))
+    return "\n\n".join(filter(None, parts))
+
+
+def _table(record: Record) -> list[str]:
+    places = decimals(record)
+    cells = [["", "rows", "effect", "std. error", f"{confidence(record)} interval"]]
+    counts: dict[When, int] = {"before": record["rows"], "after": record["rows"] - record["removed"]}
+    for when, count in counts.items():
+        low, high = (number(edge, places) for edge in interval(record, when))
+        effect, error = (number(value, places) for value in estimate_at(record, when))
+        cells.append([when, f"{count:,}", effect, error, f"[{low}, {high}]"])
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  " + "  ".join(map(str.rjust, line, widths)) for line in cells[: 3 if record["removed"] else 2]]

@@ -1,0 +1,26 @@
+"""Numbers as they stand in a sentence."""
+
+import math
+
+
+def places_for(before: float, after: float, error: float, epsilon: float | None) -> int:
+    """Enough decimals for three digits of the effect, to tell before from after, and to show a narrow range."""
+    size = max(abs(before), abs(after)) or error or 1.0
+    steps = [size / 100, abs(before - after) / 2, epsilon or 0]
+    return max(0, *(-math.floor(math.log10(step)) for step in steps if step > size * 1e-8))
+
+
+def number(value: float, places: int) -> str:
+    """A value that would round to zero keeps two digits, so that its sign shows."""
+    if 10.0 ** (-places - 6) < abs(value) < 0.5 * 10.0**-places:
+        places = 1 - math.floor(math.log10(abs(value)))
+    return f"{value:.2e}" if places > 12 else f"{round(value, places) + 0.0:,.{places}f}"
+
+
+def share(part: int, whole: int) -> str:
+    percent = 100 * part / whole
+    return f"{percent:.{max(1, 1 - math.floor(math.log10(percent))) if 0 < percent < 1 else 1}f}%"
+
+
+def rows(count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'}"

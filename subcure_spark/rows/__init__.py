@@ -1,1 +1,0 @@
-"""Searches that may delete any rows."""

@@ -1,0 +1,1 @@
+"""Each search is a function from a `Problem` to an `Answer`."""

@@ -1,0 +1,1 @@
+"""The published methods of Gabbay et al., and their baselines."""

@@ -1,0 +1,151 @@
+"""The paper's search for large tables: choose rows in a sample, and delete their neighbours in the full table.
+
+Each round is one pass. It refits the table without the rows deleted so far, and finds the neighbours of the
+rows that the clustered search has chosen since.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.session import spark_session
+from subcure_spark.errors import InputError
+from subcure_spark.estimators.interface import SETTLED, Fit
+from subcure_spark.io.write.opening import open_folder
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.confirm import confirm_cells, refit_and_scan
+from subcure_spark.problem.statement import Problem
+from subcure_spark.results.schema import SearchRecord
+from subcure_spark.search.paper.clustered import ClusteredSearch
+from subcure_spark.search.paper.neighborhoods import delete_neighbors, neighborhood
+from subcure_spark.search.paper.offline.drawing import OfflineSample, SamplePlan, draw_sample, sample_size
+from subcure_spark.search.paper.offline.neighbors import NeighborScan, most_pairs
+from subcure_spark.search.paper.offline.points import Metric, Points
+from subcure_spark.search.paper.offline.stored import matching_rows, read_sample
+from subcure_spark.search.paper.updates import first_estimate
+from subcure_spark.search.rows.search_space import heading
+from subcure_spark.spec.target import Goal
+
+MOST_ROUNDS = 40
+IDLE_ROUNDS = 3  # in a row without a deletion, after which the search ends
+FEWEST_CHOSEN = 10
+
+
+def search(problem: Problem) -> Answer:
+    neighbors = problem.options.neighbors
+    if neighbors > (pairs := most_pairs(problem.encoding)):
+        raise InputError(f"--neighbors can be at most {pairs:,} with these columns, not {neighbors:,}.")
+    sample, cells = _sample(problem)
+    chooser = _Chooser(problem, cells, pairs // neighbors)
+    answer, amplified = _amplify(problem, chooser, cells)
+    details: SearchRecord = {
+        "sample_rows": len(sample.rows),
+        "strata": sample.clusters,
+        "clusters": chooser.search.clusters,
+        "amplified_rows": amplified,
+    }
+    warnings = (*_sample_warnings(problem, sample), *answer.warnings, *chooser.search.estimate.cautions())
+    return replace(answer, details=details, warnings=warnings)
+
+
+def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer, int]:
+    """The best answer, and the number of chosen rows whose neighbours were tried."""
+    goal, metric = problem.goal, Metric.of(Points.of(problem.sample, problem.encoding))
+    deleted = emptied = cells.take(np.zeros(0, np.intp))
+    fit, best, waiting, amplified, idle = problem.before, None, np.zeros(0, np.intp), 0, 0
+    warnings: tuple[str, ...] = ()
+    for _ in range(MOST_ROUNDS):
+        arrived = goal.met(fit)
+        if idle == IDLE_ROUNDS or problem.out_of_time():
+            break
+        if not arrived and not len(waiting):
+            waiting = chooser.choose(fit, finely=idle > 0)
+        if not arrived and (not len(waiting) or deleted.copies.sum() >= problem.most_removed):
+            break
+        queries, order = np.unique(waiting[:0] if arrived else waiting, return_inverse=True)
+        scan = NeighborScan(problem.encoding, metric, cells.take(queries), problem.options.neighbors, emptied.cell)
+        purpose = "confirming the repair" if arrived else "finding neighbours"
+        if (found := refit_and_scan(problem, deleted, fit, purpose, lambda _: scan)) is None:  # noqa: B023
+            break
+        (space, state), check, fresh = neighborhood(problem, found, deleted), found.check, found.fit
+        if state is None:
+            break
+        if not len(deleted):
+            problem = replace(problem, before=fresh)
+        if fresh.drift < SETTLED:
+            best = problem.better(best, check.answer(fresh))
+            if goal.met(fresh):
+                break
+        moved, used = delete_neighbors(space, state, found.candidates, order)
+        waiting, amplified, fit = waiting[used:], amplified + used, moved.fit if moved.size > state.size else fresh
+        idle = 0 if moved.size > state.size else idle + bool(used)
+        deleted = space.cells.with_copies(moved.removed).where(moved.removed > 0)
+        emptied = space.cells.where(moved.removed == space.copies)
+    else:
+        warnings = (f"The search stopped after {MOST_ROUNDS} rounds of neighbours. Raise --neighbors to go further.",)
+    if best is None or best.removed.rows != deleted.copies.sum():
+        best = problem.better(best, confirm_cells(problem, deleted, fit))
+    return replace(best or problem.unchanged(), warnings=warnings, before=problem.before), amplified
+
+
+def _sample(problem: Problem) -> tuple[OfflineSample, Rows]:
+    options, table, columns = problem.options, problem.table, problem.encoding.columns
+    if options.sample is None:
+        sample_size(problem.rows, options.sample_share, len(columns))
+        plan = SamplePlan(
+            columns, problem.query.categorical, options.id, options.clusters, options.sample_share, options.seed
+        )
+        sample = draw_sample(table, plan)
+        return sample, problem.encoding(Block.of(sample.rows)).collapsed()
+    sample = read_sample(open_folder(options.sample, lambda: table.session() or spark_session()))
+    return sample, problem.encoding(matching_rows(sample, options.sample, table, columns)).collapsed()
+
+
+def _sample_warnings(problem: Problem, sample: OfflineSample) -> Iterator[str]:
+    if problem.options.sample is not None and problem.options.sample_share != SamplePlan.share:
+        yield "--sample-share has no effect with --sample."
+    if sample.population < problem.rows:
+        yield (
+            f"The sample stands for {sample.population:,} of the {problem.rows:,} rows analysed: the others lack a "
+            "value in a column that only the sample uses. They can still be deleted as neighbours."
+        )
+
+
+class _Chooser:
+    """The clustered search on the sample, which is asked to move its own estimate as far as the table's must move."""
+
+    def __init__(self, problem: Problem, cells: Rows, most_queries: int) -> None:
+        rows = int(cells.copies.sum())
+        self.goal, self.share, self.most_queries = problem.goal, rows / problem.rows, most_queries
+        estimate = first_estimate(problem.estimator.scaled(self.share), cells, problem.options)
+        if estimate is None:
+            raise InputError(
+                f"The effect cannot be estimated on the sample's {rows:,} rows: an arm is missing, or the "
+                "confounders determine it. Raise --sample-share, or use --method clustered or auto."
+            )
+        self.search = ClusteredSearch(problem, estimate, rows - 2)
+
+    def choose(self, fit: Fit, finely: bool) -> np.ndarray:
+        """The next chosen rows, in order. `fit` is the full table's.
+
+        `finely` asks for rows that are small enough to land in the range, when each stands only for itself.
+        """
+        direction, near, far = heading(self.goal, self.goal.statistic(fit))
+        # The standard error of a sample is larger by the root of its share.
+        goal = Goal(-math.inf, math.inf, self.goal.error_factor * math.sqrt(self.share))
+        start = goal.statistic(self.search.estimate)
+        moves = (near / self.share, far / self.share) if finely else (1e6 * (near + self.search.shift_scale), math.inf)
+        low, high = sorted(start + direction * move for move in moves)
+        chosen: list[int] = []
+        distinct: set[int] = set()
+        for position in self.search.deletions(replace(goal, low=low, high=high)):
+            chosen.append(position)
+            distinct.add(position)
+            moved = direction * (goal.statistic(self.search.estimate) - start)
+            if len(distinct) == self.most_queries or (moved >= near and len(chosen) >= FEWEST_CHOSEN):
+                break
+        return np.array(chosen, np.intp)

@@ -1,0 +1,54 @@
+"""Delete the chosen rows' neighbours in batches, and stop inside the range."""
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import tally
+from subcure_spark.problem.confirm import Round, pool_tracker
+from subcure_spark.problem.statement import Problem
+from subcure_spark.search.paper.offline.neighbors import Neighbors
+from subcure_spark.search.rows.search_space import SearchSpace, State, heading
+
+
+def neighborhood(problem: Problem, last: Round[Neighbors], deleted: Rows) -> tuple[SearchSpace, State | None]:
+    """The deleted cells and the neighbours that the same pass found, as one pool."""
+    check = last.check
+    found = last.candidates.cells
+    cells = concatenate([deleted.with_copies(check.sizes), found])
+    order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(found))]).astype(np.int64))
+    cells = cells.take(order)
+    tracker = pool_tracker(problem, last, cells, removed, None)
+    space = SearchSpace(problem, cells, tracker, problem.most_removed)
+    return space, space.state(removed)
+
+
+def delete_neighbors(space: SearchSpace, state: State, neighbors: Neighbors, queries: np.ndarray) -> tuple[State, int]:
+    """Delete one batch of neighbours per query until the goal is met. Also returns how many queries were used."""
+    goal, count = space.problem.goal, space.problem.options.neighbors
+    places = np.searchsorted(space.cells.cell, neighbors.cells.cell)
+    for used, query in enumerate(queries):
+        if not goal.gap(state.statistic) or state.size >= space.most or space.problem.out_of_time():
+            return state, used
+        near = places[neighbors.of(query)]
+        reach = np.minimum(np.cumsum(space.copies[near] - state.removed[near]), min(count, space.most - state.size))
+        state = _delete_batch(space, state, np.repeat(near, np.diff(reach, prepend=0)))
+    return state, len(queries)
+
+
+def _delete_batch(space: SearchSpace, state: State, batch: np.ndarray) -> State:
+    """The whole batch if that stays short of the range. Otherwise row by row, without those that jump over it."""
+    goal = space.problem.goal
+    direction = heading(goal, state.statistic)[0]
+    whole = space.moved(state, batch)
+    if whole is not None and direction * goal.gap(whole.statistic) > 0:
+        return whole if space.closer(goal, whole, state) else state
+    best, refused = state, -1
+    for place in batch:
+        trial = None if place == refused else space.moved(state, np.array([place]))
+        if trial is None or direction * goal.gap(trial.statistic) < 0:
+            refused = place
+            continue
+        state, best = trial, trial if space.closer(goal, trial, best) else best
+        if not goal.gap(state.statistic):
+            break
+    return best

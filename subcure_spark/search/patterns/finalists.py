@@ -1,0 +1,136 @@
+"""From a sample to the table: measure many patterns in one pass, and correct the sample by what they show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.sums import add
+from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.problem.statement import Problem
+from subcure_spark.search.patterns.lattice import Pattern
+from subcure_spark.search.patterns.predicates import Matcher, Predicate
+from subcure_spark.search.patterns.trials import Trial, Trials
+
+MOST_FINALISTS = 96
+MOST_REFITS = 24
+MOST_BYTES = 12_000_000
+REMEMBERED = 3000
+
+
+def capacity(problem: Problem) -> int:
+    """How many patterns' sums fit in one pass's result."""
+    return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2), 1, MOST_FINALISTS))
+
+
+class GroupSums:
+    """A kernel: each pattern's number of complete rows, and the estimator's sums over them."""
+
+    def __init__(self, problem: Problem, anchor: Fit, patterns: Sequence[Sequence[Predicate]]) -> None:
+        self.encoding, self.estimator, self.anchor = problem.encoding, problem.estimator, anchor
+        self.patterns, self.with_error = patterns, bool(problem.goal.error_factor)
+        tested = [predicate.column for pattern in patterns for predicate in pattern]
+        self.columns = tuple(dict.fromkeys([*self.encoding.columns, *tested]))
+
+    def __call__(self, block: Block) -> list[tuple[int, Sums]]:
+        rows = block.derive(self.encoding)
+        if len(rows) < block.size:
+            block = block.take(self.encoding.positions(block), self.columns)
+        groups = map(rows.where, map(Matcher(block), self.patterns))
+        return [(len(group), self.estimator.summarise(group, self.anchor, self.with_error)) for group in groups]
+
+    def merge(self, parts: list[list[tuple[int, Sums]]]) -> list[tuple[int, Sums]]:
+        return [
+            (sum(size for size, _ in group), add([sums for _, sums in group])) for group in zip(*parts, strict=True)
+        ]
+
+
+class Finalists:
+    """`measured` has sizes and statistics from the full table, and `fits` the fits behind them."""
+
+    def __init__(self, trials: Trials) -> None:
+        self.trials = trials
+        self.measured: dict[Pattern, Trial] = {}
+        self.fits: dict[Pattern, Fit | None] = {}
+        self._variance = trials.effects.score**2 * (1 - trials.sample.chances)
+
+    def allowed(self) -> list[Trial]:
+        """Best first."""
+        most = self.trials.problem.most_removed
+        return sorted(trial for trial in self.measured.values() if trial.size <= most and trial.miss < np.inf)
+
+    def noise(self, pattern: Pattern) -> float:
+        """The sampling error of a pattern's effect, as a share of the needed change."""
+        return round(float(np.sqrt(self._variance[self.trials.lattice.rows_of(pattern)].sum())), 6)
+
+    def choose(self) -> list[Pattern]:
+        """The patterns within sampling error of the goal: most of the smallest, and ever fewer of the larger."""
+        trials, lattice, count = self.trials, self.trials.lattice, capacity(self.trials.problem)
+        best = [trial for trial in self.allowed()[:1] if trial.miss == 0]
+        bound = lattice.copies[lattice.rows_of(best[0].pattern)].sum() if best else np.inf
+        fresh = sorted(t for t in trials.tried.values() if t.pattern not in self.measured and t.miss < np.inf)
+        smaller = [trial for trial in fresh if trial.size <= bound]
+        chosen = trials.leaders(fresh, min(8, count))
+        if smaller:
+            margin = smaller[0].miss + self.noise(smaller[0].pattern) / (4 if self.measured else 2)
+            close = max(sum(trial.miss <= margin for trial in smaller), min(count, len(smaller)))
+            by_size = sorted(smaller[:close], key=lambda trial: trial[1:])
+            steps = np.linspace(0, 1, max(count - len(chosen), 0))
+            places = np.arange(len(steps)) + (steps**3 * max(close - len(steps), 0)).astype(int)
+            chosen += [by_size[i] for i in places[places < close]]
+        patterns = dict.fromkeys(lattice.shortened(trial.pattern) for trial in chosen)
+        return [pattern for pattern in patterns if pattern not in self.measured]
+
+    def measure(self, patterns: list[Pattern]) -> None:
+        """One pass."""
+        trials, effects, lattice = self.trials, self.trials.effects, self.trials.lattice
+        problem = trials.problem
+        kernel = GroupSums(problem, trials.sample.anchor, [lattice.predicates(pattern) for pattern in patterns])
+        purpose = f"measuring {len(patterns):,} pattern{'s' * (len(patterns) > 1)}"
+        results = dict(zip(patterns, problem.table.scan(kernel, purpose), strict=True))
+
+        def record(pattern: Pattern, fit: Fit | None) -> Trial:
+            self.fits[pattern] = fit
+            self.measured[pattern] = trials.trial(pattern, results[pattern][0], effects.statistic(fit))
+            return self.measured[pattern]
+
+        stepped = [record(pattern, effects.step(sums)) for pattern, (_, sums) in results.items()]
+        if not problem.estimator.exact_from_sums or problem.goal.error_factor:
+            near = sorted(stepped, key=lambda trial: (max(trial.miss, 0.02), *trial[1:]))
+            for i, trial in enumerate(near):
+                met = sum(self.measured[earlier.pattern].miss == 0 for earlier in near[:i])
+                if met >= 4 or (i >= MOST_REFITS and (met or trial.miss > 0.02)):
+                    break
+                record(trial.pattern, effects.refit(lattice.rows_of(trial.pattern), results[trial.pattern][1]))
+
+    def calibrate(self) -> None:
+        """Spread each measured pattern's surprise over its sampled rows, in proportion to their variance.
+
+        Groups that share rows share their sampling error, so this is the best linear correction for all of them.
+        """
+        trials, lattice, effects = self.trials, self.trials.lattice, self.trials.effects
+        known = self.allowed()
+        members = list(lattice.members(lattice.padded(trial.pattern for trial in known)))
+        surprises = np.array([trial.statistic for trial in known]) - (effects.updated(members)[0] if known else 0)
+        usable = np.flatnonzero(np.isfinite(surprises))
+        if not len(usable):
+            return
+        inside = np.zeros((len(usable), len(lattice.copies)), bool)
+        for row, i in zip(inside, usable, strict=True):
+            row[members[i]] = True
+        touched = np.flatnonzero(inside.any(axis=0))
+        pieces = np.array_split(touched, len(touched) // 4096 + 1)
+        shared = sum((inside[:, rows] * self._variance[rows]) @ inside[:, rows].T.astype(float) for rows in pieces)
+        ridge = np.diag(2e-3 * np.diagonal(shared) + 1e-10)
+        pulls = np.linalg.solve(shared + ridge, surprises[usable])
+        offset = np.zeros(len(lattice.copies))
+        for rows in pieces:
+            offset[rows] = self._variance[rows] * (pulls @ inside[:, rows])
+
+        kept = sorted(trials.tried.values())[:REMEMBERED]
+        change, trials.offset, trials.tried = offset - trials.offset, offset, {}
+        for old, rows in zip(kept, lattice.members(lattice.padded(trial.pattern for trial in kept)), strict=True):
+            trials.tried[old.pattern] = trials.trial(old.pattern, old.size, old.statistic + change[rows].sum())
+        trials.tried |= self.measured
+        trials.tried = {pattern: trial for pattern, trial in trials.tried.items() if trial.size <= trials.most}
+        trials.smallest = min((trial.size for trial in trials.tried.values() if trial.miss == 0), default=np.inf)

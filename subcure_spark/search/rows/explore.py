@@ -1,0 +1,91 @@
+"""The search within one pool: several starts, a polish, then seeded kicks out of local optima."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from subcure_spark.engine.ranking import single, top
+from subcure_spark.search.rows.greedy import descend
+from subcure_spark.search.rows.groups import group_starts
+from subcure_spark.search.rows.polish import polish, put_back, swap
+from subcure_spark.search.rows.search_space import SearchSpace, State
+
+GROUP_STARTS = 4
+PATIENCE = 250_000  # work without a better repair, after which the kicks end
+MOST_KICK_WORK = 2_000_000
+LARGEST_KICKED = 1_000  # beyond this many rows a few swaps change nothing of note
+
+
+def explore(space: SearchSpace, origin: State, at_least: int) -> State:
+    """The best state found from `origin`. No repair has fewer than `at_least` rows."""
+    goal = space.problem.goal
+    best = polish(space, descend(space, origin, goal, space.most))
+    if not goal.gap(origin.statistic):
+        return best
+
+    def finished() -> bool:
+        return (best.size <= at_least and not goal.gap(best.statistic)) or space.problem.out_of_time()
+
+    def limit() -> int:
+        return space.most if goal.gap(best.statistic) else min(space.most, best.size + best.size // 10 + 1)
+
+    if finished():
+        return best
+    costly = best.size > LARGEST_KICKED and not goal.gap(best.statistic)
+    for start in [*_jump(space, origin, limit()), *group_starts(space, origin, limit(), GROUP_STARTS, costly)]:
+        if start.size <= limit() and not finished():
+            trial = descend(space, start, goal, limit())
+            if goal.gap(best.statistic) or not goal.gap(trial.statistic):
+                trial = polish(space, trial)
+            best = trial if space.better(trial, best) else best
+
+    random = np.random.default_rng(space.problem.options.seed)
+    began = improved = space.work
+    current = best
+    while (
+        space.work < min(improved + PATIENCE, began + MOST_KICK_WORK) and best.size <= LARGEST_KICKED and not finished()
+    ):
+        kicked = _kick(space, current, random)
+        if kicked is None or (goal.gap(kicked.statistic) and not goal.gap(best.statistic)):
+            continue
+        if space.better(kicked, best):
+            best = current = polish(space, kicked)
+            improved = space.work
+        elif kicked.size <= best.size + 1:
+            current = kicked
+    return best
+
+
+def _jump(space: SearchSpace, origin: State, most: int) -> list[State]:
+    """Jumping over a range and coming back can take fewer rows than creeping up to it."""
+    goal = space.problem.goal
+    direction = math.copysign(1, goal.gap(origin.statistic))
+    if not math.isfinite(goal.high - goal.low):
+        return []
+    if (direction * space.deletion_shifts(origin)).max() < goal.high - goal.low:
+        return []
+    beyond = replace(goal, high=math.inf) if direction > 0 else replace(goal, low=-math.inf)
+    return [descend(space, origin, beyond, most)]
+
+
+def _kick(space: SearchSpace, state: State, random: np.random.Generator) -> State | None:
+    """Put back some deleted rows, delete a few others by force, and search again from there."""
+    goal = space.problem.goal
+    space.work += 200
+    deleted = np.repeat(np.arange(len(state.removed)), state.removed)
+    count = min(len(deleted), int(np.exp(random.uniform(0, np.log(len(deleted) + 2)))))
+    restore = random.permutation(deleted)[:count]
+    available = space.copies > state.removed
+    lure = np.abs(space.deletion_shifts(state)) if random.random() < 0.5 else state.fit.leverage(space.cells)
+    likely = top(np.where(available, single(lure), -np.inf), 3 * len(deleted) + 20)
+    delete = random.permutation(likely)[: random.integers(0, min(max(count, 1), 3) + 1)]
+    start = space.moved(state, delete, restore)
+    if start is None or start.size > space.most:
+        return None
+    barred = np.zeros(len(available), bool)
+    barred[restore] = random.random() < 0.5
+    size = space.most if goal.gap(state.statistic) else state.size
+    trial = swap(space, descend(space, start, goal, max(size - 1, 1), barred))
+    trial = descend(space, trial, goal, min(size + 1, space.most))
+    return trial if goal.gap(trial.statistic) else put_back(space, trial)

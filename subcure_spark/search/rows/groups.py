@@ -1,0 +1,109 @@
+"""Group moves. Rows that mask each other have no influence one at a time, but they have together."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from subcure_spark.engine.ranking import rounded, top, top_copies
+from subcure_spark.search.rows.search_space import SearchSpace, State
+
+GAPS_TRIED = 3
+SCREENING_WORK = 150_000
+MOST_LAYERS = 40  # each a quarter of those before it, so they reach 20,000 rows
+HIGH_LEVERAGE = 10  # times the mean
+LEAST_LEVERAGE = 5e-4  # rows below it hide nothing unless there are thousands, which show as a clump
+
+
+def group_starts(space: SearchSpace, origin: State, most: int, count: int, strict: bool) -> list[State]:
+    """The `count` most promising states that each delete one group of at most `most` rows.
+
+    With `strict`, only those that promise more than `origin` does.
+    """
+    stop = space.work + SCREENING_WORK
+    seen: set[bytes] = set()
+    found: list[tuple[float, int, State]] = []
+    for group in _groups(space, origin):
+        size = (space.copies - origin.removed)[group].sum()
+        if not 1 < size <= most - origin.size or (name := np.sort(group).tobytes()) in seen:
+            continue
+        if (space.work > stop and len(seen) > 24) or space.problem.out_of_time():
+            break
+        seen.add(name)
+        if state := _without(space, origin, group):
+            found = sorted([*found, (_outlook(space, state, most), len(seen), state)])[:count]
+            state.shifts = None
+    layers = [(_outlook(space, state, most), i, state) for i, state in enumerate(_peeled(space, origin, most))]
+    bar = _outlook(space, origin, most)
+    starts = [state for outlook, _, state in found if outlook < bar or not strict]
+    return starts + [state for outlook, _, state in sorted(layers)[:2] if outlook < bar]
+
+
+def _without(space: SearchSpace, state: State, group: np.ndarray) -> State | None:
+    removed = state.removed.copy()
+    removed[group] = space.copies[group]
+    return space.state(removed, state)
+
+
+def _peeled(space: SearchSpace, origin: State, most: int) -> Iterator[State]:
+    """Delete the rows of highest leverage, refit, and look again: a wild row hides those that are less wild."""
+    state: State | None = origin
+    for _ in range(MOST_LAYERS):
+        assert state is not None
+        leverage = np.where(space.copies > state.removed, state.fit.leverage(space.cells), 0)
+        leverage = rounded(leverage, 1 / space.problem.rows)
+        high = leverage > max(HIGH_LEVERAGE * (space.cells.width + 1) / state.fit.count, LEAST_LEVERAGE)
+        layer = top(np.where(high, leverage, -np.inf), 1 + (state.size - origin.size) // 4)
+        state = _without(space, state, layer) if len(layer) else None
+        if state is None or state.size > most:
+            return
+        yield state
+        state.shifts = None
+
+
+def _outlook(space: SearchSpace, state: State, most: int) -> float:
+    """To first order, the rows that a repair from this state would need in all."""
+    gap = space.problem.goal.gap(state.statistic)
+    if not gap:
+        return state.size
+    gains = np.sign(gap) * space.deletion_shifts(state)
+    closed = np.cumsum(np.maximum(gains[top_copies(gains, space.copies - state.removed, most)], 0))
+    if len(closed) and closed[-1] >= abs(gap):
+        return state.size + float(np.searchsorted(closed, abs(gap))) + 1
+    rough = state.size + most * abs(gap) / max(closed[-1] if len(closed) else 0, 1e-6 * abs(gap))
+    return float(rounded(np.array(rough), 1.0))
+
+
+def _groups(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
+    """Positions of clumps in leverage and in each numeric column's tails, then of whole categories."""
+    cells = space.cells
+    for group in _clumps(space, origin):
+        yield group
+        yield from (group[cells.treated[group] == arm] for arm in (0, 1))
+    pulls = np.abs(space.deletion_shifts(origin)) * cells.copies
+    ranked = []
+    for codes in cells.codes:
+        sizes, totals = np.bincount(codes, cells.copies), np.bincount(codes, pulls)
+        ranked += [(-totals[code] / sizes[code], code, codes) for code in np.flatnonzero(sizes)]
+    for _, code, codes in sorted(ranked, key=lambda entry: entry[:2]):
+        group = np.flatnonzero(codes == code)
+        yield group
+        yield from (group[cells.treated[group] == arm] for arm in (0, 1))
+
+
+def _clumps(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
+    cells = space.cells
+    leverage = rounded(origin.fit.leverage(cells), 1 / space.problem.rows)
+    yield from _above_gaps(np.log(np.maximum(leverage, 1e-300)), GAPS_TRIED)
+    for values in cells.dense[1:]:
+        yield from _above_gaps(values, 1)
+        yield from _above_gaps(-values, 1)
+    for arm in (0, 1):
+        yield from _above_gaps(np.where(cells.treated == arm, leverage, -np.inf), 1)
+
+
+def _above_gaps(values: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """The upper tails that end at the widest gaps, favouring long tails over single outliers."""
+    order = top(values, len(values) * 3 // 4)
+    gaps = -np.diff(values[order]) * np.sqrt(np.arange(1, max(len(order), 1)))
+    for end in top(np.where(gaps > 0, gaps, -np.inf), count):
+        yield order[: end + 1]

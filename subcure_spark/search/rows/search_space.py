@@ -1,0 +1,94 @@
+"""The driver's view of a pool: try a deletion, and score the next step."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.ranking import rounded
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.tracker import Tracker
+from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.target import Goal
+
+
+@dataclass
+class State:
+    """`removed[i]` copies of pool cell i are deleted, `size` rows in all."""
+
+    removed: np.ndarray
+    size: int
+    fit: Fit
+    statistic: float
+    shifts: np.ndarray | None = field(default=None, repr=False)
+
+
+class SearchSpace:
+    """`cells` are the pool's cells, with all their copies. No state may exceed `most` rows.
+
+    `work` estimates the microseconds spent. Searches stop by it, not by the clock, so that runs repeat.
+    """
+
+    def __init__(self, problem: Problem, cells: Rows, tracker: Tracker, most: int) -> None:
+        self.problem, self.cells, self.tracker, self.most = problem, cells, tracker, most
+        self.copies = cells.copies.astype(np.int64)
+        self.tolerance = 1e-11 * problem.encoding.outcome.scale
+        self.work = 0.0
+        sweep = len(cells) * (len(cells.dense) + 3) * (1 + len(cells.codes)) / 200
+        solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
+        exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor
+        self._score_work = 100 + sweep
+        self._fit_work = solve if exact_sums else (solve + 2 * sweep) * (1 if problem.estimator.exact_from_sums else 3)
+
+    def state(self, removed: np.ndarray, near: State | None = None) -> State | None:
+        """None if the effect is not identified without these rows, or if there is no time for another move."""
+        self.work += self._fit_work
+        if near is not None and self.problem.out_of_time():
+            return None
+        goal = self.problem.goal
+        fit = self.tracker.fit(self.copies - removed, near.fit if near else None, bool(goal.error_factor))
+        return None if fit is None else State(removed, int(removed.sum()), fit, goal.statistic(fit))
+
+    def moved(self, state: State, delete: np.ndarray | None = None, restore: np.ndarray | None = None) -> State | None:
+        """The state after deleting and putting back these positions, which may repeat."""
+        removed = state.removed.copy()
+        for positions, change in ((delete, 1), (restore, -1)):
+            if positions is not None:
+                np.add.at(removed, positions, change)
+        return self.state(removed, state)
+
+    def deletion_shifts(self, state: State) -> np.ndarray:
+        if state.shifts is None:
+            self.work += self._score_work
+            state.shifts = rounded(
+                state.fit.shifts(self.cells, self.problem.goal.error_factor), self.problem.shift_scale
+            )
+        return state.shifts
+
+    def return_shifts(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the deleted cells, and the shift from putting one copy of each back."""
+        self.work += 100
+        positions = np.flatnonzero(state.removed)
+        shifts = state.fit.shifts(self.cells.take(positions), self.problem.goal.error_factor, restore=True)
+        return positions, rounded(shifts, self.problem.shift_scale)
+
+    def closer(self, goal: Goal, trial: State | None, state: State) -> bool:
+        if trial is None:
+            return False
+        gap = abs(goal.gap(trial.statistic))
+        return gap == 0 or gap < abs(goal.gap(state.statistic)) - self.tolerance
+
+    def better(self, trial: State | None, state: State) -> bool:
+        """Meeting the goal comes first, then fewer rows. Among misses, the closer one wins."""
+        goal = self.problem.goal
+        if trial is None:
+            return False
+        if goal.gap(state.statistic):
+            return self.closer(goal, trial, state)
+        return not goal.gap(trial.statistic) and trial.size < state.size
+
+
+def heading(goal: Goal, statistic: float) -> tuple[float, float, float]:
+    """The direction to the goal, the distance to its near edge, and the distance to its far edge."""
+    gap = goal.gap(statistic)
+    return (1.0, gap, goal.high - statistic) if gap > 0 else (-1.0, -gap, statistic - goal.low)

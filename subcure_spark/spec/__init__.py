@@ -1,0 +1,1 @@
+"""What is asked: the roles of columns, the target and the options. It loads no numerical library."""

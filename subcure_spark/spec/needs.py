@@ -1,0 +1,48 @@
+"""What a reader must know about the columns that the question names."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from subcure_spark.spec.names import fold, matching_columns
+from subcure_spark.spec.query import Query
+from subcure_spark.spec.roles import READINGS, Reading, names_in, roles_of
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Names as the user typed them, each with how it is to be read."""
+
+    typed: tuple[tuple[str, Reading], ...] = ()
+
+    @classmethod
+    def of(cls, query: Query, id_column: str | None) -> "Needs":
+        pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
+        return cls.listed([*pairs, (id_column, "id")])
+
+    @classmethod
+    def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "Needs":
+        given = [(name, reading) for name, reading in pairs if name is not None]
+        return cls(tuple(sorted(given, key=lambda pair: READINGS.index(pair[1]))))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.typed))
+
+    @property
+    def modelled(self) -> list[str]:
+        return [name for name, reading in self.typed if reading not in ("categorical", "id")]
+
+    def roles(self, columns: Sequence[str]) -> dict[str, str]:
+        """How to read each of these columns that the question names."""
+        return {column: reading for name, reading in self.typed for column in matching_columns(name, columns)}
+
+    def found_in(self, columns: Sequence[str]) -> int:
+        """How many of the typed names are among these columns."""
+        # As `matching_columns` would find, but in one sweep: this runs on each row that may be the header.
+        present = {fold(column.replace("_", " ")) for column in columns}
+        return sum(name in present for name in self._loose_names)
+
+    @cached_property
+    def _loose_names(self) -> list[str]:
+        return [fold(name.replace("_", " ")) for name in self.names]

@@ -1,0 +1,180 @@
+"""Every setting of an audit. Each field is a keyword of `repair`, a flag and a config key."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from decimal import Decimal, InvalidOperation
+from numbers import Integral, Real
+from typing import Any, TypeVar, get_args, get_origin
+
+from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.names import listing, suggestion
+
+T = TypeVar("T")
+ENGINES = ("auto", "local", "spark")
+ESTIMATORS = {"ols": "OLS", "ipw": "IPW"}  # as they are written in a sentence
+METHODS = {
+    "rows": ("auto", "clustered", "amplified", "single-update", "first-order", "exhaustive"),
+    "pattern": ("auto", "walk", "exhaustive"),
+}
+
+
+def option(default: object, help: str, **rules: object) -> Any:
+    """Rules: `choices`, `least`, `above`, `most`, and `only`, the settings under which it has an effect."""
+    return field(default=default, metadata={"help": help, **rules})
+
+
+_PATTERN = {"mode": ("pattern",)}
+_CLUSTERED = {"method": ("clustered", "amplified")}
+_FISHER = {"update": ("approx",), "estimator": ("ipw",)}
+
+
+@dataclass(frozen=True)
+class Options:
+    id: str | None = option(None, "a unique key; without it a row is known by its content")
+    where: str | None = option(None, "analyse only the rows that satisfy this Spark SQL condition")
+    estimator: str = option("ols", "how the effect is estimated", choices=tuple(ESTIMATORS))
+    penalty: float | None = option(None, "IPW's l2 strength, scikit-learn's 1/C", least=0, only={"estimator": ("ipw",)})
+    mode: str = option("rows", "delete any rows, or one subpopulation", choices=tuple(METHODS))
+    method: str = option("auto", "the search", choices=(*METHODS["rows"], "walk"))
+    bound: str = option("auto", "the effort spent on the lower bound", choices=("auto", "tight", "none"))
+    max_removed: str | None = option(None, "N rows or P%; 50% for rows and 20% for a pattern unless given")
+    engine: str = option("auto", "where the table is scanned", choices=ENGINES)
+    seed: int = option(0, "the same seed gives the same answer", least=0, most=2**63 - 1)
+    time_limit: float | None = option(None, "seconds, after which the best verified answer is returned", least=0)
+    cross_check: bool = option(False, "also estimate the effect before and after with other estimators")
+    pattern_columns: Sequence[str] | None = option(None, "the columns that a pattern may use", only=_PATTERN)
+    max_predicates: int | None = option(None, "4 unless given; walk has no cap", least=1, only=_PATTERN)
+    equality_only: bool = option(False, "use no <= or >= predicates", only=_PATTERN)
+    walks: int = option(1000, "the most random walks", least=1, only={"method": ("walk",)})
+    update: str = option(
+        "exact",
+        "how the paper's searches update the estimate",
+        choices=("exact", "approx", "refit"),
+        only={"method": ("clustered", "amplified", "single-update", "walk")},
+    )
+    sample: str | None = option(None, "a folder written by `subcure sample`", only={"method": ("amplified",)})
+    sample_share: float = option(
+        0.1, "the share of rows sampled", above=0, most=1, only={"method": ("amplified", "walk")}
+    )
+    clusters: int | None = option(None, "k for k-means; the paper's rule unless given", least=1, only=_CLUSTERED)
+    representatives: int = option(2, "representatives per cluster", least=1, only=_CLUSTERED)
+    draws: int = option(5, "rows drawn per cluster and step", least=1, only=_CLUSTERED)
+    refresh: int = option(10, "steps between influence updates", least=1, only=_CLUSTERED)
+    neighbors: int = option(100, "neighbours of each chosen row", least=1, only={"method": ("amplified",)})
+    fisher_batch: int = option(100, "deleted rows per Fisher step", least=1, only=_FISHER)
+    fisher_noise: float = option(0.0, "the Fisher step's noise, sigma", least=0, only=_FISHER)
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS[self.mode]:
+            choices = listing(METHODS[self.mode])
+            raise InputError(f"--method {self.method} does not go with --mode {self.mode}. Choose from {choices}.")
+        self.most_removed(0)
+
+    def most_removed(self, rows: int) -> int:
+        default = "20%" if self.mode == "pattern" else "50%"
+        return row_limit("max_removed", default if self.max_removed is None else self.max_removed, rows)
+
+    def without_effect(self) -> list[str]:
+        """A warning for each setting that was given but that the chosen search does not use."""
+        return [
+            f"{flag(item.name)} has no effect with {flag(other)} {getattr(self, other)}."
+            for item in fields(self)
+            for other, values in item.metadata.get("only", {}).items()
+            if getattr(self, item.name) != item.default and getattr(self, other) not in values
+        ]
+
+
+@dataclass(frozen=True)
+class Output:
+    """What happens to the result."""
+
+    out: str | None = option(None, "the folder or URI for result.json, removed/ and report.html")
+    overwrite: bool = option(False, "replace output that this tool wrote before")
+    hide_rows: bool = option(False, "leave individual rows out of the report")
+    history: str | None = option(None, "append the run's summary to this table:NAME, folder or URI")
+    fail_if_fragile: str | None = option(None, "exit 3 if removing at most P% of the rows meets the target")
+
+    def __post_init__(self) -> None:
+        if self.fail_if_fragile is not None:
+            row_limit("fail_if_fragile", self.fail_if_fragile, 0, counts=False)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:
+    """How many rows 'N' or 'P%' allows."""
+    text = limit.strip()
+    try:
+        if text.endswith("%") and 0 <= (share := Decimal(text[:-1])) <= 100:
+            return int(share * rows / 100)
+    except InvalidOperation:
+        pass
+    if counts and text.isdecimal():
+        return int(text)
+    forms = "a number of rows, such as 500, or a share" if counts else "a share"
+    raise InputError(f"{flag(name)} takes {forms} up to 100%, such as 1.5%, not {limit!r}.")
+
+
+def value_type(item: Field[object]) -> type:
+    """bool, int, float, str, or list for a sequence of names."""
+    annotation = item.metadata.get("type", item.type)
+    inner = next((kind for kind in get_args(annotation) if kind is not type(None)), annotation)
+    return list if Sequence in (get_origin(annotation), get_origin(inner)) else inner
+
+
+def build(kind: type[T], values: Mapping[str, object]) -> T:
+    """A dataclass of options from those `values` that are its own, with all faults reported at once."""
+    problems, given = [], {}
+    for item in fields(kind):  # type: ignore[arg-type]
+        if (value := values.get(item.name)) is not None:
+            try:
+                given[item.name] = _checked(_converted(value, value_type(item)), item.metadata)
+            except ValueError as rule:
+                problems.append(f"{flag(item.name)} must be {rule}, not {value!r}.")
+    refuse(problems)
+    return kind(**given)
+
+
+def _converted(value: Any, kind: type) -> Any:
+    if kind is list:
+        names = [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value
+        if not hasattr(names, "__iter__") or isinstance(names, Mapping):
+            raise ValueError("a list of names")
+        return tuple(str(name) for name in names)
+    if kind is bool:
+        if value not in (True, False):
+            raise ValueError("true or false")
+        return bool(value)
+    if kind is str:
+        if not isinstance(value, str | os.PathLike | Real):
+            raise ValueError("text")
+        return str(value)
+    try:
+        if isinstance(value, bool) or not isinstance(value, str | (Integral if kind is int else Real)):
+            raise ValueError
+        if math.isfinite(number := kind(value)):
+            return number
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError("a whole number" if kind is int else "a finite number")
+
+
+def _checked(value: Any, rules: Mapping[str, Any]) -> Any:
+    if "choices" in rules and value not in rules["choices"]:
+        raise ValueError(f"one of {listing(rules['choices'])}")
+    if "least" in rules and value < rules["least"]:
+        raise ValueError(f"at least {rules['least']}")
+    if "above" in rules and value <= rules["above"]:
+        raise ValueError(f"above {rules['above']}")
+    if "most" in rules and value > rules["most"]:
+        raise ValueError(f"at most {rules['most']}")
+    return value
+
+
+def refuse_unknown(values: Mapping[str, object], kinds: Sequence[type], what: str) -> None:
+    known = [item.name for kind in kinds for item in fields(kind)]
+    refuse([f"{name!r} is not {what}. {suggestion(name, known)}" for name in values if name not in known])

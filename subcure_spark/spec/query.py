@@ -1,0 +1,93 @@
+"""The causal question: which column plays which role."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.names import find_column
+from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
+
+
+@dataclass(frozen=True)
+class Query:
+    """The effect of `treatment` on `outcome`, adjusted for `confounders`.
+
+    `treated` is the treated arm's value; it is not needed for 0/1, true/false or yes/no.
+    `categorical` names numeric confounders that hold codes.
+
+    >>> Query("housing", "credit_risk", ["personal_status", "age"]).confounders
+    ('personal_status', 'age')
+    """
+
+    treatment: str = role(
+        Role("treatment", "labels", "treatment", in_patterns=False),
+        "the column that holds the treatment",
+        required=True,
+    )
+    outcome: str = role(
+        Role("outcome", "numbers", "outcome", in_patterns=False), "the column that holds the outcome", required=True
+    )
+    confounders: Sequence[str] = role(
+        Role("confounder", "either", "confounder", many=True), "the columns to adjust for"
+    )
+    treated: object = field(
+        default=None,
+        metadata={"help": "the treated arm's value; not needed for 0/1, true/false or yes/no", "type": str},
+    )
+    categorical: Sequence[str] = role(
+        Role("categorical column", None, "categorical", many=True), "numeric columns that hold codes"
+    )
+
+    def __post_init__(self) -> None:
+        for name, declared in roles_of(self).items():
+            if declared.many:
+                names = getattr(self, name)
+                names = [names] if isinstance(names, str) else [] if names is None else names
+                object.__setattr__(self, name, tuple(dict.fromkeys(map(str, names))))
+
+
+# Every record and every estimator has these. A later field counts only where it is set.
+BASIC_FIELDS = frozenset({"treatment", "outcome", "confounders", "treated", "categorical"})
+
+
+def fields_in_use(query: Query) -> list[str]:
+    return [
+        item.name for item in fields(query) if item.name in BASIC_FIELDS or getattr(query, item.name) != item.default
+    ]
+
+
+def model_columns(query: Query) -> tuple[str, ...]:
+    return tuple(column for column, _ in columns_by_role(query))
+
+
+def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Query, str | None]:
+    """Spell every name as the table does. Unknown names and double roles are reported together."""
+    problems: list[str] = []
+    taken: dict[str, str] = {}
+
+    def find(name: str, label: str, exclusive: bool = True) -> str:
+        try:
+            column = find_column(str(name), columns, label)
+        except InputError as problem:
+            problems.append(str(problem))
+            return name
+        if exclusive and taken.setdefault(column, label) != label:
+            problems.append(f"Column {column!r} is both the {taken[column]} and the {label}. Give it one role.")
+        return column
+
+    spelled: dict[str, Any] = {}
+    for name, declared in roles_of(query).items():
+        if found := [find(typed, declared.label, bool(declared.holds)) for typed in names_in(query, name)]:
+            spelled[name] = found if declared.many else found[0]
+        elif name in BASIC_FIELDS and not declared.many:
+            problems.append(f"The query needs a column as its {declared.label}.")
+    bound = replace(query, **spelled)
+    problems += [
+        f"The {declared.label} {column!r} must be a number. Take it out of --categorical."
+        for column, declared in columns_by_role(bound)
+        if declared.holds == "numbers" and column in bound.categorical
+    ]
+    id_column = None if id_column is None else find(id_column, "id")
+    refuse(problems)
+    return bound, id_column

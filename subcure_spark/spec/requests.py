@@ -1,0 +1,34 @@
+"""The arguments of `subcure apply` and `subcure sample`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from subcure_spark.spec.options import ENGINES, option
+
+INPUT_HELP = "a CSV, TSV, Parquet, Excel or Stata file, a folder, a URI that Spark reads, or table:NAME"
+
+
+@dataclass(frozen=True)
+class ApplyRequest:
+    result: str | None = option(None, "the folder that `subcure repair --out` wrote", required=True, positional=True)
+    input: str | None = option(None, INPUT_HELP, required=True, positional=True)
+    out: str | None = option(
+        None, "a .parquet, .csv or .tsv file, a Parquet folder, a URI or table:NAME", required=True
+    )
+    overwrite: bool = option(False, "replace output that this tool wrote before")
+    engine: str = option("auto", "where the table is scanned", choices=ENGINES)
+
+
+@dataclass(frozen=True)
+class SampleRequest:
+    input: str | None = option(None, INPUT_HELP, required=True, positional=True)
+    columns: Sequence[str] = option((), "the treatment, outcome and confounders of later queries", required=True)
+    out: str | None = option(None, "the folder or URI for the sample", required=True)
+    categorical: Sequence[str] = option((), "numeric columns that hold codes")
+    id: str | None = option(None, "a unique key; without it a row is known by its content")
+    where: str | None = option(None, "sample only the rows that satisfy this Spark SQL condition")
+    clusters: int | None = option(None, "k for k-means; the paper's rule unless given", least=1)
+    sample_share: float = option(0.1, "the share of rows sampled", above=0, most=1)
+    seed: int = option(0, "the same seed gives the same sample", least=0, most=2**63 - 1)
+    overwrite: bool = option(False, "replace a sample that this tool wrote before")
+    engine: str = option("auto", "where the table is scanned", choices=ENGINES)

@@ -1,0 +1,131 @@
+"""Where the repaired estimate must land."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from statistics import NormalDist
+from typing import Protocol
+
+from subcure_spark.errors import InputError
+
+BOUNDARY_SLACK = 1e-9  # of the original effect, or of the outcome's typical spread if that is less
+ERROR_SLACK = 1e-7  # of the standard error after the deletion
+NO_ERROR = 1e-6  # a standard error below this share of the effect is zero but for rounding
+
+
+@dataclass(frozen=True)
+class Target:
+    """Make one with `near`, `at_most`, `at_least`, `flip_sign`, `lose_significance` or `reverse`.
+
+    >>> Target.near(0, epsilon=0.01).kind
+    'near'
+    """
+
+    kind: str
+    value: float | None = None
+    epsilon: float | None = None
+    alpha: float | None = None
+
+    @classmethod
+    def near(cls, value: float, epsilon: float) -> "Target":
+        """Within `epsilon` of `value`."""
+        if _number("epsilon", epsilon) < 0:
+            raise InputError(f"epsilon must be 0 or more, not {epsilon!r}.")
+        return cls("near", _number("target", value), float(epsilon))
+
+    @classmethod
+    def at_most(cls, value: float) -> "Target":
+        return cls("at-most", _number("at-most", value))
+
+    @classmethod
+    def at_least(cls, value: float) -> "Target":
+        return cls("at-least", _number("at-least", value))
+
+    @classmethod
+    def flip_sign(cls) -> "Target":
+        """Zero, or of the opposite sign."""
+        return cls("flip-sign")
+
+    @classmethod
+    def lose_significance(cls, alpha: float = 0.05) -> "Target":
+        """No longer significant in the original direction, by a two-sided normal test."""
+        return cls("lose-significance", alpha=_level(alpha))
+
+    @classmethod
+    def reverse(cls, alpha: float = 0.05) -> "Target":
+        """Significant with the opposite sign."""
+        return cls("reverse", alpha=_level(alpha))
+
+
+def _number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def _level(alpha: float) -> float:
+    if not 0 < _number("alpha", alpha) < 1:
+        raise InputError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    return float(alpha)
+
+
+def critical_value(alpha: float) -> float:
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def first_tolerance(effect: float, spread: float) -> float:
+    """How far outside its range a search may stop. `spread` is the outcome's median distance from its median."""
+    return max(BOUNDARY_SLACK * min(abs(effect), spread), 1e-14 * spread)
+
+
+def last_tolerance(error: float, rounding: float) -> float:
+    """The most that a fresh fit may lie outside the range. It depends on the kept rows alone."""
+    return max(ERROR_SLACK * error, 64 * rounding)
+
+
+class Estimated(Protocol):
+    @property
+    def effect(self) -> float: ...
+
+    @property
+    def error(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A target made concrete: the statistic effect + error_factor * error must lie in [low, high].
+
+    `evidence` says that the goal is a significant result, which a standard error of zero cannot give.
+    """
+
+    low: float
+    high: float
+    error_factor: float = 0.0
+    evidence: bool = False
+
+    @classmethod
+    def of(cls, target: Target, effect: float, tolerance: float = 0.0) -> "Goal":
+        """`effect` is the original estimate. The tolerance widens the range, but narrows that of a reversal."""
+        value, epsilon, reverse = target.value or 0.0, target.epsilon or 0.0, target.kind == "reverse"
+        if target.kind == "near":
+            return cls(value - epsilon - tolerance, value + epsilon + tolerance)
+        downward = target.kind == "at-most" or (target.kind != "at-least" and effect > 0)
+        errors = {"lose-significance": -1, "reverse": 1}.get(target.kind, 0) * critical_value(target.alpha or 0.05)
+        slack = -max(tolerance, math.ulp(0)) if reverse else tolerance
+        if downward:
+            return cls(-math.inf, value + slack, errors, reverse)
+        return cls(value - slack, math.inf, -errors, reverse)
+
+    def statistic(self, fit: Estimated) -> float:
+        if not self.error_factor:
+            return fit.effect
+        if self.evidence and fit.error <= NO_ERROR * abs(fit.effect):
+            return math.copysign(fit.effect, self.error_factor)  # on the wrong side of zero
+        return fit.effect + self.error_factor * fit.error
+
+    def gap(self, statistic: float) -> float:
+        """The signed change that would just meet the goal: 0 when it is met."""
+        return min(max(statistic, self.low), self.high) - statistic
+
+    def met(self, fit: Estimated) -> bool:
+        return self.low <= self.statistic(fit) <= self.high

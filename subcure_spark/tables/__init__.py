@@ -1,1 +1,0 @@
-"""The scan interface, its two engines, encoding and row identity."""

@@ -1,0 +1,56 @@
+"""A role that is declared on `Query` reaches everything that derives from the roles."""
+
+from dataclasses import dataclass
+
+import pytest
+from references import QUERY, ols, study
+
+from subcure_spark import InputError, Query, repair
+from subcure_spark.estimators.linear.ols import Ols
+from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.options import build
+from subcure_spark.spec.roles import Role, role
+
+
+@dataclass(frozen=True)
+class WithExposure(Query):
+    exposure: str | None = role(Role("exposure", "numbers", "outcome", in_patterns=False), "days at risk")
+
+
+FRAME = study().assign(days=lambda f: (1.0 + f.id % 5).where(f.id > 2))
+ASKED = WithExposure("t", "y", QUERY.confounders, exposure="DAYS")
+
+
+@pytest.fixture
+def honoured(monkeypatch):
+    monkeypatch.setattr(Ols, "roles", Ols.roles | {"exposure"})
+
+
+def test_it_is_an_option_and_a_need_of_the_reader():
+    query = build(WithExposure, {"treatment": "t", "outcome": "y", "confounders": "x,group,flag", "exposure": "DAYS"})
+    assert query == ASKED and Needs.of(query, None).roles(["days", "id"]) == {"days": "outcome"}
+
+
+def test_an_estimator_that_does_not_know_it_refuses_it():
+    with pytest.raises(InputError, match="--estimator ols cannot take --exposure"):
+        repair(FRAME, ASKED)
+
+
+def test_unset_it_changes_no_record_or_fingerprint():
+    plain, unset = (repair(FRAME, kind("t", "y", ["x"]), id="id") for kind in (Query, WithExposure))
+    assert (unset.query, unset.fingerprints) == (plain.query, plain.fingerprints)
+
+
+@pytest.mark.parametrize("confounders", [[], QUERY.confounders])
+def test_set_it_is_bound_checked_recorded_and_voids_every_proof(honoured, confounders):
+    result = repair(FRAME, WithExposure("t", "y", confounders, exposure="DAYS"), id="id")
+    plain = Query("t", "y", confounders)
+    assert (result.query["exposure"], result.rows_excluded, result.lower_bound) == ("days", 3, None)
+    assert result.ate_before == pytest.approx(ols(FRAME[3:], plain)[0]) and result.terms[-1]["role"] == "exposure"
+    assert result.fingerprints != repair(FRAME, plain, id="id").fingerprints
+
+
+def test_its_type_and_its_place_in_patterns_hold(honoured):
+    with pytest.raises(InputError, match="The exposure 'group' holds text"):
+        repair(FRAME, WithExposure("t", "y", exposure="group"))
+    assert "days" not in repair(FRAME, ASKED, mode="pattern", max_predicates=1).search["pattern_columns"]
