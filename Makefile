@@ -33,6 +33,7 @@ dist: $(VENV)/.dev  ## the wheel, and the zip for --py-files
 	cp dist/*.whl dist/subcure_spark.zip
 
 bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.running_session
 	$(BIN)/python -m benchmarks.speed
 
 bench-growth: $(VENV)/.dev

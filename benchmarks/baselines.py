@@ -7,15 +7,20 @@ The confounders must be numeric. Prints the treatment's coefficient.
 import sys
 
 
-def mllib(path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
+def mllib_effect(spark, path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
     from pyspark.ml.feature import VectorAssembler
     from pyspark.ml.regression import LinearRegression
+
+    assembler = VectorAssembler(inputCols=[treatment, *confounders], outputCol="features")
+    model = LinearRegression(labelCol=outcome).fit(assembler.transform(spark.read.parquet(path)))
+    return float(model.coefficients[0])
+
+
+def mllib(path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
     from pyspark.sql import SparkSession
 
     spark = SparkSession.builder.config("spark.ui.enabled", "false").getOrCreate()
-    assembler = VectorAssembler(inputCols=[treatment, *confounders], outputCol="features")
-    model = LinearRegression(labelCol=outcome).fit(assembler.transform(spark.read.parquet(path)))
-    effect = float(model.coefficients[0])
+    effect = mllib_effect(spark, path, treatment, outcome, confounders)
     spark.stop()
     return effect
 

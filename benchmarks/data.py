@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.census import synthetic_census
 from subcure_spark import Query, Target
 
 
@@ -53,3 +54,13 @@ def write(table: pd.DataFrame, file: Path) -> Path:
     plain = table.astype(dict.fromkeys(table.select_dtypes("category"), object))
     plain.to_parquet(file, index=False, row_group_size=131_072)
     return file
+
+
+def censuses(scratch: Path, times: int) -> Path:
+    """One folder, which grows to that many independent censuses."""
+    for seed in range(times):
+        if not (file := scratch / "census" / f"{seed:02}.parquet").exists():
+            write(synthetic_census(seed), file)
+    for file in sorted(scratch.glob("census/*.parquet"))[times:]:
+        file.unlink()
+    return scratch / "census"

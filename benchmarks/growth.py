@@ -21,16 +21,6 @@ DRIVER_MIB = 2048
 HEADER = ["Work", "Rows", "Removed", "Bound", "Passes", "Seconds", "Fit pass, s", "Driver, MiB", "Task, MiB"]
 
 
-def censuses(scratch: Path, times: int) -> Path:
-    """One folder, which grows to that many independent censuses."""
-    for seed in range(times):
-        if not (file := scratch / "census" / f"{seed:02}.parquet").exists():
-            data.write(synthetic_census(seed), file)
-    for file in sorted(scratch.glob("census/*.parquet"))[times:]:
-        file.unlink()
-    return scratch / "census"
-
-
 def show(name: str, run: Watched) -> Watched:
     counts = [run.result[key] for key in ("rows", "removed", "lower_bound", "passes")]
     print(markdown.line([name, *counts, run.seconds, run.fit_seconds, run.driver_mib, run.task_mib]), flush=True)
@@ -42,10 +32,10 @@ def on_spark(name: str, table: Path, question: data.Question, *flags: str) -> Wa
 
 
 def rows(scratch: Path) -> bool:
-    once = on_spark("Census", censuses(scratch, 1), data.CENSUS)
-    pattern = on_spark("Census, pattern", censuses(scratch, 1), data.CENSUS_GROUP, "--mode=pattern")
-    tenfold = on_spark("10 censuses", censuses(scratch, 10), data.CENSUS)
-    on_spark(f"{LARGEST} censuses", censuses(scratch, LARGEST), data.CENSUS)
+    once = on_spark("Census", data.censuses(scratch, 1), data.CENSUS)
+    pattern = on_spark("Census, pattern", data.censuses(scratch, 1), data.CENSUS_GROUP, "--mode=pattern")
+    tenfold = on_spark("10 censuses", data.censuses(scratch, 10), data.CENSUS)
+    on_spark(f"{LARGEST} censuses", data.censuses(scratch, LARGEST), data.CENSUS)
     return (
         tenfold.seconds <= 10 * once.seconds
         and tenfold.result["passes"] <= 2 * once.result["passes"]
@@ -67,7 +57,7 @@ def levels(scratch: Path) -> bool:
 
 
 def executors(scratch: Path) -> bool:
-    table, runs = censuses(scratch, 5), []
+    table, runs = data.censuses(scratch, 5), []
     os.environ["SPARK_SCALA_VERSION"] = "2.12" if pyspark.__version__ < "4" else "2.13"
     for count in (1, 2):
         os.environ["PYSPARK_SUBMIT_ARGS"] = f"--master local-cluster[{count},1,1024] pyspark-shell"

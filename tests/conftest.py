@@ -45,15 +45,19 @@ def spark(tmp_path_factory, mounted):
         "spark.hadoop.fs.viewfs.mounttable.test.link./data": mounted.as_uri(),
     }
     session = builder.config(map=options).getOrCreate()
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("cache", "persist", "checkpoint", "localCheckpoint"):
-            patch.setattr(type(session.range(1)), name, refused_as_on_serverless, raising=False)
-        yield session
+    yield session
     session.stop()
 
 
-def refused_as_on_serverless(*_, **__):
-    raise AssertionError("serverless compute refuses caching")
+@pytest.fixture
+def serverless(spark, monkeypatch):
+    """The session refuses to cache, as serverless compute does."""
+
+    def refuse(*_, **__):
+        raise RuntimeError("PERSIST TABLE is not supported on serverless compute")
+
+    for name in ("cache", "persist", "checkpoint", "localCheckpoint"):
+        monkeypatch.setattr(type(spark.range(1)), name, refuse, raising=False)
 
 
 @pytest.fixture(scope="session")

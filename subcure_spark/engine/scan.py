@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
@@ -156,6 +156,7 @@ class Table(ABC):
     engine: str
     schema: pa.Schema
     passes: int = 0
+    notes: Sequence[str] = ()  # for the summary
 
     def scan(self, kernel: Kernel[T], purpose: str = "") -> T:
         self.announce(purpose)
@@ -168,6 +169,24 @@ class Table(ABC):
 
     def watch(self, columns: Sequence[str]) -> None:  # noqa: B027
         """From now on, raise `DataChangedError` if these columns differ between passes."""
+
+    def hold(self, columns: Collection[str]) -> None:  # noqa: B027
+        """Keep these columns from the next pass on, until `release`, so that later passes are cheap."""
+
+    def release(self) -> None:  # noqa: B027
+        """Free what `hold` keeps. Later passes read the table again."""
+
+    @property
+    def is_holding(self) -> bool:
+        return False
+
+    def narrowed(self, column: str, values: pa.ChunkedArray) -> "Table":
+        """A table with at least the rows that have one of these values, and as few others as is cheap."""
+        return self
+
+    def selected(self, selection: Selection) -> "Table | None":
+        """The selected rows as they are now. None for a table that cannot change."""
+        return None
 
     def session(self) -> "SparkSession | None":
         """The session that holds the table, if one does."""

@@ -1,34 +1,52 @@
-"""The Spark engine. It uses only calls that Spark Connect has too, and caches nothing."""
+"""The Spark engine. It uses only calls that Spark Connect has too."""
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, Row, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StructField, StructType
 
-from subcure_spark.engine.scan import BLOCK_ROWS, EVERY_COPY, Block, Both, Kernel, Selection, Table, merge_all
-from subcure_spark.engine.spark_arrow import arrow_schema
+from subcure_spark.engine.packing import from_bytes
+from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Selection, Table, merge_all
+from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped
 from subcure_spark.engine.spark_tasks import (
     PIECES,
+    Reader,
+    column_of_partition,
     fold_partition,
     mark_partition,
     merge_partition,
     pack_partition,
+    read_packed,
+    read_rows,
     results_in,
-    unpack,
+    serialise_partition,
 )
 from subcure_spark.engine.watch import Checksums, Watch
 from subcure_spark.errors import InputError, SubcureError
 
 T = TypeVar("T")
 MOST_RESULTS = 4  # partial results that may reach the driver in one pass
+STORAGE = StorageLevel.DISK_ONLY  # the system's file cache is as quick, and no block of the user's is evicted
 SMALL_BYTES = 64 << 20  # up to here, fewer tasks cost less than merging their results
+
+
+@dataclass(frozen=True)
+class _Held:
+    """Packed blocks of some columns, which the executors keep."""
+
+    cells: DataFrame
+    columns: frozenset[str]
 
 
 class SparkTable(Table):
@@ -48,6 +66,45 @@ class SparkTable(Table):
         if stored_bytes is not None and stored_bytes <= SMALL_BYTES:
             self._renamed, self._partitions = self._renamed.coalesce(MOST_RESULTS), MOST_RESULTS
         self._watch = Watch()
+        self._held: _Held | None = None
+        self._counter: Table = self
+
+    def announce(self, purpose: str) -> None:
+        Table.announce(self._counter, purpose)
+
+    def hold(self, columns: Collection[str]) -> None:
+        self.release()
+        names = [name for name in self.schema.names if name in columns]
+        rows, read = self._reading(names)
+        try:
+            self._held = _Held(rows.mapInArrow(pack_partition(read), "cell binary").persist(STORAGE), frozenset(names))
+        except Exception as refusal:  # serverless compute has an error class of its own
+            reason = (str(refusal).strip().splitlines() or [type(refusal).__name__])[0][:200]
+            self.notes = [
+                f"Spark refused to cache, so each pass read the table again, which is slower. It said: {reason}"
+            ]
+
+    @property
+    def is_holding(self) -> bool:
+        return self._held is not None
+
+    def release(self) -> None:
+        held, self._held = self._held, None
+        if held is not None:
+            with suppress(Exception):  # a session that has ended holds nothing, and its error would hide the first
+                held.cells.unpersist()
+
+    def narrowed(self, column: str, values: pa.ChunkedArray) -> "SparkTable":
+        wanted = F.broadcast(frame_from_arrow(self.session(), pa.table({"wanted": values})))
+        part = copy(self)
+        part._renamed = self._renamed.join(wanted, F.col(self._alias[column]) == F.col("wanted"), "left_semi")
+        part._watch, part._held = Watch(), None
+        return part
+
+    def selected(self, selection: Selection) -> "SparkTable":
+        part = SparkTable(self.removed(selection))
+        part._counter = self._counter
+        return part
 
     def watch(self, columns: Sequence[str]) -> None:
         self._watch = Watch(columns)
@@ -61,13 +118,21 @@ class SparkTable(Table):
     def rows_outside(self) -> int:
         return 0 if self.where is None else self._renamed.where("not inside").count()
 
-    def _inside(self, columns: Iterable[str]) -> DataFrame:
-        return self._renamed.where("inside").select(*[self._alias[name] for name in columns])
+    def _holds(self, columns: Iterable[str]) -> bool:
+        return self._held is not None and self._held.columns.issuperset(columns)
+
+    def _reading(self, columns: Sequence[str]) -> tuple[DataFrame, Reader]:
+        """The analysed rows with at least these columns, and how a task reads them."""
+        if self._held is not None and self._holds(columns):
+            return self._held.cells, read_packed
+        names = list(dict.fromkeys([*columns, *self._watch.columns]))
+        rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
+        return rows, read_rows(names, Checksums(self._watch.columns, names))
 
     def _scan(self, kernel: Kernel[T]) -> T:
-        checksums = Checksums(self._watch.columns, kernel.columns)
-        both = Both(kernel, checksums)
-        parts = self._inside(both.columns).mapInArrow(fold_partition(both), PIECES)
+        checksums = Checksums(self._watch.columns, ())
+        both, (rows, read) = Both(kernel, checksums), self._reading(kernel.columns)
+        parts = rows.mapInArrow(fold_partition(read, kernel, checksums), PIECES)
         for width in self._merge_widths():
             parts = parts.repartition(width, "task").mapInArrow(merge_partition(both), PIECES)
         counts: list[int] = []
@@ -87,15 +152,26 @@ class SparkTable(Table):
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("checking that the id is unique")
-        counts = self._inside([column]).groupBy(self._alias[column]).count()
+        rows, read = self._reading([column])
+        if read is read_packed:
+            rows = mapped(
+                rows,
+                column_of_partition(read, column),
+                pa.schema([(self._alias[column], self.schema.field(column).type)]),
+            )
+        counts = rows.groupBy(self._alias[column]).count()
         return [row[0] for row in counts.where("count > 1").limit(3).collect()]
 
     def _side(self, selection: Selection, removed: bool) -> DataFrame:
         extra = [StructField("quota", LongType()), StructField("copy_of", LongType())]
         schema = StructType([*self._renamed.schema.fields[:-1], *extra])
+        names = self.schema.names
+        source, read = self._renamed, read_rows([*names, "\0inside"], Checksums((), ()))
+        if removed and self._holds(names):
+            source, read = self._reading(names)
 
         def marked(wanted: Callable[[np.ndarray], np.ndarray]) -> DataFrame:
-            return self._renamed.mapInArrow(mark_partition(selection, self.schema.names, wanted), schema)
+            return source.mapInArrow(mark_partition(read, selection, len(names), wanted), schema)
 
         rows = marked(lambda quota: quota == (EVERY_COPY if removed else 0))
         if selection.counts_copies:
@@ -113,10 +189,10 @@ class SparkTable(Table):
 
     def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
         self.announce("fetching the rows to write")
-        pieces = self._side(selection, removed).mapInArrow(pack_partition(BLOCK_ROWS), "piece binary")
+        pieces = self._side(selection, removed).mapInArrow(serialise_partition, "piece binary")
         yield self.schema.empty_table()
         for row in pieces.toLocalIterator():
-            yield unpack(row.piece).rename_columns(self.schema.names).cast(self.schema)
+            yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)
 
 
 def collected(frame: DataFrame) -> list[Row]:

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import StructField, StructType
 
-from subcure_spark.engine.scan import BLOCK_ROWS
+from subcure_spark.engine.packing import cut, from_bytes, to_bytes
 from subcure_spark.engine.spark_tasks import Task
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
@@ -18,21 +18,14 @@ def frame_from_arrow(session: SparkSession, data: pa.Table) -> DataFrame:
     """An Arrow table on the driver as a DataFrame, without the detour through pandas that would change its integers."""
     plain = pa.schema([(field.name, _spark_friendly(field.type)) for field in data.schema])
     data = data.cast(plain).cast(arrow_schema(from_arrow_schema(plain, prefer_timestamp_ntz=True)), safe=False)
-    pieces = [(to_bytes(data.slice(start, BLOCK_ROWS), "zstd"),) for start in range(0, len(data) or 1, BLOCK_ROWS)]
+    pieces = [(to_bytes(piece, "zstd"),) for piece in cut(data)]
     return mapped(session.createDataFrame(pieces, "piece binary").coalesce(len(pieces)), _unpacked, data.schema)
-
-
-def to_bytes(data: pa.Table, compression: str | None) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, data.schema, options=pa.ipc.IpcWriteOptions(compression=compression)) as writer:
-        writer.write_table(data)
-    return sink.getvalue().to_pybytes()
 
 
 def _unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for piece in batch.column(0):
-            yield from pa.ipc.open_stream(piece.as_py())
+            yield from from_bytes(piece.as_py()).to_batches()
 
 
 def mapped(frame: DataFrame, convert: Task, schema: pa.Schema) -> DataFrame:

@@ -1,32 +1,53 @@
 """What runs on an executor: the functions given to `mapInArrow`."""
 
 import pickle
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
-from subcure_spark.engine.scan import BLOCK_ROWS, Block, Kernel, Selection, merge_all
+from subcure_spark.engine.packing import blocks_of, from_cells, to_bytes, to_cells
+from subcure_spark.engine.scan import Block, Both, Kernel, Selection, merge_all
+from subcure_spark.engine.values import decoded
+from subcure_spark.engine.watch import Checksums, Seen
 from subcure_spark.errors import SubcureError
 
+T = TypeVar("T")
 Task = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 PIECES = "task long, partitions long, place long, places long, content binary"
 PIECE_BYTES = 1 << 20  # the JVM holds several copies of a row, so a result travels in pieces
 
 
-def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    """Spark's batches, joined until they are large enough for NumPy to be efficient."""
-    held: list[pa.RecordBatch] = []
-    for batch in batches:
-        held.append(batch)
-        if sum(map(len, held)) >= rows:
-            yield pa.Table.from_batches(held).combine_chunks()
-            held = []
-    if held:
-        yield pa.Table.from_batches(held).combine_chunks()
+# A partition's blocks under the columns' own names, each with the checksums of its watched columns.
+Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[tuple[Seen, pa.Table]]]
+
+
+def read_rows(names: Sequence[str], checksums: Checksums) -> Reader:
+    """From rows that Spark converts."""
+
+    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
+        for data in blocks_of(batches):
+            data = data.rename_columns(names)
+            yield checksums(Block.of(data)), data
+
+    return read
+
+
+def read_packed(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
+    """From the blocks that `pack_partition` made."""
+    return cast(Iterator[tuple[Seen, pa.Table]], from_cells(batches))
+
+
+def pack_partition(read: Reader) -> Task:
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return (to_cells(seen, data) for seen, data in read(batches))
+
+    task.__doc__ = uuid.uuid4().hex  # Spark shares a cache between equal plans, and this one must be ours alone
+    return task
 
 
 def pack(value: Any) -> bytes:
@@ -66,10 +87,10 @@ def _merged(kernel: Kernel[Any], parts: Iterable[Any], counts: list[int]) -> Ite
             yield pa.RecordBatch.from_pylist([row | {"content": data[start : start + PIECE_BYTES]}])
 
 
-def fold_partition(kernel: Kernel[Any]) -> Task:
+def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums) -> Task:
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        parts = (kernel(Block.of(data, kernel.columns)) for data in _gathered(batches, BLOCK_ROWS))
-        yield from _merged(kernel, parts, [1])
+        parts = ((kernel(Block.of(data.select(kernel.columns))), seen) for seen, data in read(batches))
+        yield from _merged(Both(kernel, checksums), parts, [1])
 
     return task
 
@@ -83,24 +104,29 @@ def merge_partition(kernel: Kernel[Any]) -> Task:
     return task
 
 
-def mark_partition(selection: Selection, names: Sequence[str], wanted: Callable[[np.ndarray], np.ndarray]) -> Task:
-    """Swap the last column, `inside`, for the marks, and pass on the rows whose quota is wanted."""
+def mark_partition(read: Reader, selection: Selection, width: int, wanted: Callable[[np.ndarray], np.ndarray]) -> Task:
+    """Pass on the rows whose quota is wanted, with their marks. A column past `width` says which are analysed."""
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for data in _gathered(batches, BLOCK_ROWS):
-            own = data.drop_columns("inside")
-            marks = selection(Block.of(own, names))
-            quota = np.where(data["inside"].to_numpy(), marks.quota, 0)
-            own = own.append_column("quota", pa.array(quota, pa.int64()))
-            own = own.append_column("copy_of", pa.array(marks.group.view(np.int64)))
-            yield from own.filter(wanted(quota)).to_batches()
+        for _, data in read(batches):
+            own = data.select(range(width))
+            marks = selection(Block.of(own))
+            quota = marks.quota if own.shape == data.shape else np.where(data.columns[-1].to_numpy(), marks.quota, 0)
+            chosen = wanted(quota)
+            columns = [decoded(column.combine_chunks()) for column in own.filter(chosen).columns]
+            columns += [pa.array(quota[chosen], pa.int64()), pa.array(marks.group[chosen].view(np.int64))]
+            yield pa.record_batch(columns, [*(f"c{i}" for i in range(width)), "quota", "copy_of"])
 
     return task
 
 
-def pack_partition(rows: int) -> Task:
+def serialise_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for data in blocks_of(batches):
+        yield pa.record_batch([pa.array([to_bytes(data)], pa.binary())], ["piece"])
+
+
+def column_of_partition(read: Reader, name: str) -> Task:
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for data in _gathered(batches, rows):
-            yield pa.record_batch([pa.array([pack(data)], pa.binary())], ["piece"])
+        return (pa.record_batch([decoded(Block.of(data)[name])], [name]) for _, data in read(batches))
 
     return task

@@ -36,11 +36,13 @@ def audit(
     if output.history is not None:
         check_history(output.history, source, output.out)
 
-    problem, answer = solve(prepare(source.table, query, target, settings, started))
-    result = Result(build_record(problem, answer, source, reading), problem, answer, source, output.hide_rows)
-
-    if output.out is not None:
-        result.save(output.out, output.overwrite, output.hide_rows)
+    try:
+        problem, answer = solve(prepare(source.table, query, target, settings, started))
+        result = Result(build_record(problem, answer, source, reading), problem, answer, source, output.hide_rows)
+        if output.out is not None:
+            result.save(output.out, output.overwrite, output.hide_rows)
+    finally:
+        source.table.release()
     if output.history is not None:
         said = len(result.warnings)
         with extra(f"The history in {output.history}", result.warnings):

@@ -1,6 +1,7 @@
 """From a table and a question to a `Problem`: the first pass and the first fit."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from subcure_spark.design.encoding import build_encoding, first_pass_for, with_declared_codes
@@ -13,6 +14,7 @@ from subcure_spark.estimators.interface import Budget, FirstLook
 from subcure_spark.estimators.registry import estimator_named
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.names import matching_columns
 from subcure_spark.spec.options import Options, flag
 from subcure_spark.spec.query import Query, bind, fields_in_use, model_columns
 from subcure_spark.spec.target import Goal, Target, first_tolerance
@@ -23,8 +25,16 @@ def fingerprint_columns(query: Query, id_column: str | None, columns: list[str])
     return tuple(dict.fromkeys([*key_columns(id_column, columns), *model_columns(query)]))
 
 
+def _scanned_columns(query: Query, options: Options, columns: list[str]) -> set[str]:
+    """All that the passes of a search read."""
+    tested: Iterable[str] = ()
+    if options.mode == "pattern":
+        tested = (found for name in options.pattern_columns or columns for found in matching_columns(name, columns))
+    return {*fingerprint_columns(query, options.id, columns), *tested}
+
+
 def prepare(table: Table, query: Query, target: Target, options: Options, started: float) -> Problem:
-    """Check the question against the table, and fit the model."""
+    """Check the question against the table, and fit the model. The caller must `release` the table."""
     kind = estimator_named(options.estimator)
     unknown = [flag(name) for name in fields_in_use(query) if name not in kind.roles]
     refuse(
@@ -37,6 +47,7 @@ def prepare(table: Table, query: Query, target: Target, options: Options, starte
     query, options = with_declared_codes(query, table.schema), replace(options, id=id_column)
 
     table.watch(model_columns(query))
+    table.hold(_scanned_columns(query, options, table.schema.names))
     fingerprinting = Fingerprint(fingerprint_columns(query, id_column, table.schema.names))
     id_scans = Each([] if id_column is None else [IdScan((id_column,))])
     kernel = Both(Both(first_pass_for(query, table.schema), fingerprinting), id_scans)

@@ -55,7 +55,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "fingerprints": {"input": str(problem.fingerprint)},
         "search": {"most_removed": problem.most_removed, **(answer.details or {})},
         "engine": problem.table.engine,
-        "notes": [*source.notes, *dropped_notes(problem.encoding, before, after), *answer.notes],
+        "notes": [*source.notes, *problem.table.notes, *dropped_notes(problem.encoding, before, after), *answer.notes],
         "warnings": [*settings, *answer.warnings, *_left_undone(problem), *cautions, *later, *doubts],
         "cross_check": None,
         "curve": None,

@@ -15,19 +15,22 @@ from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT, content_fingerprint, to_json, write_folder
-from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term
 from subcure_spark.results.summary import summary
 
 if TYPE_CHECKING:
-    from subcure_spark.report.gathering import ReportData
+    from subcure_spark.report.gathering import Gathering, ReportData
+
+
+SURELY_FETCHED_VALUES = 400_000  # the report's pass brings so few to the driver, unless they are very long
 
 
 class Result:
     """What `repair` returns. The keys of result.json are its attributes, and `print` shows the summary.
 
-    A notebook shows the report. The report, `curve` and `save` share one pass over the table, made on first use.
+    A notebook shows the report. The report, `curve` and `save` share their passes, made on first use.
     """
 
     status: str
@@ -53,6 +56,9 @@ class Result:
         self._problem, self._answer, self._source, self._hide_rows = problem, answer, source, hide_rows
         self._record: Record = json.loads(to_json(record))
         self._spent(problem.started)
+        if problem.table.is_holding:  # while that is cheap, and so that a costly frame is computed only once more
+            with extra("The report", self.warnings), self._timed():
+                _ = self._gathering.table
         if problem.options.cross_check:
             with extra("The cross-check", self.warnings):
                 self._run_cross_check()
@@ -79,11 +85,12 @@ class Result:
     @cached_property
     def removed_rows(self) -> Any:
         """The rows that the repair deletes, as a frame of the kind that was passed in."""
-        return self._source.origin.removed(self._answer.selection)
+        return self._checked_origin().removed(self._answer.selection)
 
     @cached_property
     def kept_rows(self) -> Any:
         """All other rows, including those that were excluded or lie outside `where`."""
+        self._checked_origin()
         return self._source.origin.kept(self._answer.selection)
 
     def to_dict(self) -> dict[str, Any]:
@@ -102,26 +109,29 @@ class Result:
 
         folder = open_folder(os.fspath(out), self._source.session)
         folder.check_writable(RESULT, overwrite, self._source.places())
-        report, pieces = self._report(hide_rows or self._hide_rows), self._removed_pieces()
-        started = time.monotonic()
 
         def manifest(written: Table) -> Record:
-            if written.scan(CellDigest(self._problem.encoding)) != self._answer.removed:
-                raise DataChangedError("The table changed after the repair was found. Audit a snapshot of it.")
+            self._check_removed(written)
             self._record["fingerprints"]["removed"] = content_fingerprint(written)
             self._spent(started)
             return self._record
 
-        write_folder(folder, RESULT, document(self._record, report), pieces, manifest)
+        with self._holding_removed_rows():
+            report, pieces = self._report(hide_rows or self._hide_rows), self._removed_pieces()
+            started = time.monotonic()
+            write_folder(folder, RESULT, document(self._record, report), pieces, manifest)
+
+    @cached_property
+    def _gathering(self) -> "Gathering":
+        from subcure_spark.report.gathering import Gathering
+
+        return Gathering(self._problem, self._answer)
 
     @cached_property
     def _gathered(self) -> "ReportData":
-        started = time.monotonic()
-        from subcure_spark.report.gathering import gather
-
-        found = gather(self._problem, self._answer)
+        with self._timed():
+            found = self._gathering.data
         self._record["curve"] = found.curve
-        self._spent(started)
         return found
 
     def _report(self, hide_rows: bool) -> str:
@@ -138,17 +148,50 @@ class Result:
     def _run_cross_check(self) -> None:
         from subcure_spark.report.cross_check import cross_check, notes
 
-        drawn = self._gathered.drawn
-        started = time.monotonic()
-        self._record["cross_check"] = cross_check(self._problem, self._answer, drawn)
+        with self._timed():
+            self._record["cross_check"] = cross_check(self._problem, self._answer, self._gathering.drawn)
         self._record["notes"] += notes(self._record)
-        self._spent(started)
 
     def _removed_pieces(self) -> Pieces:
-        table, fetched = self._problem.table, self._gathered.fetched if "_gathered" in vars(self) else None
+        table, fetched = self._narrowed(), self._gathered.fetched if "_gathered" in vars(self) else None
         if fetched is None:
             return Pieces.of(table, self._answer.selection, removed=True)
         return Pieces(lambda: [fetched.cast(table.schema)])
+
+    def _narrowed(self) -> Table:
+        """The table without most rows that stay, once the report's first pass has named the others."""
+        return vars(self._gathering).get("table", self._problem.table)
+
+    @contextmanager
+    def _holding_removed_rows(self) -> Iterator[None]:
+        """A large repair's rows are read twice, for the report and to be written, but must be computed once."""
+        table = self._narrowed()
+        if table is self._problem.table or self.removed * len(table.schema) <= SURELY_FETCHED_VALUES:
+            yield
+            return
+        table.hold(table.schema.names)
+        try:
+            yield
+        finally:
+            table.release()
+
+    def _checked_origin(self) -> Table:
+        """A Spark frame is computed anew, so make sure that it still holds the rows that the repair deletes."""
+        source = self._source
+        table = self._narrowed() if source.origin is source.table else source.origin
+        if self.removed and (rows := table.selected(self._answer.selection)):
+            self._check_removed(rows)
+        return table
+
+    def _check_removed(self, rows: Table) -> None:
+        if rows.scan(CellDigest(self._problem.encoding)) != self._answer.removed:
+            raise DataChangedError(CHANGED)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self._spent(started)
 
     def _spent(self, since: float) -> None:
         self._record["passes"] = self._problem.table.passes

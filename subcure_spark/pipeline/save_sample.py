@@ -37,7 +37,11 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
         request.seed,
     )
     source.table.watch(plan.columns)
-    sample = draw_sample(source.table, plan)
+    source.table.hold([*plan.columns, *filter(None, [plan.id])])
+    try:
+        sample = draw_sample(source.table, plan)
+    finally:
+        source.table.release()
     write_sample(folder, sample, plan)
 
     size, incomplete = len(sample.rows), int(sample.source.partition(":")[0]) - sample.population
@@ -48,5 +52,6 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
         f"add --method amplified --sample {request.out} to `subcure repair`.",
         f"Excluded for missing values: {rows(incomplete)}." if incomplete else "",
         *source.notes,
+        *source.table.notes,
     ]
     return "\n".join(filter(None, lines))

@@ -7,6 +7,8 @@ from subcure_spark.engine.scan import Selection
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.results.schema import PatternRecord, SearchRecord
 
+CHANGED = "The table changed after the repair was found. Audit a snapshot of it."
+
 
 @dataclass(frozen=True)
 class Answer:

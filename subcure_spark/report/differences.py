@@ -27,11 +27,13 @@ class Difference:
     beyond_chance: bool
 
 
-def is_key(removed: Tally, rest: Tally) -> bool:
+def is_key(removed: Tally, rest: Tally, rows: int) -> bool:
     """Text in which most values are different, or numbers that count the rows off."""
     if isinstance(removed, Numbers) and isinstance(rest, Numbers):
         both = pooled([removed, rest])
         steps = np.diff(both.values)
+        if both.present + both.missing < rows:  # a sample has gaps
+            return bool((both.counts == 1).all() and (steps % 1 == 0).all() and 0.9 * rows < steps.sum() < rows)
         return both.present > 20 and bool(steps.sum() == both.present - 1 and (steps == 1).mean() > 0.9)
     assert isinstance(removed, Labels) and isinstance(rest, Labels)
     if removed.counts is None or rest.counts is None:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.hashing import hash_rows, mix, tally
+from subcure_spark.engine.hashing import hash_rows, tally
 from subcure_spark.engine.values import kind_of
 from subcure_spark.report.figures import percent, stored
+from subcure_spark.report.rest_sample import lowest
 from subcure_spark.report.split import Split
 from subcure_spark.report.tallies import Numbers, pooled
 from subcure_spark.results.wording import rows
@@ -34,16 +35,16 @@ class CountContents:
     def __call__(self, split: Split) -> list[Contents]:
         rest = split.rest
         if self.rate < 1:
-            rest = rest.where(mix(split.rows.cell[rest.in_rows]) < np.uint64(int(self.rate * (2**64 - 2**11))))
+            rest = rest.where(lowest(split.rows.cell[rest.in_rows], self.rate))
         both, first = np.concatenate([split.removed.in_block, rest.in_block]), len(split.removed.in_block)
         hashes = hash_rows(split.block.take(both, self.columns), self.columns)
-        return [_lowest(hashes[:first], split.removed.copies), _lowest(hashes[first:], rest.copies)]
+        return [_first_contents(hashes[:first], split.removed.copies), _first_contents(hashes[first:], rest.copies)]
 
     def merge(self, parts: list[list[Contents]]) -> list[Contents]:
-        return [_lowest(*map(np.concatenate, zip(*side, strict=True))) for side in zip(*parts, strict=True)]
+        return [_first_contents(*map(np.concatenate, zip(*side, strict=True))) for side in zip(*parts, strict=True)]
 
 
-def _lowest(hashes: np.ndarray, copies: np.ndarray) -> Contents:
+def _first_contents(hashes: np.ndarray, copies: np.ndarray) -> Contents:
     first, counts = tally(hashes, copies)
     return hashes[first[:MOST_CONTENTS]], counts[:MOST_CONTENTS]
 
@@ -53,7 +54,7 @@ def duplicates(contents: list[Contents], sizes: tuple[int, int], has_id: bool, c
     seen = [int(counts.sum()) for _, counts in contents]
     repeats = [total - len(counts) for total, (_, counts) in zip(seen, contents, strict=True)]
     removed, rest = (count / max(total, 1) for count, total in zip(repeats, seen, strict=True))
-    if removed < NOTABLE_SHARE or not (continuous or removed > ENRICHED * rest):
+    if removed < NOTABLE_SHARE or not (continuous or (seen[1] and removed > ENRICHED * rest)):
         return ""
     shares = [
         percent(count, total) if total == size else f"about {count / max(total, 1):.0%} (in a sample)"
@@ -67,7 +68,7 @@ def duplicates(contents: list[Contents], sizes: tuple[int, int], has_id: bool, c
 
 
 def odd_values(
-    name: str, data_type: pa.DataType, removed: Numbers, rest: Numbers, modelled: bool, fewest: int
+    name: str, data_type: pa.DataType, removed: Numbers, rest: Numbers, modelled: bool, fewest: int, sampled: bool
 ) -> Iterator[str]:
     both = pooled([removed, rest])
     codes = _codes(both) if kind_of(data_type) == "number" else []
@@ -79,7 +80,8 @@ def odd_values(
             continue
         found = (
             f"{name} is {stored(value, data_type)} in {here:,} of the {rows(sizes[0])} removed "
-            f"({percent(here, sizes[0])}) and in {there:,} of the rest ({percent(there, sizes[1])})"
+            f"({percent(here, sizes[0])}) and in {there:,} of {f'a sample of {sizes[1]:,} of ' * sampled}the rest "
+            f"({percent(there, sizes[1])})"
         )
         if value in codes:
             yield f"A possible code: {found}. It lies apart from the column's other values, and may mean “missing”."

@@ -8,7 +8,7 @@ from subcure_spark.report.figures import figure
 from subcure_spark.report.gathering import Comparison
 from subcure_spark.report.outcomes import Band, bands
 from subcure_spark.report.split import REMOVED, REST
-from subcure_spark.report.tallies import Numbers, pooled
+from subcure_spark.report.tallies import Numbers, pooled, rows_in
 from subcure_spark.results.schema import Record
 
 SHOWN_DIFFERENCES = 10
@@ -33,6 +33,7 @@ class Findings:
     differences: list[Difference]
     faults: list[str]
     skipped: list[str]  # columns that were not compared
+    sampled: int  # rows that stand for the rest in the columns outside the model, or 0 if all were read
 
 
 def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
@@ -40,15 +41,21 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
     query, key = record["query"], record["settings"]["id"]
     sizes = record["removed"], record["rows"] - record["removed"]
     modelled = [query["outcome"], *query["confounders"]]
-    tallies = {name: pair for name, pair in comparison.tallies.items() if name in modelled or not is_key(*pair)}
+    tallies = {
+        name: pair
+        for name, pair in comparison.tallies.items()
+        if name in modelled or not is_key(pair[0], pair[1], record["rows"])
+    }
     faults: list[str] = []
-    differences, continuous = [], False
+    differences, continuous, sampled = [], False, 0
     for name, pair in tallies.items():
         data_type, (removed, rest) = comparison.schema.field(name).type, pair
+        seen = sizes[0], rows_in(rest) if name in comparison.sampled else sizes[1]
+        sampled = seen[1] if name in comparison.sampled else sampled
         if name != query["outcome"]:
-            differences.append(largest_difference(name, data_type, pair, sizes, name in query["categorical"], fewest))
+            differences.append(largest_difference(name, data_type, pair, seen, name in query["categorical"], fewest))
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
-            faults += odd_values(name, data_type, removed, rest, name in modelled, fewest)
+            faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
     faults = [duplicates(comparison.contents, sizes, key is not None, continuous), *faults]
     outcome = pooled([side for side in tallies[query["outcome"]] if isinstance(side, Numbers)])
@@ -57,6 +64,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
         sorted(filter(None, differences), key=lambda item: (-abs(item.size), item.column))[:SHOWN_DIFFERENCES],
         list(filter(None, faults))[:SHOWN_FAULTS],
         [name for name in comparison.schema.names if name not in (*tallies, key, query["treatment"])],
+        sampled,
     )
 
 

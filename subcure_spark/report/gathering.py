@@ -1,30 +1,36 @@
-"""The report's one pass over the table."""
+"""The report's passes: one, or on a large table a second for the columns that the model does not use."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from subcure_spark.engine.identity import key_columns
-from subcure_spark.engine.scan import Both, Each
-from subcure_spark.engine.selected import MOST_FETCHED_VALUES, FetchSelected
+from subcure_spark.engine.scan import Both, Each, Selection, Table
+from subcure_spark.engine.selected import Fetched, FetchSelected, UpTo
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import DataChangedError
-from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.cross_check_rows import Drawn, DrawSample
 from subcure_spark.report.curve import CurveSums, point
 from subcure_spark.report.faults import Contents, CountContents
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, MostInfluential
 from subcure_spark.report.outcomes import CountOutcomes, Outcomes
-from subcure_spark.report.split import Remembered, SplitKernel, SplitScan
+from subcure_spark.report.rest_sample import RestSample, Wanted, Within
+from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
 from subcure_spark.results.schema import CurvePoint
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The removed rows against the rest. `shown` names the examples' cells."""
+    """The removed rows against the rest. `shown` names the examples' cells.
+
+    In the `sampled` columns, a sample stands for the rest.
+    """
 
     schema: pa.Schema
     outcomes: Outcomes
@@ -33,59 +39,121 @@ class Comparison:
     examples: list[Example]
     shown: list[str]
     exact_shifts: bool
+    sampled: list[str]
 
 
 @dataclass(frozen=True)
 class ReportData:
-    """`fetched` has the removed rows if they are few, and `drawn` the cross-check's sample if it was asked for."""
+    """`fetched` has the removed rows if they are small enough."""
 
     curve: list[CurvePoint]
     fetched: pa.Table | None
     comparison: Comparison | None = None
-    drawn: list[Drawn] = field(default_factory=list)
 
 
-def gather(problem: Problem, answer: Answer) -> ReportData:
-    table, removed = problem.table, answer.removed.rows
-    measures: dict[str, SplitKernel] = {"drawn": DrawSample.of(problem)} if problem.options.cross_check else {}
-    if not removed:
-        drawn = _scan(problem, answer, measures, fetch=False)["drawn"] if measures else []
-        return ReportData([point(0, problem.before)], table.schema.empty_table(), drawn=drawn)
-
-    key = [] if problem.options.id is None else [problem.options.id]
-    ordered = dict.fromkeys([*key, *problem.encoding.columns, *table.schema.names])
-    plain = [name for name in ordered if kind_of(table.schema.field(name).type) != "other"]
-    compared = [name for name in plain if name not in (*key, problem.encoding.treatment)][:MOST_COLUMNS]
-    content = key_columns(None, [name for name in table.schema.names if name not in key])
-    influence = Influence.of(problem)
-    curve, shown = CurveSums.of(problem, answer, influence), plain[:SHOWN_COLUMNS]
-    measures |= {
-        "curve": curve,
-        "outcomes": CountOutcomes.of(problem),
-        "tallies": TallyColumns(compared),
-        "contents": CountContents(content, problem.profile.sample_rate),
-        "examples": MostInfluential(influence, shown),
-    }
-    found = _scan(problem, answer, measures, fetch=removed * len(table.schema) <= MOST_FETCHED_VALUES)
-    if found["outcomes"].counts.sum(axis=(1, 2)).tolist() != [removed, problem.rows - removed]:
-        raise DataChangedError("The table changed after the repair was found. Audit a snapshot of it.")
-    comparison = Comparison(
-        table.schema,
-        found["outcomes"],
-        found["tallies"],
-        found["contents"],
-        found["examples"],
-        shown,
-        problem.estimator.exact_from_sums,
-    )
-    return ReportData(
-        curve.points(problem, answer, found["curve"]), found["fetched"], comparison, found.get("drawn", [])
-    )
+@dataclass(frozen=True)
+class _Scanned:
+    results: dict[str, Any]  # by the name of the split kernel
+    fetched: pa.Table | None
 
 
-def _scan(problem: Problem, answer: Answer, measures: dict[str, SplitKernel], fetch: bool) -> dict[str, Any]:
-    names, selection = problem.table.schema.names, Remembered(answer.selection)
-    scan = SplitScan(names, problem.encoding, selection, measures)
-    kernel = Both(scan, Each([FetchSelected(selection, names)] if fetch else []))
-    measured, fetched = problem.table.scan(kernel, "gathering the report")
-    return scan.finish(measured) | {"fetched": fetched[0].rows if fetch else None}
+class Gathering:
+    """Each pass is made once, when it is first needed."""
+
+    def __init__(self, problem: Problem, answer: Answer) -> None:
+        self.problem, self.answer, self.selection = problem, answer, Remembered(answer.selection)
+        self.sample = RestSample.of(problem) if answer.removed.rows else None
+        schema, encoding = problem.table.schema, problem.encoding
+        self.key = [] if problem.options.id is None else [problem.options.id]
+        ordered = dict.fromkeys([*self.key, *encoding.columns, *schema.names])
+        plain = [name for name in ordered if kind_of(schema.field(name).type) != "other"]
+        self.shown = plain[:SHOWN_COLUMNS]
+        self.compared = [name for name in plain if name not in (*self.key, encoding.treatment)][:MOST_COLUMNS]
+        self.sampled = [name for name in self.compared if self.sample and name not in encoding.columns]
+
+    @cached_property
+    def drawn(self) -> list[Drawn]:
+        """The cross-check's sample."""
+        return self._first.results["drawn"]
+
+    @cached_property
+    def table(self) -> Table:
+        """The table, narrowed to the rows that the report reads where that saves work."""
+        ids = self._first.fetched if self.sample else None
+        return self.problem.table if ids is None else self.problem.table.narrowed(self.key[0], ids.column(0))
+
+    @cached_property
+    def data(self) -> ReportData:
+        problem, answer, schema = self.problem, self.answer, self.problem.table.schema
+        if not answer.removed.rows:
+            return ReportData([point(0, problem.before)], schema.empty_table())
+        first = last = self._first
+        if self.sample:
+            kernels = self._on_whole_rows() | {"tallies": TallyColumns(self.sampled, self.sample.by_id)}
+            last = self._scan(
+                self.table, schema.names, kernels, self._fetch(), "reading the removed rows", self._wanted()
+            )
+        found, tallies = first.results | last.results, first.results["tallies"] | last.results["tallies"]
+        if last.results["digest"] != answer.removed:
+            raise DataChangedError(CHANGED)
+        comparison = Comparison(
+            schema,
+            found["outcomes"],
+            {name: tallies[name] for name in self.compared},
+            found["contents"],
+            found["examples"],
+            self.shown,
+            problem.estimator.exact_from_sums,
+            self.sampled,
+        )
+        return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison)
+
+    @cached_property
+    def _curve(self) -> CurveSums:
+        return CurveSums.of(self.problem, self.answer, Influence.of(self.problem))
+
+    @cached_property
+    def _first(self) -> _Scanned:
+        """Over every row. With a sample, it reads only the columns that the search read, and fetches ids."""
+        problem, schema = self.problem, self.problem.table.schema
+        kernels: dict[str, SplitKernel] = {"drawn": DrawSample.of(problem)} if problem.options.cross_check else {}
+        columns = list(dict.fromkeys([*problem.key_columns, *problem.encoding.columns, *self.selection.columns]))
+        fetch = None
+        if self.answer.removed.rows:
+            tallies = TallyColumns([name for name in self.compared if name not in self.sampled])
+            kernels |= {"curve": self._curve, "outcomes": CountOutcomes.of(problem), "tallies": tallies}
+            if self.sample:
+                fetch = FetchSelected(self._wanted(), pa.schema([schema.field(self.sample.id)]))
+            else:
+                kernels, columns, fetch = kernels | self._on_whole_rows(), schema.names, self._fetch()
+        return self._scan(problem.table, columns, kernels, fetch, "gathering the report")
+
+    def _on_whole_rows(self) -> dict[str, SplitKernel]:
+        problem = self.problem
+        content = key_columns(None, [name for name in problem.table.schema.names if name not in self.key])
+        return {
+            "contents": CountContents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
+            "examples": MostInfluential(Influence.of(problem), self.shown),
+            "digest": RemovedDigest(),
+        }
+
+    def _wanted(self) -> Wanted:
+        assert self.sample is not None
+        return Wanted(self.sample, self.problem.encoding, self.selection)
+
+    def _fetch(self) -> FetchSelected:
+        return FetchSelected(self.selection, self.problem.table.schema)
+
+    def _scan(
+        self,
+        table: Table,
+        columns: Sequence[str],
+        kernels: dict[str, SplitKernel],
+        fetch: FetchSelected | None,
+        purpose: str,
+        within: Selection | None = None,
+    ) -> _Scanned:
+        scan = SplitScan(columns, self.problem.encoding, self.selection, kernels)
+        kernel = Both(scan, Each([UpTo(fetch, Fetched.size)] if fetch else []))
+        measured, fetched = table.scan(Within(within, kernel) if within else kernel, purpose)
+        return _Scanned(scan.finish(measured), fetched[0].rows if fetched and fetched[0] else None)

@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.fingerprint import Digest, add_digests
+from subcure_spark.engine.hashing import checksum, tally
 from subcure_spark.engine.scan import EVERY_COPY, Block, Marks, Selection
 from subcure_spark.engine.values import decoded
 
@@ -51,6 +52,17 @@ class SplitKernel(Protocol):
     def __call__(self, split: Split) -> Any: ...
 
     def merge(self, parts: list[Any]) -> Any: ...
+
+
+class RemovedDigest:
+    """A split kernel: the digest of the removed rows' cells."""
+
+    def __call__(self, split: Split) -> Digest:
+        copies = split.removed.copies.astype(np.uint64)
+        return Digest(int(copies.sum()), checksum(split.rows.cell[split.removed.in_rows] * copies))
+
+    def merge(self, parts: list[Digest]) -> Digest:
+        return add_digests(parts)
 
 
 class Remembered:

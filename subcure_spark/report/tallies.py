@@ -1,7 +1,7 @@
 """Each column's counts and moments, for the removed rows and for the rest."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +55,11 @@ class Labels:
 
 
 Tally = Numbers | Labels
+
+
+def rows_in(tally: Tally) -> int:
+    """All the rows that were counted. Not for keys and free text."""
+    return tally.missing + (tally.present if isinstance(tally, Numbers) else (tally.counts or Counter()).total())
 
 
 def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
@@ -122,12 +127,15 @@ def _small_integers(array: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
 class TallyColumns:
     """A split kernel: a pair of tallies per column."""
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names, self.most_bytes = names, MOST_LABEL_BYTES // max(len(names), 20)
+    def __init__(self, names: Sequence[str], rest: Callable[[Split], Side] | None = None) -> None:
+        """`rest` chooses the rows that stand for the rest, if not all do."""
+        self.names, self.rest, self.most_bytes = names, rest, MOST_LABEL_BYTES // max(len(names), 20)
         self.ends = MOST_END_VALUES // max(len(names), 50)
 
     def __call__(self, split: Split) -> dict[str, list[Tally]]:
-        sides = [_Counting(side, split.block.size) for side in split.sides]
+        sides = [
+            _Counting(side, split.block.size) for side in (split.removed, self.rest(split) if self.rest else split.rest)
+        ]
         return {name: self._tallies(split.block[name], sides) for name in self.names}
 
     def merge(self, parts: list[dict[str, list[Tally]]]) -> dict[str, list[Tally]]:

@@ -128,7 +128,7 @@ def test_output_on_a_file_system_that_only_spark_reaches(spark, mounted, capsys)
     assert len(pd.read_parquet(mounted / "audit/removed")) == expected.removed
 
 
-def test_a_table_that_changes_is_detected(spark, tmp_path, monkeypatch):
+def test_a_table_that_changes_is_detected(spark, serverless, tmp_path, monkeypatch):
     def write(frame):
         frame.to_csv(tmp_path / "live.csv", index=False, header=False)
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 from subcure_spark.engine.hashing import hash_rows, mix, tally
 from subcure_spark.engine.identity import KeySelection
 from subcure_spark.engine.scan import Block, Table
-from subcure_spark.engine.selected import Fetched, FetchSelected
+from subcure_spark.engine.selected import FetchSelected
 from subcure_spark.engine.values import decoded
 from subcure_spark.search.paper.offline.kmeans import Clusters
 from subcure_spark.search.paper.offline.points import PlainColumns
@@ -63,12 +63,6 @@ def stratified_sample(
     order = np.argsort(lowest.keys)
     order = order[taken[order] > 0]
     selection = KeySelection(key, lowest.keys[order], taken[order])
-    fetched = table.scan(_FetchPlain(selection, key), "fetching the sample")
+    plain = pa.schema([(name, decoded(pa.array([], table.schema.field(name).type)).type) for name in key])
+    fetched = table.scan(FetchSelected(selection, plain), "fetching the sample")  # dictionaries would bring all labels
     return fetched.rows.select(list(recipe.columns)).take(np.argsort(fetched.marks.group, kind="stable"))
-
-
-class _FetchPlain(FetchSelected):
-    """Without dictionaries, which would bring back every block's unsampled labels too."""
-
-    def __call__(self, block: Block) -> Fetched:
-        return super().__call__(Block({name: decoded(block[name]) for name in self.columns}, block.size))

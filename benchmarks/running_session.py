@@ -1,0 +1,114 @@
+"""An audit beside one MLlib regression in a Spark session that is already running, as in a notebook.
+
+Usage: python -m benchmarks.running_session [REPEATS] [ols|ipw|pattern|wide ...]
+Exits 1 if a ratio is above its limit.
+"""
+
+import math
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyspark
+
+from benchmarks import data, markdown
+from benchmarks.baselines import mllib_effect
+from benchmarks.census import synthetic_census
+from subcure_spark import Result, repair
+from subcure_spark.engine.session import spark_session, stopping_own_session
+
+CENSUSES = 10
+UNUSED_COLUMNS = 200
+WORK = {  # the question, its options, the limit and the goal
+    "ols": (data.CENSUS, {}, 3, 2),
+    "ipw": (data.CENSUS, {"estimator": "ipw"}, 4, 3),
+    "pattern": (data.CENSUS_GROUP, {"mode": "pattern"}, 5, 3),
+}
+LABELS = {"ols": "OLS rows", "ipw": "IPW rows", "pattern": "Pattern"}
+
+
+def audit(table: Path, question: data.Question, **options: str) -> Result:
+    """With the proof, the report and the removed rows."""
+    with tempfile.TemporaryDirectory() as out:
+        frame = spark_session().read.parquet(str(table))
+        result = repair(frame, question.query, question.target, id="id", out=out, **options)
+    if result.status != "reached" or any("failed" in warning for warning in result.warnings):
+        raise SystemExit(f"The audit is not complete, so its time says nothing.\n{result}")
+    return result
+
+
+def regression(table: Path) -> float:
+    query = data.CENSUS.query
+    return mllib_effect(spark_session(), str(table), query.treatment, query.outcome, list(query.confounders))
+
+
+def in_turn(works: dict[str, Callable[[], object]], repeats: int) -> tuple[dict[str, float], dict]:
+    """Median seconds, and each one's last result. They take turns, so that a busy spell slows all."""
+    seconds, results = {name: [] for name in works}, {}
+    for _ in range(repeats):
+        for name, work in works.items():
+            started = time.perf_counter()
+            results[name] = work()
+            seconds[name].append(time.perf_counter() - started)
+            print(f"{name}: {seconds[name][-1]:.1f} s", file=sys.stderr)
+    return {name: statistics.median(times) for name, times in seconds.items()}, results
+
+
+def large(scratch: Path, names: list[str], repeats: int) -> bool:
+    table = data.censuses(scratch, CENSUSES)
+    works = {"mllib": partial(regression, table)} | {n: partial(audit, table, WORK[n][0], **WORK[n][1]) for n in names}
+    seconds, results = in_turn(works, repeats)
+    if "ols" in results and not math.isclose(results["ols"].ate_before, results["mllib"]):
+        raise SystemExit(f"The effect is {results['ols'].ate_before}, not {results['mllib']}.")
+    fit = seconds["mllib"]
+    rows = [
+        [LABELS[n], results[n].removed, results[n].passes, seconds[n], fit, seconds[n] / fit, *WORK[n][2:]]
+        for n in names
+    ]
+    header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit", "Goal"]
+    print(
+        f"{results[names[0]].rows:,} rows in a running session:",
+        markdown.table(header, rows),
+        "",
+        sep="\n\n",
+        flush=True,
+    )
+    return all(ratio <= limit for *_, ratio, limit, _ in rows)
+
+
+def wide(scratch: Path, narrow: Path, repeats: int) -> None:
+    census, random = synthetic_census(), np.random.default_rng(0)
+    unused = pd.DataFrame(
+        {f"unused{i}": random.integers(0, 1000, len(census), np.int32) for i in range(UNUSED_COLUMNS)}
+    )
+    table = data.write(census.join(unused), scratch / "wide.parquet")
+    seconds, _ = in_turn(
+        {"narrow": partial(audit, narrow, data.CENSUS), "wide": partial(audit, table, data.CENSUS)}, repeats
+    )
+    print(
+        f"One census takes {seconds['narrow']:.1f} s, and {seconds['wide']:.1f} s with {UNUSED_COLUMNS} more unused "
+        f"columns: {seconds['wide'] / seconds['narrow']:.2f} times as long.\n"
+    )
+
+
+def main(repeats: str = "3", *names: str) -> int:
+    chosen = [name for name in WORK if name in names or not names]
+    with tempfile.TemporaryDirectory() as folder, stopping_own_session():
+        scratch = Path(folder)
+        narrow = data.write(synthetic_census(), scratch / "narrow.parquet")
+        regression(narrow), audit(narrow, data.CENSUS)  # so that the JVM has compiled the code of both
+        held = not chosen or large(scratch, chosen, int(repeats))
+        if "wide" in names or not names:
+            wide(scratch, narrow, int(repeats))
+    print(f"Medians of {repeats} runs on {markdown.machine()}, Spark {pyspark.__version__}.")
+    return int(not held)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,105 @@
+"""Arrow blocks as bytes that Spark can keep and hand back without converting a single value.
+
+A partition's blocks form one stream of bytes, which is cut into small binary cells. Spark batches cells by their
+number, so small ones keep its batches small however wide the table is.
+"""
+
+import pickle
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from subcure_spark.engine.scan import BLOCK_ROWS
+from subcure_spark.engine.values import kind_of
+
+BLOCK_BYTES = 16 << 20  # well under the 128 MB of a Spark Connect message
+CELL_BYTES = 1 << 10
+_HEADER_BYTES = 16  # two lengths: of the label, and of the rows
+
+
+def blocks_of(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Spark's batches, joined until they are large enough for NumPy to be efficient, and cut where they are larger."""
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        held.append(batch)
+        if sum(map(len, held)) >= BLOCK_ROWS or sum(part.nbytes for part in held) >= BLOCK_BYTES / 2:
+            yield from (piece.combine_chunks() for piece in cut(pa.Table.from_batches(held)))
+            held = []
+    if held:
+        yield pa.Table.from_batches(held).combine_chunks()
+
+
+def cut(data: pa.Table) -> Iterator[pa.Table]:
+    """Slices of at most `BLOCK_BYTES`, unless one row alone is larger."""
+    if len(data) <= 1 or (data.nbytes <= BLOCK_BYTES and len(data) <= 2 * BLOCK_ROWS):
+        yield data
+    else:
+        yield from cut(data.slice(0, len(data) // 2))
+        yield from cut(data.slice(len(data) // 2))
+
+
+def to_bytes(data: pa.Table, compression: str | None = None) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, data.schema, options=pa.ipc.IpcWriteOptions(compression=compression)) as writer:
+        writer.write_table(data)
+    return sink.getvalue().to_pybytes()
+
+
+def from_bytes(content: bytes | bytearray | memoryview) -> pa.Table:
+    return pa.ipc.open_stream(pa.py_buffer(content)).read_all()
+
+
+def to_cells(label: object, data: pa.Table) -> pa.RecordBatch:
+    """One block, with anything small that should come back with it."""
+    head, body = (
+        pickle.dumps(label),
+        to_bytes(pa.table([_compact(column) for column in data.columns], data.schema.names)),
+    )
+    head += bytes(-len(head) % 8)  # so that the columns stay aligned
+    content = b"".join([np.array([len(head), len(body)], np.int64).tobytes(), head, body])
+    offsets = np.append(np.arange(0, len(content), CELL_BYTES), len(content)).astype(np.int32)
+    cells = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(content)])
+    return pa.record_batch([cells], ["cell"])
+
+
+def _compact(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Labels become codes, which every later pass would otherwise work out again."""
+    if kind_of(column.type) != "text" or pc.count_distinct(column[:1024]).as_py() > 512:
+        return column
+    return pc.dictionary_encode(column)
+
+
+def from_cells(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[object, pa.Table]]:
+    """The labels and blocks that `to_cells` was given."""
+    stream = _Stream(map(_content, batches))
+    while header := stream.read(_HEADER_BYTES):
+        head, body = np.frombuffer(header, np.int64).tolist()
+        yield pickle.loads(stream.read(head)), from_bytes(stream.read(body))
+
+
+def _content(batch: pa.RecordBatch) -> memoryview:
+    cells = batch.column(0)
+    _, offsets, content = cells.buffers()
+    bounds = np.frombuffer(
+        offsets, np.int64 if pa.types.is_large_binary(cells.type) else np.int32, len(cells) + cells.offset + 1
+    )
+    return memoryview(content)[bounds[cells.offset] : bounds[-1]] if len(cells) else memoryview(b"")
+
+
+class _Stream:
+    def __init__(self, chunks: Iterator[memoryview]) -> None:
+        self.chunks, self.rest = chunks, memoryview(b"")
+
+    def read(self, size: int) -> bytes | memoryview:
+        """Empty at the end. Bytes are copied only where they span two of Spark's batches."""
+        parts = []
+        while size:
+            if not self.rest:
+                if (chunk := next(self.chunks, None)) is None:
+                    break
+                self.rest = chunk
+            parts.append(self.rest[:size])
+            self.rest, size = self.rest[size:], size - len(parts[-1])
+        return parts[0] if len(parts) == 1 else b"".join(parts)
