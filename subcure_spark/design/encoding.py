@@ -77,9 +77,11 @@ class Encoding:
             block = block.take(self.positions(block), self.columns)
         treated = codes_in(block[self.treatment], {self.treated: 1}) == 1
         raw = [as_floats(block[column.name]) + 0.0 for column in (self.outcome, *self.numeric)]  # no -0.0
-        dense = np.ones((len(raw), block.size))
+        dense = np.empty((len(raw), block.size))
+        dense[0] = 1
         for encoded, values, column in zip(dense[1:], raw[1:], self.numeric, strict=True):
-            np.divide(values - column.centre, column.scale, out=encoded)
+            np.subtract(values, column.centre, out=encoded)
+            encoded *= 1 / column.scale  # a power of two, so this is exact
         codes = np.empty((len(self.categorical), block.size), np.intp)
         for encoded, factor in zip(codes, self.categorical, strict=True):
             encoded[:] = codes_in(block[factor.name], {v: i for i, v in enumerate(factor.levels, factor.start)})

@@ -27,7 +27,8 @@ class Complete:
     def __call__(self, block: Block) -> np.ndarray:
         complete = np.ones(block.size, bool)
         for name in self.columns:
-            complete &= is_present(block[name])
+            if block[name].null_count or not pa.types.is_integer(block[name].type):
+                complete &= is_present(block[name])
         return complete
 
 
@@ -94,6 +95,13 @@ class FirstPass:
         )
 
     def _lowest(self, hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Only the lowest hashes are sorted, unless too few of those are distinct."""
+        enough = self.sample_size * 9 // 8
+        if len(hashes) > 2 * enough:
+            low = np.flatnonzero(hashes <= np.partition(hashes, enough)[enough])
+            positions, copies = tally(hashes[low], counts[low])
+            if len(positions) >= self.sample_size:
+                return low[positions[: self.sample_size]], copies[: self.sample_size]
         positions, counts = tally(hashes, counts)
         return positions[: self.sample_size], counts[: self.sample_size]
 

@@ -14,25 +14,34 @@ from subcure_spark.engine.values import as_floats, decoded, factorise, is_presen
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MISSING = np.uint64(0xA0761D6478BD642F)
 _FRACTION = np.uint64(0xE7037ED1A0B428DB)
+_ROUNDS = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
+_IN_CACHE = 16_384  # rows that are mixed at a time
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 def mix(values: np.ndarray) -> np.ndarray:
     """SplitMix64's output function, a bijection of uint64."""
-    mixed = values + _GOLDEN
-    mixed ^= mixed >> np.uint64(30)
-    mixed *= np.uint64(0xBF58476D1CE4E5B9)
-    mixed ^= mixed >> np.uint64(27)
-    mixed *= np.uint64(0x94D049BB133111EB)
-    mixed ^= mixed >> np.uint64(31)
+    mixed = values.astype(np.uint64)
+    _mix_in_place(mixed, np.empty_like(mixed))
     return mixed
+
+
+def _mix_in_place(values: np.ndarray, scratch: np.ndarray) -> None:
+    values += _GOLDEN
+    for shift, factor in _ROUNDS:
+        values ^= np.right_shift(values, shift, out=scratch)
+        values *= factor
+    values ^= np.right_shift(values, np.uint64(31), out=scratch)
 
 
 def combine(words: Iterable[np.ndarray], size: int) -> np.ndarray:
     """One hash per row of several uint64 columns, in their order."""
-    hashes = np.zeros(size, np.uint64)
+    hashes, scratch = np.zeros(size, np.uint64), np.empty(_IN_CACHE, np.uint64)
     for column in words:
-        hashes = mix(hashes ^ column)
+        for start in range(0, size, _IN_CACHE):
+            part = hashes[start : start + _IN_CACHE]
+            part ^= column[start : start + _IN_CACHE]
+            _mix_in_place(part, scratch[: len(part)])
     return hashes
 
 

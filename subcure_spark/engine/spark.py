@@ -73,6 +73,8 @@ class SparkTable(Table):
         Table.announce(self._counter, purpose)
 
     def hold(self, columns: Collection[str]) -> None:
+        if self._holds(columns):
+            return
         self.release()
         names = [name for name in self.schema.names if name in columns]
         rows, read = self._reading(names)

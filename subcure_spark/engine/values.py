@@ -42,7 +42,10 @@ def as_floats(array: pa.Array) -> np.ndarray:
         per_day, array = _TICKS_PER_DAY[array.type.unit], array.view(pa.int64())
     elif pa.types.is_decimal(array.type):
         array = array.cast(pa.string())  # the direct cast does not give the nearest double
-    floats = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if pa.types.is_integer(array.type) and not array.null_count:
+        floats = array.to_numpy().astype(float)  # quicker than Arrow's cast
+    else:
+        floats = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     return floats if per_day == 1 else floats / per_day
 
 

@@ -166,7 +166,7 @@ class Result:
     def _holding_removed_rows(self) -> Iterator[None]:
         """A large repair's rows are read twice, for the report and to be written, but must be computed once."""
         table = self._narrowed()
-        if table is self._problem.table or self.removed * len(table.schema) <= SURELY_FETCHED_VALUES:
+        if self.removed * len(table.schema) <= SURELY_FETCHED_VALUES:
             yield
             return
         table.hold(table.schema.names)
