@@ -19,7 +19,7 @@ CLOSE_ENOUGH = 0.001
 
 @dataclass(frozen=True)
 class Pairwise:
-    """Row i, column k - 1: the most that item i's products with any k rows add up to. See gram.py."""
+    """Row i, column k - 1: the most that item i's products with any k rows add up to. See pairwise.py."""
 
     products: np.ndarray  # of q
     squares: np.ndarray  # of z, squared

@@ -9,7 +9,7 @@ from subcure_spark.estimators.interface import Estimator, Fit, Sums
 
 
 class Tracker:
-    """`sums` cover a table at `anchor`, and `pool` is some of its rows, with their copies as weights.
+    """`sums` cover a table at `anchor`, and `pool` is some of its rows, with their copies.
 
     Pool rows are held exactly and all others through their sums. Unless the estimator is `exact_from_sums`, the
     effect is exact only if no row is outside the pool, and first-order otherwise. So is every standard error.

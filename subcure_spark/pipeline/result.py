@@ -58,7 +58,7 @@ class Result:
         self._spent(problem.started)
         if problem.table.is_holding:  # while that is cheap, and so that a costly frame is computed only once more
             with extra("The report", self.warnings), self._timed():
-                _ = self._gathering.table
+                self._gathering.narrow()
         if problem.options.cross_check:
             with extra("The cross-check", self.warnings):
                 self._run_cross_check()
@@ -153,19 +153,16 @@ class Result:
         self._record["notes"] += notes(self._record)
 
     def _removed_pieces(self) -> Pieces:
-        table, fetched = self._narrowed(), self._gathered.fetched if "_gathered" in vars(self) else None
+        table = self._gathering.table
+        fetched = None if self._record["curve"] is None else self._gathered.fetched  # the report may have failed
         if fetched is None:
             return Pieces.of(table, self._answer.selection, removed=True)
         return Pieces(lambda: [fetched.cast(table.schema)])
 
-    def _narrowed(self) -> Table:
-        """The table without most rows that stay, once the report's first pass has named the others."""
-        return vars(self._gathering).get("table", self._problem.table)
-
     @contextmanager
     def _holding_removed_rows(self) -> Iterator[None]:
         """A large repair's rows are read twice, for the report and to be written, but must be computed once."""
-        table = self._narrowed()
+        table = self._gathering.table
         if self.removed * len(table.schema) <= SURELY_FETCHED_VALUES:
             yield
             return
@@ -178,7 +175,7 @@ class Result:
     def _checked_origin(self) -> Table:
         """A Spark frame is computed anew, so make sure that it still holds the rows that the repair deletes."""
         source = self._source
-        table = self._narrowed() if source.origin is source.table else source.origin
+        table = self._gathering.table if source.origin is source.table else source.origin
         if self.removed and (rows := table.selected(self._answer.selection)):
             self._check_removed(rows)
         return table

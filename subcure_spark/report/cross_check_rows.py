@@ -17,7 +17,7 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Drawn:
-    """A side's distinct rows of lowest hash, in that order, with their copies as weights."""
+    """A side's distinct rows of lowest hash, in that order, with their copies."""
 
     hashes: np.ndarray
     rows: Rows

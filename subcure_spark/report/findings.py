@@ -1,4 +1,4 @@
-"""What the report says about the removed rows, from their comparison."""
+"""What the report says about the removed rows, beside the rest."""
 
 from dataclasses import dataclass
 

@@ -63,6 +63,7 @@ class Gathering:
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self.problem, self.answer, self.selection = problem, answer, Remembered(answer.selection)
         self.sample = RestSample.of(problem) if answer.removed.rows else None
+        self.table = problem.table  # it always has the removed rows
         schema, encoding = problem.table.schema, problem.encoding
         self.key = [] if problem.options.id is None else [problem.options.id]
         ordered = dict.fromkeys([*self.key, *encoding.columns, *schema.names])
@@ -76,11 +77,10 @@ class Gathering:
         """The cross-check's sample."""
         return self._first.results["drawn"]
 
-    @cached_property
-    def table(self) -> Table:
-        """The table, narrowed to the rows that the report reads where that saves work."""
-        ids = self._first.fetched if self.sample else None
-        return self.problem.table if ids is None else self.problem.table.narrowed(self.key[0], ids.column(0))
+    def narrow(self) -> None:
+        """With a sample, make the first pass, and leave out of `table` the rows that the second does not read."""
+        if self.sample and self.table is self.problem.table and (ids := self._first.fetched) is not None:
+            self.table = self.table.narrowed(self.sample.id, ids.column(0))
 
     @cached_property
     def data(self) -> ReportData:
@@ -89,6 +89,7 @@ class Gathering:
             return ReportData([point(0, problem.before)], schema.empty_table())
         first = last = self._first
         if self.sample:
+            self.narrow()
             kernels = self._on_whole_rows() | {"tallies": TallyColumns(self.sampled, self.sample.by_id)}
             last = self._scan(
                 self.table, schema.names, kernels, self._fetch(), "reading the removed rows", self._wanted()

@@ -122,7 +122,7 @@ def search_on_sample(
     anchor, candidates = problem.before, candidate_columns(problem)
     refit = KeptSums(problem.encoding, FreshSummary(problem.estimator, anchor), None)
     kernel = Both(sketching(problem, candidates), refit)
-    sketches, (fresh, _) = problem.table.scan(kernel, "surveying the pattern columns")
+    sketches, (fresh, _) = problem.table.scan(kernel, "counting the values of the pattern columns")
     problem = replace(problem, before=fresh_fit(problem.estimator, anchor, fresh) or anchor).settled()
     language = choose_language(problem, candidates, sketches, ranges)
     if language.columns:

@@ -17,7 +17,7 @@ MOST_RESULT_VALUES = 1_000_000
 class Neighbors:
     """Pair i says that cell `places[i]` lies at the squared distance `squares[i]` from query `queries[i]`.
 
-    Pairs are sorted by query, distance and hash. `cells` are in hash order, with their copies as weights.
+    Pairs are sorted by query, distance and hash. `cells` are in hash order, with their copies.
     """
 
     cells: Rows
