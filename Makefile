@@ -9,7 +9,7 @@ demo: out/fertility.parquet  ## audit a real claim
 	$(BIN)/subcure repair $< --config conf/audit.toml --out out/fertility --overwrite
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ from airflow.sdk import DAG, ObjectStoragePath, task
 
 HOME = os.environ.get("SUBCURE_HOME", "/opt/subcure-spark")
 RUN = "{{ params.out }}/{{ dag_run.run_after | ts_nodash }}"  # a retry writes to the same place
+MODEL = ("weights", "cluster_by", "errors", "fixed_effects", "instruments")
 
 
 def submit(task_id: str, job: str, *arguments: str) -> Any:
@@ -46,13 +47,18 @@ with DAG(
         "treatment": "morekids",
         "outcome": "work",
         "confounders": "age,afam,hispanic,other",
+        **dict.fromkeys(MODEL, ""),  # empty ones are not used. Any other needs the method "auto"
+        "continuous": False,
         "target": "--at-least=-6",
+        "method": "amplified",
     },
 ):
     table = ("{{ params.input }}", "--id={{ params.id }}")
     columns = "--columns={{ params.treatment }},{{ params.outcome }},{{ params.confounders }}"
-    question = [f"--{role}={{{{ params.{role} }}}}" for role in ("treatment", "outcome", "confounders")]
-    method = ("--method=amplified", f"--sample={RUN}/sample")  # the default method needs no sample task
+    roles = ("treatment", "outcome", "confounders", *MODEL, "continuous")
+    question = [f"--{role.replace('_', '-')}={{{{ params.{role} }}}}" for role in roles]
+    sampled = "{% if params.method == 'amplified' %}" + f"{RUN}/sample" + "{% endif %}"  # no other method needs one
+    method = ("--method={{ params.method }}", f"--sample={sampled}")
     outputs = (f"--out={RUN}/result", "--history={{ params.out }}/history")
 
     sample = submit("sample", "sample", *table, columns, f"--out={RUN}/sample")

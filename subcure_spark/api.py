@@ -1,6 +1,7 @@
 """The Python entry point."""
 
 import time
+from dataclasses import fields
 
 from subcure_spark.errors import InputError
 from subcure_spark.pipeline.auditing import audit
@@ -26,6 +27,9 @@ def repair(df: object, query: Query, target: Target | None = None, **options: ob
     target = Target.flip_sign() if target is None else target
     if not isinstance(query, Query) or not isinstance(target, Target):
         raise InputError("Call repair(df, Query(...), Target...), such as Target.near(0, epsilon=0.01).")
+    for name in (item.name for item in fields(Query)):
+        if name in options or (name == "cluster_by" and "cluster" in options):
+            raise InputError(f"{name} belongs to the model: give it as Query(..., {name}=...).")
     refuse_unknown(options, [Options, Output, ReadOptions], "an option of repair()")
     settings, output, reading = build(Options, options), build(Output, options), build(ReadOptions, options)
     return audit(df, query, target, settings, output, reading, started)

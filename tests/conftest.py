@@ -15,10 +15,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+            item.add_marker(pytest.mark.xdist_group("spark"))  # one worker, so one session
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +49,11 @@ def spark(tmp_path_factory, mounted):
     session = builder.config(map=options).getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 20_000)
 
 
 @pytest.fixture

@@ -34,6 +34,8 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, object]]:
     values |= dict(zip(slots, paths, strict=False))
     if "config" in values:
         values = override(read_config(values.pop("config"), kinds), values)
+    blank = {item.name for item in items if item.metadata.get("blank")}
+    values = {name: value for name, value in values.items() if name not in blank or value != ""}
     missing = [item for item in items if item.metadata.get("required") and not values.get(item.name)]
     refuse([f"{_label(item)} is required: {item.metadata['help']}." for item in missing])
     return command, values

@@ -34,6 +34,8 @@ def treated_value(column: str, values: Collection[Level], given: object) -> Leve
         raise InputError(
             f"It is unclear which arm of {column!r} is treated: its values are {shown}. "
             "Name the treated one with --treated VALUE; all others are controls."
+            + " If it is a dose, add --continuous."
+            * all(isinstance(_meaning(value), Decimal) for value in values)
         )
     matches = [value for value in values if str(value) == str(given)]
     matches = matches or [value for value in values if _meaning(value) == _meaning(given)]

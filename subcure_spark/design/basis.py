@@ -23,6 +23,7 @@ class Basis:
 
     The arrays describe the dense columns: whether storing may have `rounded` a value, whether it may be
     `fractional`, the encoded `medians`, and the medians' `offsets` from the stored zero, in encoded units.
+    `instruments` lists the columns of Z that are no confounders. They never enter a confounder's mix.
     """
 
     width: int
@@ -30,6 +31,7 @@ class Basis:
     fractional: np.ndarray
     medians: np.ndarray
     offsets: np.ndarray
+    instruments: tuple[int, ...] = ()
     mixes: Mapping[int, np.ndarray] = field(default_factory=dict)
     dropped: frozenset[int] = frozenset()
 
@@ -40,7 +42,9 @@ class Basis:
             (c.rounded, c.fractional, (c.median - c.centre) / c.scale, abs(c.median) / c.scale)
             for c in encoding.numeric
         ]
-        return cls(encoding.width, *np.array([(0, 0, 1, 0), *described], float).T)
+        rounded, fractional, medians, offsets = np.array([(0, 0, 1, 0), *described], float).T
+        instruments = tuple(column for name in encoding.instruments for column in encoding.columns_of(name))
+        return cls(encoding.width, rounded, fractional, medians, offsets, instruments)
 
     @property
     def numeric(self) -> range:
@@ -52,6 +56,12 @@ class Basis:
         for column, mix in self.mixes.items():
             matrix[column] = mix
         return matrix
+
+    def with_noise(self, noise: np.ndarray) -> "Basis":
+        """For centred columns whose values are each off by about their column's `noise`."""
+        is_numeric = np.arange(len(self.offsets)) > 0
+        offsets = is_numeric * noise[: len(is_numeric)] / EPSILON
+        return replace(self, rounded=is_numeric * 1.0, medians=1.0 - is_numeric, offsets=offsets)
 
     def plain(self) -> "Basis":
         return replace(self, mixes={}, dropped=frozenset())

@@ -65,7 +65,7 @@ def residues(basis: Basis, rows: Rows, columns: Collection[int]) -> Residues:
 
 
 def _distances(basis: Basis, rows: Rows) -> np.ndarray:
-    return np.abs(rows.dense - basis.medians[:, None])
+    return np.abs(rows.dense[: len(basis.medians)] - basis.medians[:, None])
 
 
 def _shrinking(basis: Basis, rows: Rows) -> np.ndarray:
@@ -81,7 +81,7 @@ class MeasureDesign:
     shrunk: bool
 
     def __call__(self, rows: Rows) -> DesignSums:
-        weight = rows.copies * _shrinking(self.basis, rows) ** 2 if self.shrunk else rows.copies
+        weight = rows.copies * _shrinking(self.basis, rows) ** 2 if self.shrunk else rows.mass
         mixed = self.basis.mixes if self.shrunk else ()
         return DesignSums(self.basis(rows).gram(weight), residues(self.basis, rows, mixed))
 
@@ -94,13 +94,14 @@ class _Regression(NamedTuple):
 
 
 def _regressions(
-    gram: np.ndarray, numeric: range, order: Iterable[int], limit: float, skipped: Container[int] = ()
+    gram: np.ndarray, basis: Basis, order: Iterable[int], limit: float, skipped: Container[int] = ()
 ) -> Iterator[_Regression]:
-    """Each numeric column that is not zero, on the intercept, the dummies and the sound columns before it.
+    """Each numeric column that is not zero, on the intercept, the confounders' dummies and the sound columns before it.
 
     The caller may add a column to `skipped` when it is yielded, so that later ones are not regressed on it.
     """
-    others = np.r_[0, numeric.stop : len(gram)]
+    numeric = basis.numeric
+    others = np.r_[0, numeric.stop : len(gram) - sum(column >= numeric.stop for column in basis.instruments)]
     fixed = whitener(gram[np.ix_(others, others)])
     count, squares = fixed.shape[1], gram.diagonal()
     axes = np.zeros((count + len(numeric), len(gram)))
@@ -116,9 +117,9 @@ def _regressions(
                 axes[count], count = mix / np.sqrt(square), count + 1
 
 
-def _largest_first(gram: np.ndarray, numeric: range) -> list[int]:
+def _largest_first(gram: np.ndarray, basis: Basis) -> list[int]:
     """A wild value is then cancelled with small multiples, which leave the other rows well conditioned too."""
-    return sorted(numeric, key=lambda column: -np.frexp(gram[column, column])[1])
+    return sorted(basis.numeric, key=lambda column: (column in basis.instruments, -np.frexp(gram[column, column])[1]))
 
 
 def is_strained(gram: np.ndarray, basis: Basis, limit: float = STRAINED) -> bool:
@@ -126,7 +127,7 @@ def is_strained(gram: np.ndarray, basis: Basis, limit: float = STRAINED) -> bool
     if not basis.numeric:
         return False
     squares = gram.diagonal()[basis.numeric]
-    regressions = _regressions(gram, basis.numeric, _largest_first(gram, basis.numeric), limit)
+    regressions = _regressions(gram, basis, _largest_first(gram, basis), limit)
     slight = (squares > 0) & (squares < SMALLEST_SQUARE * limit / STRAINED)
     return bool(slight.any()) or any(found.weak for found in regressions)
 
@@ -177,10 +178,10 @@ def _improved(basis: Basis, gram: np.ndarray, found: Residues | None) -> tuple[B
     """One round. Also returns the columns that were replaced and must be measured again."""
     numeric, matrix, squares = basis.numeric, basis.matrix(), gram.diagonal()
     mixes, dropped, weak, faint = dict(basis.mixes), set(basis.dropped), [], []
-    order = _largest_first(gram, numeric) if found is None else numeric
+    order = _largest_first(gram, basis) if found is None else numeric
     if found is not None:
         dropped |= {column for column in mixes if not squares[column]}
-    for column, mix, square, is_weak in _regressions(gram, numeric, order, WEAK, dropped):
+    for column, mix, square, is_weak in _regressions(gram, basis, order, WEAK, dropped):
         if found is not None and column in mixes and _is_collinear(found, column, square):
             dropped.add(column)
         elif is_weak:

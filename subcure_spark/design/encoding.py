@@ -1,7 +1,7 @@
 """Turn a block's columns into the numbers that the estimators see."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +11,16 @@ from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, FirstPass, Profile
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest, add_digests
-from subcure_spark.engine.hashing import checksum, combine
+from subcure_spark.engine.hashing import checksum, combine, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, InputError, refuse
 from subcure_spark.spec.names import fold, listing
 from subcure_spark.spec.query import Query, model_columns
 from subcure_spark.spec.roles import columns_by_role
+
+MOST_FORMED = 300  # columns that a task holds with their dummies: instruments, and all of Z beside fixed effects
+WEIGHT_RANGE = 1e8  # the most that a weight may exceed the median one
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ class Categorical:
 class Encoding:
     """A block recipe: `block.derive(encoding)` is the block's complete rows, encoded.
 
-    The outcome is centred but not scaled.
+    The outcome and a dose are centred but not scaled. Weights are divided by their median. A `view` changes the
+    encoded rows further, and may need blocks that hold whole groups.
     """
 
     columns: tuple[str, ...]
@@ -57,6 +61,40 @@ class Encoding:
     outcome: Numeric
     numeric: tuple[Numeric, ...]
     categorical: tuple[Categorical, ...]
+    instruments: tuple[str, ...] = ()
+    dose: Numeric | None = None
+    weights: Numeric | None = None
+    cluster: str | None = None
+    fixed_effects: tuple[str, ...] = ()
+    view: Callable[[Block, Rows], Rows] | None = None
+
+    @property
+    def slot(self) -> str | None:
+        """A block keeps only its latest view."""
+        return None if self.view is None else "view"
+
+    @property
+    def raw(self) -> "Encoding":
+        return self if self.view is None else replace(self, view=None)
+
+    @property
+    def complete(self) -> Complete:
+        return Complete(self.columns, None if self.weights is None else self.weights.name)
+
+    @property
+    def effect_scale(self) -> float:
+        """The size of an effect that moves the outcome by its typical spread."""
+        return self.outcome.scale / (self.dose.scale if self.dose else 1.0)
+
+    @property
+    def values_per_row(self) -> int:
+        """About how many numbers an encoded row holds."""
+        return len(self.columns) + (self.width + len(self.fixed_effects)) * bool(self.fixed_effects)
+
+    def columns_of(self, name: str) -> range:
+        """A confounder's or an instrument's place in Z."""
+        spans = {column.name: range(i, i + 1) for i, column in enumerate(self.numeric, 1)}
+        return (spans | {f.name: range(f.start, f.start + len(f.levels)) for f in self.categorical})[name]
 
     @property
     def width(self) -> int:
@@ -70,12 +108,19 @@ class Encoding:
 
     def positions(self, block: Block) -> np.ndarray:
         """Where in the block each encoded row stands."""
-        return np.flatnonzero(block.derive(Complete(self.columns)))
+        return np.flatnonzero(block.derive(self.complete))
 
     def __call__(self, block: Block) -> Rows:
-        if not block.derive(Complete(self.columns)).all():
+        if self.view is not None:
+            return self.view(block, block.derive(self.raw))
+        if not block.derive(self.complete).all():
             block = block.take(self.positions(block), self.columns)
-        treated = codes_in(block[self.treatment], {self.treated: 1}) == 1
+        if self.dose is None:
+            is_treated = codes_in(block[self.treatment], {self.treated: 1}) == 1
+            treated, treated_words = is_treated.astype(float), is_treated.astype(np.uint64)
+        else:
+            doses = as_floats(block[self.treatment]) + 0.0
+            treated, treated_words = doses - self.dose.centre, doses.view(np.uint64)
         raw = [as_floats(block[column.name]) + 0.0 for column in (self.outcome, *self.numeric)]  # no -0.0
         dense = np.empty((len(raw), block.size))
         dense[0] = 1
@@ -87,19 +132,32 @@ class Encoding:
             encoded[:] = codes_in(block[factor.name], {v: i for i, v in enumerate(factor.levels, factor.start)})
         if (codes < 0).any():
             raise DataChangedError("The table changed between two passes: it has a new category. Audit a snapshot.")
+        weights = None if self.weights is None else as_floats(block[self.weights.name])
+        cluster = None if self.cluster is None else value_words(block[self.cluster])
+        levels = [value_words(block[name]) for name in self.fixed_effects]
         words = [
-            treated.astype(np.uint64),
+            treated_words,
             *(values.view(np.uint64) for values in raw),
             *codes.astype(np.uint64),
+            *(values.view(np.uint64) for values in (weights, cluster, *levels) if values is not None),
         ]
-        cell = combine(words, block.size)
-        outcome = raw[0] - self.outcome.centre
-        return Rows(treated.astype(float), outcome, dense, codes, np.ones(block.size), cell, self.width)
+        return Rows(
+            treated=treated,
+            outcome=raw[0] - self.outcome.centre,
+            dense=dense,
+            codes=codes,
+            copies=np.ones(block.size),
+            cell=combine(words, block.size),
+            width=self.width,
+            weight=None if weights is None or self.weights is None else weights / self.weights.centre,
+            cluster=cluster,
+            levels=np.array(levels) if levels else None,
+        )
 
 
 def with_declared_codes(query: Query, schema: pa.Schema) -> Query:
     """A pandas categorical of numbers says that they are codes."""
-    types = {name: schema.field(name).type for name in query.confounders}
+    types = {name: schema.field(name).type for name in (*query.confounders, *query.instruments)}
     codes = [name for name, kind in types.items() if pa.types.is_dictionary(kind) and kind_of(kind) != "text"]
     return replace(query, categorical=[*query.categorical, *codes])
 
@@ -116,8 +174,8 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
         for name, data_type in types.items()
         if kind_of(data_type) == "other"
     ]
-    roles = dict(columns_by_role(query))
-    for name, role in roles.items():
+    roles = list(columns_by_role(query))
+    for name, role in roles:
         if role.holds == "numbers" and (kind := kind_of(types[name])) in ("text", "time"):
             problems.append(
                 f"The {role.label} {name!r} holds {'text' if kind == 'text' else 'dates or times'}, not numbers. "
@@ -126,38 +184,91 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
     refuse(problems)
     discrete = [
         name
-        for name, role in roles.items()
+        for name, role in roles
         if role.holds == "labels" or (role.holds == "either" and is_categorical(name, query.categorical, schema))
     ]
-    return FirstPass(discrete, [name for name in roles if name not in discrete], query.treatment)
+    numeric = [
+        name for name, role in roles if role.holds == "numbers" or (role.holds == "either" and name not in discrete)
+    ]
+    keys = [name for name, role in roles if role.holds == "keys"]
+    return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights)
 
 
 def build_encoding(query: Query, profile: Profile) -> Encoding:
     _check_rows(profile)
     sample = Block.of(profile.sample)
-    numeric = tuple(_lossless(name, sample) for name in query.confounders if name not in profile.levels)
+    columns = (*query.confounders, *query.instruments)
+    numeric = tuple(_lossless(name, sample) for name in columns if name not in profile.levels)
     categorical: list[Categorical] = []
     width = 1 + len(numeric)
-    for name in query.confounders:
+    for name in columns:
         if name in profile.levels:
             levels = sorted(profile.levels[name], key=lambda v: (fold(v), v) if isinstance(v, str) else v)
             categorical.append(Categorical(name, tuple(levels), width))
             width += len(levels)
-    if width - 1 > MOST_COLUMNS:
-        largest = sorted(categorical, key=lambda column: -len(column.levels))[:3]
-        sizes = "".join(f" {column.name!r} has {len(column.levels):,} categories." for column in largest)
-        raise InputError(
-            f"The confounders make {width - 1:,} encoded columns, and the limit is {MOST_COLUMNS:,}.{sizes} "
-            "Leave a confounder out, or group rare categories."
+    dose = _dose(query.treatment, sample) if query.continuous else None
+    encoding = Encoding(
+        columns=model_columns(query),
+        treatment=query.treatment,
+        treated=None if dose else treated_value(query.treatment, profile.levels[query.treatment], query.treated),
+        outcome=_standardised(query.outcome, sample),
+        numeric=numeric,
+        categorical=tuple(categorical),
+        instruments=tuple(query.instruments),
+        dose=dose,
+        weights=None if query.weights is None else _standardised(query.weights, sample),
+        cluster=query.cluster_by,
+        fixed_effects=tuple(query.fixed_effects),
+    )
+    refuse([*_too_wide(encoding), *_unusable_values(encoding, profile)])
+    return encoding
+
+
+def _too_wide(encoding: Encoding) -> Iterator[str]:
+    largest = sorted(encoding.categorical, key=lambda column: -len(column.levels))[:3]
+    sizes = "".join(f" {column.name!r} has {len(column.levels):,} categories." for column in largest)
+    instruments = sum(len(encoding.columns_of(name)) for name in encoding.instruments)
+    most = MOST_FORMED if encoding.fixed_effects else MOST_COLUMNS
+    if instruments > MOST_FORMED:
+        yield f"The instruments make {instruments:,} encoded columns, and the limit is {MOST_FORMED}.{sizes} Use fewer."
+    elif encoding.width - 1 > most:
+        yield (
+            f"The confounders{' and instruments' * bool(instruments)} make {encoding.width - 1:,} encoded columns, and "
+            f"the limit is {most:,}{' beside fixed effects' * bool(encoding.fixed_effects)}.{sizes} "
+            "Name a confounder with many categories in --fixed-effects instead, or leave one out."
         )
-    treated = treated_value(query.treatment, profile.levels[query.treatment], query.treated)
-    outcome = _standardised(query.outcome, sample)
-    return Encoding(model_columns(query), query.treatment, treated, outcome, numeric, tuple(categorical))
+
+
+def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
+    def is_constant(name: str) -> bool:
+        return name in profile.extremes and profile.extremes[name][0] == profile.extremes[name][1]
+
+    if encoding.dose and is_constant(encoding.treatment):
+        yield f"The treatment {encoding.treatment!r} has only one value among the rows analysed, so it has no effect."
+    if encoding.cluster is not None and is_constant(encoding.cluster):
+        yield (
+            f"All the rows analysed lie in one cluster of {encoding.cluster!r}, which gives no standard error. "
+            "Cluster by a finer column, or leave --cluster-by out."
+        )
+    if (weights := encoding.weights) is not None:
+        low, high = profile.extremes[weights.name]
+        if low < 0:
+            yield (
+                f"The weight {weights.name!r} is negative in some rows, down to {low:g}. "
+                "Correct those, or make them missing or zero so that their rows are excluded."
+            )
+        elif high > WEIGHT_RANGE * weights.centre:
+            yield (
+                f"The weight {weights.name!r} reaches {high:g}, more than {WEIGHT_RANGE:g} times its median. 64-bit "
+                "sums would lose the other rows. Make missing-value codes missing, or cap the weights."
+            )
 
 
 def _check_rows(profile: Profile) -> None:
     if not profile.rows:
         raise InputError("The table is empty: it has no rows to analyse. Check the input, and --where if given.")
+    if not profile.complete and profile.weightless:
+        raise InputError("Every complete row has a weight of zero, so none is left to analyse. Check --weights.")
     if not profile.complete:
         counts = ", ".join(f"{name!r} in {count:,}" for name, count in profile.missing.most_common(5) if count)
         raise InputError(
@@ -172,6 +283,13 @@ def _standardised(name: str, sample: Block) -> Numeric:
     centre = values[len(values) // 2]
     distances = np.sort(np.abs(values[values != centre] - centre))
     return Numeric(name, float(centre), float(distances[(len(distances) - 1) // 2]) if len(distances) else 1.0)
+
+
+def _dose(name: str, sample: Block) -> Numeric:
+    """Centred so that some rows lie above zero. Those count as the treated arm."""
+    column, values = _standardised(name, sample), as_floats(sample[name])
+    lower = values[values < column.centre]
+    return replace(column, centre=float(lower.max())) if len(lower) and column.centre == values.max() else column
 
 
 def _lossless(name: str, sample: Block) -> Numeric:
@@ -204,7 +322,7 @@ class CellDigest:
     """A kernel: the digest of the complete rows as the model sees them."""
 
     def __init__(self, encoding: Encoding) -> None:
-        self.encoding, self.columns = encoding, encoding.columns
+        self.encoding, self.columns = encoding.raw, encoding.columns
 
     def __call__(self, block: Block) -> Digest:
         return Digest(block.size, checksum(block.derive(self.encoding).cell))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.hashing import hash_rows, tally
+from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present
 from subcure_spark.errors import InputError
@@ -16,25 +16,27 @@ MOST_COLUMNS = 2_000
 LARGEST_VALUE = 1e60  # fourth powers must stay finite
 SAMPLE_CELLS = 16_384
 SAMPLE_VALUES = 500_000
+_WHOLE_UP_TO = {16: 2**11, 32: 2**24, 64: 2**53}  # by the bits of a floating-point type
 
 
 @dataclass(frozen=True)
 class Complete:
-    """A block recipe: which rows have a value in every one of these columns."""
+    """A block recipe: which rows have a value in every one of these columns, and a weight other than zero."""
 
     columns: tuple[str, ...]
+    weights: str | None = None
 
     def __call__(self, block: Block) -> np.ndarray:
         complete = np.ones(block.size, bool)
         for name in self.columns:
             if block[name].null_count or not pa.types.is_integer(block[name].type):
                 complete &= is_present(block[name])
-        return complete
+        return complete if self.weights is None else complete & (as_floats(block[self.weights]) != 0)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """`levels` and `sample` cover the complete rows. The sample is the distinct rows of lowest hash."""
+    """`levels`, `extremes` and `sample` cover the complete rows. The sample is the distinct rows of lowest hash."""
 
     rows: int
     complete: int
@@ -43,6 +45,8 @@ class Profile:
     sample: pa.Table
     sample_hashes: np.ndarray
     sample_counts: np.ndarray
+    extremes: dict[str, tuple[float, float]]  # of each number, and of the hashes of each key
+    weightless: int  # rows that are excluded only for a weight of zero
 
     @property
     def sample_is_whole(self) -> bool:
@@ -57,24 +61,40 @@ class Profile:
 class FirstPass:
     """A kernel. `discrete` columns have their levels counted, and `numeric` ones must be finite."""
 
-    def __init__(self, discrete: Sequence[str], numeric: Sequence[str], treatment: str | None = None) -> None:
-        self.discrete, self.numeric, self.treatment = discrete, numeric, treatment
-        self.columns = (*discrete, *numeric)
+    def __init__(
+        self,
+        discrete: Sequence[str],
+        numeric: Sequence[str],
+        treatment: str | None = None,
+        keys: Sequence[str] = (),
+        weights: str | None = None,
+    ) -> None:
+        self.discrete, self.numeric, self.treatment, self.keys, self.weights = (
+            discrete,
+            numeric,
+            treatment,
+            keys,
+            weights,
+        )
+        self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys]))
         self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns))
 
     def __call__(self, block: Block) -> Profile:
         missing = Counter({name: block.size - int(is_present(block[name]).sum()) for name in self.columns})
-        complete = block
-        if missing.total():
-            complete = block.take(np.flatnonzero(Complete(self.columns)(block)), self.columns)
-        for name in self.numeric:
-            _check_finite(name, as_floats(complete[name]))
+        complete, weightless = block, 0
+        if missing.total() or self.weights is not None:
+            complete = block.take(np.flatnonzero(Complete(self.columns, self.weights)(block)), self.columns)
+            weightless = 0 if self.weights is None else int(Complete(self.columns)(block).sum()) - complete.size
+        extremes = {name: _key_extremes(name, complete[name]) for name in self.keys}
+        extremes |= {name: _finite_extremes(name, as_floats(complete[name])) for name in self.numeric}
         levels = {name: self._count_levels(name, complete[name]) for name in self.discrete}
         hashes = hash_rows(complete, self.columns)
         positions, counts = self._lowest(hashes, np.ones(complete.size, np.int64))
         chosen = complete.take(positions, self.columns)
         sample = pa.table({name: decoded(chosen[name]) for name in self.columns})
-        return Profile(block.size, complete.size, missing, levels, sample, hashes[positions], counts)
+        return Profile(
+            block.size, complete.size, missing, levels, sample, hashes[positions], counts, extremes, weightless
+        )
 
     def merge(self, parts: list[Profile]) -> Profile:
         levels: dict[str, Counter[Level]] = {name: Counter() for name in self.discrete}
@@ -92,6 +112,11 @@ class FirstPass:
             sample=pa.concat_tables([part.sample for part in parts]).take(positions),
             sample_hashes=hashes[positions],
             sample_counts=copies,
+            extremes={
+                name: (min(part.extremes[name][0] for part in parts), max(part.extremes[name][1] for part in parts))
+                for name in parts[0].extremes
+            },
+            weightless=sum(part.weightless for part in parts),
         )
 
     def _lowest(self, hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,21 +144,34 @@ class FirstPass:
         if count > MOST_COLUMNS and name == self.treatment:
             raise InputError(
                 f"The treatment {name!r} has more than {MOST_COLUMNS:,} different values. "
-                "It must name two arms: make a 0/1 column from it."
+                "It must name two arms: make a 0/1 column from it. If it is a dose, add --continuous."
             )
         if count > MOST_COLUMNS:
             raise InputError(
                 f"Column {name!r} has more than {MOST_COLUMNS:,} categories, the limit for encoded columns. "
-                "If it is a key or free text, leave it out. If it holds numbers, store them as numbers. "
-                "Otherwise group its rare categories."
+                "To adjust for all of them, name it in --fixed-effects instead. If it holds numbers, store them as "
+                "numbers. If it is a key or free text, leave it out."
             )
 
 
-def _check_finite(name: str, values: np.ndarray) -> None:
-    if len(values) and max(values.max(), -values.min()) > LARGEST_VALUE:
-        value = values[np.abs(values).argmax()]
+def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:
+    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    if max(high, -low) > LARGEST_VALUE:
+        value = high if high >= -low else low
         kind = "an infinite value" if np.isinf(value) else f"a value beyond {LARGEST_VALUE:g}"
         raise InputError(
             f"Column {name!r} holds {kind} ({value:g}). "
             "Correct it, or make it a missing value so that its row is excluded."
         )
+    return low, high
+
+
+def _key_extremes(name: str, array: pa.Array) -> tuple[float, float]:
+    stored = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    if pa.types.is_floating(stored) and np.abs(as_floats(array)).max(initial=0) > _WHOLE_UP_TO[stored.bit_width]:
+        raise InputError(
+            f"Column {name!r} holds ids as floating-point numbers that are too long to keep every digit, so different "
+            "ids may have become one. Load it again as integers or text."
+        )
+    hashes = mix(value_words(array)).astype(float)
+    return float(hashes.min(initial=np.inf)), float(hashes.max(initial=-np.inf))

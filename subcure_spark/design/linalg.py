@@ -5,18 +5,21 @@ import numpy as np
 RANK_TOLERANCE = 1e-11
 
 
-def spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(gram: np.ndarray, squares: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and axes with axes' gram axes = diag(values), found after scaling the diagonal to 1."""
-    diagonal = gram.diagonal()
+    diagonal = gram.diagonal() if squares is None else squares
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, axes = np.linalg.eigh(gram * scale * scale[:, None])
     return values, axes * scale[:, None]
 
 
-def whitener(gram: np.ndarray) -> np.ndarray:
-    """W with W' gram W = I. It has one column per independent direction, and W W' inverts `gram`."""
-    values, axes = spectrum(gram)
-    used = values > RANK_TOLERANCE * values.max(initial=0)
+def whitener(gram: np.ndarray, squares: np.ndarray | None = None) -> np.ndarray:
+    """W with W' gram W = I. It has one column per independent direction, and W W' inverts `gram`.
+
+    Where other columns were partialled out of `gram`, `squares` is its diagonal from before that.
+    """
+    values, axes = spectrum(gram, squares)
+    used = values > RANK_TOLERANCE * values.max(initial=1)
     return axes[:, used] / np.sqrt(values[used])
 
 

@@ -2,13 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from subcure_spark.engine.hashing import tally
 
 T = TypeVar("T")
+
+
+class Keyed(NamedTuple):
+    """The distinct keys of some rows in ascending order, and each row's place among them."""
+
+    keys: np.ndarray
+    places: np.ndarray
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """By key, for each row of `values`."""
+        return np.array([np.bincount(self.places, row, len(self.keys)) for row in values], float)
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,9 @@ class Rows:
     Z has `width` columns: those of `dense` (the intercept, then the numeric confounders), then one dummy per
     level. `codes` holds, for each categorical confounder, the column of Z that is 1. The dummies are never
     formed, so the cost follows the non-zero entries. Both arrays have one column per row.
+
+    Instruments are columns of Z too, after the confounders of their kind. The arrays after `width` are there only
+    where the model has that role.
     """
 
     treated: np.ndarray
@@ -27,23 +41,58 @@ class Rows:
     copies: np.ndarray
     cell: np.ndarray
     width: int
+    weight: np.ndarray | None = None  # of one copy
+    cluster: np.ndarray | None = None  # keys
+    levels: np.ndarray | None = None  # keys, for each fixed effect
+    # Once the fixed effects are partialled out:
+    side: np.ndarray | None = None  # the arm
+    level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
+    grouped: np.ndarray | None = None  # whether the row's block has its whole level of the largest effect
     _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.cell)
 
+    @property
+    def mass(self) -> np.ndarray:
+        return self.copies if self.weight is None else self.copies * self.weight
+
+    @property
+    def arm(self) -> np.ndarray:
+        """1 for the treated rows, or for those whose dose is above the usual one."""
+        return self.remembered("arm", None, lambda: (self.treated > 0) * 1.0) if self.side is None else self.side
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.weight is None else values * self.weight
+
+    def by_cluster(self) -> Keyed:
+        return self._keyed("cluster", self.cluster)
+
+    def by_level(self, effect: int) -> Keyed:
+        assert self.levels is not None
+        return self._keyed(f"level {effect}", self.levels[effect])
+
+    def _keyed(self, kind: str, keys: np.ndarray | None) -> Keyed:
+        assert keys is not None
+        return self.remembered(kind, None, lambda: Keyed(*np.unique(keys, return_inverse=True)))
+
     def take(self, positions: np.ndarray) -> "Rows":
         return self._with_arrays(lambda name: getattr(self, name).take(positions, axis=-1))
 
     def _with_arrays(self, make: Callable[[str], np.ndarray]) -> "Rows":
-        arrays: dict[str, Any] = {name: make(name) for name in _ARRAYS}
+        arrays: dict[str, Any] = {name: make(name) for name in _ARRAYS if getattr(self, name) is not None}
         return Rows(**arrays, width=self.width)
 
     def with_copies(self, copies: np.ndarray) -> "Rows":
         return replace(self, copies=copies.astype(float, copy=False))
 
     def with_dense(self, dense: np.ndarray) -> "Rows":
-        return replace(self, dense=dense, _last={})
+        return self.with_columns(dense=dense)
+
+    def with_columns(self, **arrays: Any) -> "Rows":
+        """Other numbers for the same rows, which keep their clusters and levels."""
+        kept = {kind: last for kind, last in self._last.items() if kind.startswith(("cluster", "level"))}
+        return replace(self, **arrays, _last=kept)
 
     def remembered(self, kind: str, key: object, compute: Callable[[], T]) -> T:
         """The last result of this kind, if it was for this very key. It must not depend on the copies."""
@@ -93,9 +142,9 @@ class Rows:
                 gram[second, first] = gram[first, second].T
         return gram
 
-    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+    def quadratic(self, matrix: np.ndarray, kind: str = "quadratic") -> np.ndarray:
         """z'Mz for each row z, with M symmetric. Do not change the result: one pass asks for it several times."""
-        return self.remembered("quadratic", matrix, lambda: self._quadratic(matrix))
+        return self.remembered(kind, matrix, lambda: self._quadratic(matrix))
 
     def _quadratic(self, matrix: np.ndarray) -> np.ndarray:
         size = len(self.dense)
@@ -113,7 +162,7 @@ class Rows:
         return self.times(np.eye(self.width)).T
 
 
-_ARRAYS = tuple(item.name for item in fields(Rows) if item.type is np.ndarray)
+_ARRAYS = tuple(item.name for item in fields(Rows) if item.type in (np.ndarray, np.ndarray | None))
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

@@ -151,6 +151,14 @@ def find(sorted_hashes: np.ndarray, hashes: np.ndarray) -> tuple[np.ndarray, np.
     return rows[found], places[found]
 
 
+def places_in(sorted_hashes: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+    """Each hash's place among `sorted_hashes`, or one past the last if it is not there."""
+    places = np.searchsorted(sorted_hashes, hashes)
+    if len(sorted_hashes):
+        places[sorted_hashes.take(places, mode="clip") != hashes] = len(sorted_hashes)
+    return places
+
+
 def tally(hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One position for each distinct hash, in the hashes' order, and the sum of its counts."""
     order = np.argsort(hashes)

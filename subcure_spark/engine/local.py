@@ -1,8 +1,9 @@
 """The in-memory engine."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,11 +13,15 @@ import pyarrow.compute as pc
 from subcure_spark.engine.scan import (
     BLOCK_ROWS,
     MERGE_WIDTH,
+    SPREAD,
     Block,
     Kernel,
     Marks,
+    Parts,
     Selection,
     Table,
+    by_part,
+    contiguous,
     merge_all,
     within_quota,
 )
@@ -34,17 +39,19 @@ class LocalTable(Table):
     def __init__(self, data: pa.Table, frame: Any = None) -> None:
         self.data, self.frame, self.schema = data, frame, data.schema
         self._blocks = [Block.of(data.slice(i, BLOCK_ROWS)) for i in range(0, len(data) or 1, BLOCK_ROWS)]
+        self._scanned = self._blocks
 
     def _scan(self, kernel: Kernel[T]) -> T:
-        return merge_all(kernel, self._map(kernel))[0]
+        return merge_all(kernel, _mapped(kernel, self._scanned))[0]
 
-    def _map(self, function: Callable[[Block], T]) -> Iterator[T]:
-        if len(self._blocks) == 1:
-            yield function(self._blocks[0])
-            return
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
-            for i in range(0, len(self._blocks), MERGE_WIDTH):
-                yield from threads.map(function, self._blocks[i : i + MERGE_WIDTH])
+    def group(self, grouping: Parts) -> None:
+        order, runs = by_part(np.concatenate([grouping(block[grouping.column]) for block in self._blocks]))
+        columns, self._scanned = _Reordered(self.data, order), []
+        for part, start, size in runs:
+            step = BLOCK_ROWS if part == SPREAD else size
+            for first in range(start, start + size, step):
+                length = min(step, start + size - first)
+                self._scanned.append(Block(_Window(columns, first, length), length))
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("checking that the id is unique")
@@ -52,7 +59,7 @@ class LocalTable(Table):
         return counts.field("values").filter(pc.greater(counts.field("counts"), 1))[:3].to_pylist()
 
     def _deleted(self, selection: Selection) -> np.ndarray:
-        return within_quota(Marks.joined(list(self._map(selection))))
+        return within_quota(Marks.joined(list(_mapped(selection, self._blocks))))
 
     def _rows(self, mask: np.ndarray) -> Any:
         return self.data.filter(mask) if self.frame is None else self.frame.iloc[np.flatnonzero(mask)].copy()
@@ -65,3 +72,41 @@ class LocalTable(Table):
 
     def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
         yield self.data.filter(self._deleted(selection) == removed)
+
+
+def _mapped(function: Callable[[Block], T], blocks: list[Block]) -> Iterator[T]:
+    if len(blocks) == 1:
+        yield function(blocks[0])
+        return
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
+        for i in range(0, len(blocks), MERGE_WIDTH):
+            yield from threads.map(function, blocks[i : i + MERGE_WIDTH])
+
+
+class _Reordered:
+    """A table's rows in another order. A column is copied when it is first read."""
+
+    def __init__(self, data: pa.Table, order: np.ndarray) -> None:
+        self.data, self.order = data, pa.array(order)
+        self._columns: dict[str, pa.ChunkedArray] = {}
+        self._lock = Lock()
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        with self._lock:
+            if name not in self._columns:
+                self._columns[name] = self.data[name].take(self.order)
+            return self._columns[name]
+
+
+class _Window(Mapping[str, pa.Array]):
+    def __init__(self, columns: _Reordered, start: int, size: int) -> None:
+        self.columns, self.start, self.size = columns, start, size
+
+    def __getitem__(self, name: str) -> pa.Array:
+        return contiguous(self.columns.column(name).slice(self.start, self.size))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns.data.schema.names)
+
+    def __len__(self) -> int:
+        return len(self.columns.data.schema)

@@ -18,6 +18,7 @@ B = TypeVar("B")
 BLOCK_ROWS = 65_536
 MERGE_WIDTH = 8
 EVERY_COPY = np.iinfo(np.int64).max
+SPREAD = -1  # the part of a row whose group is too large for one block
 
 log = logging.getLogger("subcure_spark")
 
@@ -27,12 +28,12 @@ class Block:
 
     def __init__(self, columns: Mapping[str, pa.Array], size: int) -> None:
         self._columns = columns
-        self._derived: dict[Hashable, Any] = {}
+        self._derived: dict[Hashable, tuple[Hashable, Any]] = {}
         self.size = size
 
     @classmethod
     def of(cls, data: pa.Table | pa.RecordBatch, names: Sequence[str] | None = None) -> "Block":
-        arrays = [_contiguous(column) for column in data.columns]
+        arrays = [contiguous(column) for column in data.columns]
         return cls(dict(zip(data.schema.names if names is None else names, arrays, strict=True)), len(data))
 
     def __getitem__(self, name: str) -> pa.Array:
@@ -46,13 +47,15 @@ class Block:
         return pa.table(dict(self._columns))
 
     def derive(self, recipe: Callable[["Block"], T]) -> T:
-        """`recipe(self)`, remembered under the recipe, which must be hashable."""
-        if recipe not in self._derived:
-            self._derived[recipe] = recipe(self)
-        return self._derived[recipe]
+        """`recipe(self)`, remembered under the recipe, which must be hashable. Recipes of one `slot` take turns."""
+        slot = getattr(recipe, "slot", None) or recipe
+        known = self._derived.get(slot)
+        if known is None or (slot is not recipe and known[0] != recipe):
+            self._derived[slot] = known = recipe, recipe(self)
+        return known[1]
 
 
-def _contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+def contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(column, pa.ChunkedArray):
         return column
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
@@ -150,6 +153,25 @@ def within_quota(marks: Marks) -> np.ndarray:
     return deleted
 
 
+class Parts(Protocol):
+    """Each row's part, from its value in one column."""
+
+    @property
+    def column(self) -> str: ...
+
+    @property
+    def parts(self) -> int: ...
+
+    def __call__(self, values: pa.Array) -> np.ndarray: ...
+
+
+def by_part(parts: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int, int]]]:
+    """An order of the rows, and each part with the place where it starts in that order and its length."""
+    order, counts = np.argsort(parts, kind="stable"), np.bincount(parts - SPREAD)
+    starts = np.cumsum(counts) - counts
+    return order, [(int(i) + SPREAD, int(starts[i]), int(counts[i])) for i in np.flatnonzero(counts)]
+
+
 class Table(ABC):
     """A table that can be scanned. `passes` counts the scans."""
 
@@ -202,6 +224,10 @@ class Table(ABC):
 
     @abstractmethod
     def _scan(self, kernel: Kernel[T]) -> T: ...
+
+    @abstractmethod
+    def group(self, grouping: Parts) -> None:
+        """From now on, each part is one block of a scan. Rows that are `SPREAD` make further blocks."""
 
     @abstractmethod
     def repeated_values(self, column: str) -> list[object]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StructField, StructType
 
 from subcure_spark.engine.packing import from_bytes
-from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Selection, Table, merge_all
+from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Parts, Selection, Table, merge_all
 from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped
 from subcure_spark.engine.spark_tasks import (
     PIECES,
@@ -28,9 +28,11 @@ from subcure_spark.engine.spark_tasks import (
     merge_partition,
     pack_partition,
     read_packed,
+    read_parts,
     read_rows,
     results_in,
     serialise_partition,
+    split_partition,
 )
 from subcure_spark.engine.watch import Checksums, Watch
 from subcure_spark.errors import InputError, SubcureError
@@ -47,6 +49,7 @@ class _Held:
 
     cells: DataFrame
     columns: frozenset[str]
+    grouped: bool
 
 
 class SparkTable(Table):
@@ -67,6 +70,8 @@ class SparkTable(Table):
             self._renamed, self._partitions = self._renamed.coalesce(MOST_RESULTS), MOST_RESULTS
         self._watch = Watch()
         self._held: _Held | None = None
+        self._cached: list[DataFrame] = []
+        self._grouping: Parts | None = None
         self._counter: Table = self
 
     def announce(self, purpose: str) -> None:
@@ -76,10 +81,19 @@ class SparkTable(Table):
         if self._holds(columns):
             return
         self.release()
+        self._pack(columns)
+
+    def group(self, grouping: Parts) -> None:
+        self._grouping = grouping
+        if self._held is not None:  # the blocks so far stay, as the new ones are made from them
+            self._pack(self._held.columns)
+
+    def _pack(self, columns: Collection[str]) -> None:
         names = [name for name in self.schema.names if name in columns]
         rows, read = self._reading(names)
         try:
-            self._held = _Held(rows.mapInArrow(pack_partition(read), "cell binary").persist(STORAGE), frozenset(names))
+            self._cached.append(rows.mapInArrow(pack_partition(read), "cell binary").persist(STORAGE))
+            self._held = _Held(self._cached[-1], frozenset(names), self._grouping is not None)
         except Exception as refusal:  # serverless compute has an error class of its own
             reason = (str(refusal).strip().splitlines() or [type(refusal).__name__])[0][:200]
             self.notes = [
@@ -91,16 +105,16 @@ class SparkTable(Table):
         return self._held is not None
 
     def release(self) -> None:
-        held, self._held = self._held, None
-        if held is not None:
+        self._held = None
+        while self._cached:
             with suppress(Exception):  # a session that has ended holds nothing, and its error would hide the first
-                held.cells.unpersist()
+                self._cached.pop().unpersist()
 
     def narrowed(self, column: str, values: pa.ChunkedArray) -> "SparkTable":
         wanted = F.broadcast(frame_from_arrow(self.session(), pa.table({"wanted": values})))
         part = copy(self)
         part._renamed = self._renamed.join(wanted, F.col(self._alias[column]) == F.col("wanted"), "left_semi")
-        part._watch, part._held = Watch(), None
+        part._watch, part._held, part._cached, part._grouping = Watch(), None, [], None
         return part
 
     def selected(self, selection: Selection) -> "SparkTable":
@@ -125,11 +139,18 @@ class SparkTable(Table):
 
     def _reading(self, columns: Sequence[str]) -> tuple[DataFrame, Reader]:
         """The analysed rows with at least these columns, and how a task reads them."""
-        if self._held is not None and self._holds(columns):
-            return self._held.cells, read_packed
         names = list(dict.fromkeys([*columns, *self._watch.columns]))
-        rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
-        return rows, read_rows(names, Checksums(self._watch.columns, names))
+        checksums, held = Checksums(self._watch.columns, names), self._held if self._holds(columns) else None
+        if held is not None:
+            rows, read = held.cells, cast(Reader, read_packed)
+        else:
+            rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
+            read = read_rows(names, checksums)
+        if self._grouping is None or (held is not None and held.grouped):
+            return rows, read
+        pieces = rows.mapInArrow(split_partition(read, self._grouping, names), "part long, piece binary")
+        tasks = max(self._partitions or 0, min(self._grouping.parts, MOST_RESULTS), 1)
+        return pieces.repartition(tasks, "part").sortWithinPartitions("part"), read_parts(checksums)
 
     def _scan(self, kernel: Kernel[T]) -> T:
         checksums = Checksums(self._watch.columns, ())

@@ -4,14 +4,15 @@ import pickle
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
-from subcure_spark.engine.packing import blocks_of, from_cells, to_bytes, to_cells
-from subcure_spark.engine.scan import Block, Both, Kernel, Selection, merge_all
+from subcure_spark.engine.packing import blocks_of, from_bytes, from_cells, to_bytes, to_cells
+from subcure_spark.engine.scan import SPREAD, Block, Both, Kernel, Parts, Selection, by_part, merge_all
 from subcure_spark.engine.values import decoded
 from subcure_spark.engine.watch import Checksums, Seen
 from subcure_spark.errors import SubcureError
@@ -40,6 +41,36 @@ def read_rows(names: Sequence[str], checksums: Checksums) -> Reader:
 def read_packed(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
     """From the blocks that `pack_partition` made."""
     return cast(Iterator[tuple[Seen, pa.Table]], from_cells(batches))
+
+
+def split_partition(read: Reader, grouping: Parts, names: Sequence[str]) -> Task:
+    """Each block's rows by part, as bytes to shuffle. Spread rows get a negative part of the partition's own."""
+
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        context = TaskContext.get()
+        assert context is not None
+        for _, data in read(batches):
+            block = Block.of(data)
+            order, runs = by_part(grouping(block[grouping.column]))
+            rows = pa.table({name: decoded(block[name]).take(order) for name in names})
+            parts = [part if part != SPREAD else SPREAD - context.partitionId() for part, _, _ in runs]
+            pieces = [to_bytes(rows.slice(start, size)) for _, start, size in runs]
+            yield pa.record_batch([pa.array(parts, pa.int64()), pa.array(pieces, pa.binary())], ["part", "piece"])
+
+    return task
+
+
+def read_parts(checksums: Checksums) -> Reader:
+    """From the pieces of `split_partition`, sorted by part."""
+
+    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
+        pieces = (pair for batch in batches for pair in zip(*batch.columns, strict=True))
+        for part, pairs in groupby(pieces, lambda pair: pair[0].as_py()):
+            rows = (batch for _, piece in pairs for batch in from_bytes(piece.as_py()).to_batches())
+            for data in blocks_of(rows) if part < 0 else [pa.Table.from_batches(list(rows)).combine_chunks()]:
+                yield checksums(Block.of(data)), data
+
+    return read
 
 
 def pack_partition(read: Reader) -> Task:

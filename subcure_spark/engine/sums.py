@@ -9,7 +9,14 @@ T = TypeVar("T")
 def add(parts: Sequence[T | None]) -> T:
     given: list[Any] = [part for part in parts if part is not None]
     fields = zip(*given, strict=True)
-    return type(given[0])(*(add(f) if isinstance(f[0], tuple) else sum(f[1:], f[0]) for f in fields))
+    return type(given[0])(*map(_total, fields))
+
+
+def _total(terms: Sequence[Any]) -> Any:
+    """A type with a `total` adds many terms more quickly than two at a time."""
+    if isinstance(terms[0], tuple):
+        return add(terms)
+    return terms[0].total(terms) if hasattr(terms[0], "total") else sum(terms[1:], terms[0])
 
 
 def subtract(whole: T, part: T) -> T:

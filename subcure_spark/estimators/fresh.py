@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leaked, residues
+from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.interface import GRACE_STEPS, SETTLED, Estimator, EstimatorOf, F, Fit, Measure, Sums
 from subcure_spark.estimators.support import Support
@@ -28,6 +29,7 @@ class FreshSums(NamedTuple):
     sums: Sums
     dropped: Residues
     support: Support
+    checks: Any
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class FreshSummary:
             self.estimator.summarise(rows, anchor),
             residues(anchor.basis, rows, anchor.basis.dropped),
             Support.of(rows, anchor.contributions(rows)) if anchor.is_close else Support.nothing(),
+            self.estimator.checks(rows, anchor) if anchor.is_close else 0.0,
         )
 
 
@@ -49,6 +52,7 @@ def fresh_fit(estimator: EstimatorOf[F, Any], anchor: F, fresh: FreshSums) -> F 
     fit = estimator.solve(fresh.sums, anchor)
     if fit is None:
         return None
+    fit = estimator.checked(fit, fresh.checks) if anchor.is_close else fit
     drift = fit.drift if anchor.is_close else max(fit.drift, SETTLED)
     return replace(fit, drift=drift, support=fresh.support)  # type: ignore[type-var]
 
@@ -66,13 +70,13 @@ def settle(estimator: EstimatorOf[F, Any], anchor: F, measure: Measure, exactly:
     """
     good: tuple[F, Sums] | None = None
     rebased_at = None
-    for done in range(1, (MOST_REFINEMENTS if estimator.exact_from_sums else MOST_PASSES) + 1):
+    for done in range(1, (MOST_REFINEMENTS if estimator.one_step else MOST_PASSES) + 1):
         fresh = measure(FreshSummary(estimator, anchor))
         if retreat := estimator.retreat(anchor, fresh.sums, good):
             anchor = retreat
         else:
             fit = fresh_fit(estimator, anchor, fresh)
-            ended = fit is None or fit.drift < SETTLED or (estimator.exact_from_sums and not exactly and fit.precise)
+            ended = fit is None or fit.drift < SETTLED or (estimator.one_step and not exactly and fit.precise)
             suits = estimator.suits(anchor.basis, fresh.sums, roughly=not ended)
             if not (suits and not has_leaked(fresh.dropped)) and _has_moved(estimator, fresh.sums, rebased_at):
                 anchor, good, rebased_at = estimator.rebased(anchor, measure), None, fresh.sums
@@ -80,7 +84,7 @@ def settle(estimator: EstimatorOf[F, Any], anchor: F, measure: Measure, exactly:
                 return fit
             else:
                 good, anchor = (anchor, fresh.sums), fit
-        if not estimator.exact_from_sums and estimator.budget.ends_fit(done):
+        if not estimator.one_step and estimator.budget.ends_fit(done):
             break
     raise UnsettledError(estimator, done)
 
@@ -92,11 +96,20 @@ def _has_moved(estimator: _Some, sums: Sums, rebased_at: Sums | None) -> bool:
 
 def fit_rows(estimator: EstimatorOf[F, Any], rows: Rows, near: F | None = None, with_error: bool = True) -> F | None:
     """An exact fit of rows that are all in memory. None if the effect is not identified, or the fit stalls."""
+    try:
+        absorbed = estimator.absorbing_rows(rows)
+    except UnconvergedError:
+        estimator.budget.give_up()
+        return None
+    if absorbed is not None:
+        inner, view = absorbed
+        fit = fit_rows(inner, view(rows), near, with_error)
+        return fit and estimator.viewing(fit, view)
     anchor = near or estimator.origin()
-    if estimator.exact_from_sums:  # a step from nothing is as quick, and no wild row can have spoiled it
+    if estimator.one_step:  # a step from nothing is as quick, and no wild row can have spoiled it
         anchor = estimator.origin(anchor.basis)
     leaked, rebased_at = has_leaked(residues(anchor.basis, rows, anchor.basis.dropped)), None
-    for done in range(MOST_REFINEMENTS if estimator.exact_from_sums else MOST_RUNS):
+    for done in range(MOST_REFINEMENTS if estimator.one_step else MOST_RUNS):
         last = anchor.count > 0 or not with_error  # a first step from nothing only finds an anchor
         fit = estimator.solve(None, anchor, rows, with_error=with_error and last)
         sums = (fit and fit.sums) or estimator.summarise(rows, anchor, with_error=False)
@@ -119,4 +132,4 @@ def fit_rows(estimator: EstimatorOf[F, Any], rows: Rows, near: F | None = None, 
 def _suits(estimator: _Some, fit: Fit, sums: Sums, rows: Rows) -> bool:
     if estimator.suits(fit.basis, sums):
         return True
-    return not estimator.exact_from_sums and estimator.suits(fit.basis, estimator.summarise(rows, fit))
+    return not estimator.one_step and estimator.suits(fit.basis, estimator.summarise(rows, fit))

@@ -6,14 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.fixed.projection import LevelCounts, Projection
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.support import Contributions, Support
+from subcure_spark.estimators.variance import Errors
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS
 
@@ -28,6 +31,11 @@ class Sums(Protocol):
     @property
     def magnitudes(self) -> np.ndarray:
         """Sums of squares, which show whether a subtraction has cancelled digits."""
+
+    @property
+    def scores(self) -> ClusterScores: ...
+
+    def _replace(self, *, scores: ClusterScores) -> "Sums": ...
 
 
 class Measure(Protocol):
@@ -49,6 +57,18 @@ class Fit(Protocol):
     @property
     def count(self) -> int:
         """The rows fitted, or 0 for a mere guess."""
+
+    @property
+    def clusters(self) -> int | None:
+        """Those that have rows, where the error is clustered."""
+
+    @property
+    def levels(self) -> LevelCounts | None:
+        """Of the fixed effects."""
+
+    @property
+    def first_stage_f(self) -> float | None:
+        """Only a fit over the full table has it, and only with instruments."""
 
     @property
     def drift(self) -> float:
@@ -117,6 +137,7 @@ class FirstLook:
     whole: bool
     measure: Measure
     budget: Budget
+    errors: Errors
 
 
 class Proof(Enum):
@@ -158,6 +179,7 @@ class Update(Protocol):
     def shifts(self, rows: Rows) -> np.ndarray: ...
 
 
+View = Callable[[Rows], Rows]  # the same rows with other numbers
 F = TypeVar("F", bound=Fit)
 S = TypeVar("S", bound=Sums)
 
@@ -166,7 +188,9 @@ class EstimatorOf(ABC, Generic[F, S]):
     """An estimator with fits F and sums S. Sums are taken at an anchor, an earlier fit. A fit is one step from it."""
 
     roles: ClassVar[frozenset[str]] = BASIC_FIELDS  # the fields of `Query` that it honours; others are refused
-    exact_from_sums: ClassVar[bool] = False  # whether sums give the exact effect however far the anchor is
+    one_step: ClassVar[bool] = False  # whether sums give the exact effect however far the anchor is
+    additive: ClassVar[bool] = True  # whether a row's part in the sums stays the same when other rows go
+    exact_from_sums: ClassVar[bool] = False  # both: sums that are added and subtracted give the exact effect
     iterated: ClassVar[str] = "The model"  # and what else to try if that does not converge
     remedies: ClassVar[str] = ""
     budget: Budget
@@ -217,6 +241,13 @@ class EstimatorOf(ABC, Generic[F, S]):
         """The update that `options.update` names. Without one, each fit starts from the last."""
         return None
 
+    def checks(self, rows: Rows, anchor: F) -> Any:
+        """Further sums, which only a fit over the full table needs."""
+        return 0.0
+
+    def checked(self, fit: F, checks: Any) -> F:
+        return fit
+
     def scaled(self, factor: float) -> "EstimatorOf[F, S]":
         """The same model for a table with `factor` times the rows."""
         return self
@@ -238,6 +269,31 @@ class EstimatorOf(ABC, Generic[F, S]):
 
     def lacks_overlap(self, fit: F) -> bool:
         return False
+
+    # With fixed effects, rows reach the estimator with the effects partialled out. It is then not `additive`.
+
+    def absorbing(self, anchor: F, measure: Measure) -> "tuple[EstimatorOf[F, S], F, Projection]":
+        """Fit the effects to the measured rows. Returns the estimator and the anchor for the projected rows."""
+        raise NotImplementedError
+
+    def absorbing_rows(self, rows: Rows) -> "tuple[EstimatorOf[F, S], View] | None":
+        """The same in memory, with an additive estimator. None where there is nothing to absorb."""
+        return None
+
+    def changed(self, change: Rows, in_block: bool = False) -> tuple[Rows, View | None]:
+        """Rows whose sums are what the table's sums gain with these copies, and how other rows then look.
+
+        `in_block` says that the change is one block's share of a larger one.
+        """
+        return change, None
+
+    def viewing(self, fit: F, view: View | None) -> F:
+        """A fit that scores rows as the view shows them."""
+        return fit
+
+    def refit_work(self, rows: Rows) -> float:
+        """About the microseconds that `absorbing_rows` takes."""
+        return 0.0
 
 
 Estimator = EstimatorOf[Fit, Sums]  # as others see it: they hand back only the fits and sums that it gave them

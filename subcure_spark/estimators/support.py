@@ -1,5 +1,7 @@
 """How many rows a standard error really rests on."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from subcure_spark.design.rows import Rows
 FEW_IN_AN_ARM = 10
 FEW_RESIDUALS = 5
 HIGH_LEVERAGE = 0.95
+FEW_CLUSTERS = 20
 
 
 class Contributions(NamedTuple):
@@ -19,12 +22,32 @@ class Contributions(NamedTuple):
     leverage: np.ndarray
 
 
+@dataclass(frozen=True)
+class SomeClusters:
+    """The lowest keys of a set of clusters: all of them, if they are few."""
+
+    keys: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, rows: Rows, copies: np.ndarray) -> "SomeClusters":
+        if rows.cluster is None:
+            return cls()
+        clusters = rows.by_cluster()
+        return cls(frozenset(clusters.keys[clusters.totals(copies[None])[0] > 0][:FEW_CLUSTERS].tolist()))
+
+    @staticmethod
+    def total(parts: Sequence["SomeClusters"]) -> "SomeClusters":
+        return SomeClusters(frozenset(sorted(set().union(*(part.keys for part in parts)))[:FEW_CLUSTERS]))
+
+
 class Support(NamedTuple):
     """Sums of the 0th, 2nd and 4th powers. (sum of x^2)^2 / sum of x^4 is an effective number of rows."""
 
     loadings: np.ndarray  # one row per arm, controls first
     scores: np.ndarray
     levered: float  # rows of leverage near 1
+    control_clusters: SomeClusters = SomeClusters()
+    treated_clusters: SomeClusters = SomeClusters()
 
     @classmethod
     def nothing(cls) -> "Support":
@@ -36,17 +59,31 @@ class Support(NamedTuple):
             squares = np.square(np.where(rows.copies > 0, values, 0))
             return np.stack([weights.sum(axis=-1), weights @ squares, weights @ (squares * squares)], axis=-1)
 
-        treated = rows.copies * rows.treated
+        treated = rows.copies * rows.arm
+        arms = np.stack([rows.copies - treated, treated])
         with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
-            loadings = moments(found.loading, np.stack([rows.copies - treated, treated]))
-            return cls(loadings, moments(found.score, rows.copies), rows.copies @ (found.leverage > HIGH_LEVERAGE))
+            loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
+        levered = rows.copies @ (found.leverage > HIGH_LEVERAGE)
+        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]))
 
-    def doubts(self) -> list[str]:
-        """Each completes the sentence "The standard error ..."."""
+    def cluster_doubts(self, column: str, clusters: int, effective: float, names: tuple[str, str]) -> list[str]:
+        """Like `doubts`. `effective` is the number of clusters that the error comes from."""
+        remedy = "so it can be far too small. Check it with a wild cluster bootstrap, or by randomisation."
+        if clusters < FEW_CLUSTERS:
+            return [f"rests on only {clusters} clusters of {column!r}, {remedy}"]
+        for name, some in zip(names, (self.control_clusters, self.treated_clusters), strict=True):
+            if 0 < (count := len(some.keys)) < FEW_IN_AN_ARM:
+                return [f"has {name} rows in only {count} of the {clusters:,} clusters of {column!r}, {remedy}"]
+        if effective < FEW_RESIDUALS - 0.5:
+            return [f"comes mostly from about {round(effective)} of the {clusters:,} clusters of {column!r}, {remedy}"]
+        return []
+
+    def doubts(self, names: tuple[str, str] = ("control", "treated")) -> list[str]:
+        """Each completes the sentence "The standard error ...". `names` are the arms'."""
         arms = [
             f"{_effective_rows(moments)} {name} row{'s' * (round(_effective(moments)) != 1)}"
-            for name, moments in zip(("control", "treated"), self.loadings, strict=True)
-            if _effective(moments) < FEW_IN_AN_ARM - 0.5
+            for name, moments in zip(names, self.loadings, strict=True)
+            if moments[0] and _effective(moments) < FEW_IN_AN_ARM - 0.5
         ]
         doubts = []
         if arms:

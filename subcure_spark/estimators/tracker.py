@@ -7,6 +7,8 @@ from subcure_spark.engine.sums import add, subtract
 from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
 
+MOST_REFIT_WORK = 30_000  # microseconds. Where absorbing takes longer, a whole pool is tracked like any other
+
 
 class Tracker:
     """`sums` cover a table at `anchor`, and `pool` is some of its rows, with their copies.
@@ -19,16 +21,23 @@ class Tracker:
     def __init__(
         self, estimator: Estimator, sums: Sums, anchor: Fit, pool: Rows, whole: bool, stand_ins: Rows | None = None
     ) -> None:
+        sums = sums._replace(scores=sums.scores.open_for(pool if stand_ins is None else concatenate([pool, stand_ins])))
         self.estimator, self.sums, self.anchor, self.pool = estimator, sums, anchor, pool
+        self.whole = whole and estimator.refit_work(pool) <= MOST_REFIT_WORK
         self._held = pool if whole or stand_ins is None else concatenate([pool, stand_ins])
-        self.rest = None if whole else subtract(sums, estimator.summarise(self._held, anchor))
+        self.rest = None
+        if estimator.additive and not whole:
+            self.rest = subtract(sums, estimator.summarise(self._held, anchor))
 
     def fit(self, kept: np.ndarray, near: Fit | None = None, with_error: bool = False) -> Fit | None:
         """The fit when `kept[i]` copies of pool row i remain."""
+        if not self.estimator.additive and not self.whole:
+            change, view = self.estimator.changed(self._change(kept))
+            sums = add([self.sums, self.estimator.summarise(change, self.anchor, with_error)])
+            fit = self.estimator.solve(sums, self.anchor, with_error=with_error)
+            return fit and self.estimator.viewing(fit, view)
         if self.estimator.exact_from_sums and not with_error:
-            changed = np.flatnonzero(kept != self.pool.copies)
-            change = self.pool.take(changed).with_copies(kept[changed] - self.pool.copies[changed])
-            sums = add([self.sums, self.estimator.summarise(change, self.anchor, with_error=False)])
+            sums = add([self.sums, self.estimator.summarise(self._change(kept), self.anchor, with_error=False)])
             if not cancelled(sums, self.sums):
                 fit = self.estimator.solve(sums, self.anchor, with_error=False)
                 if self.rest is not None or self._is_sound(fit):
@@ -37,6 +46,10 @@ class Tracker:
         if self.rest is not None:
             return self.estimator.solve(self.rest, self.anchor, rows, near, with_error)
         return fit_rows(self.estimator, rows, near or self.anchor, with_error)
+
+    def _change(self, kept: np.ndarray) -> Rows:
+        changed = np.flatnonzero(kept != self.pool.copies)
+        return self.pool.take(changed).with_copies(kept[changed] - self.pool.copies[changed])
 
     def _is_sound(self, fit: Fit | None) -> bool:
         """A column that the anchor dropped may be real again once rows are put back."""

@@ -5,6 +5,7 @@ from pathlib import PurePath
 
 import numpy as np
 
+from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.fingerprint import Fingerprint
 from subcure_spark.engine.identity import KeyCounts, KeySelection, key_columns
 from subcure_spark.engine.scan import EVERY_COPY, Both, Selection, Table
@@ -87,6 +88,6 @@ def _same_rows(
 def _matching(table: Table, pattern: PatternRecord, query: Query) -> tuple[Selection, int, int]:
     from subcure_spark.search.patterns.predicates import saved_selection
 
-    selection = saved_selection(pattern, table.schema, model_columns(query))
+    selection = saved_selection(pattern, table.schema, Complete(model_columns(query), query.weights))
     digest, matches = table.scan(Both(Fingerprint(()), CountSelected(selection)), "matching the pattern")
     return selection, matches, digest.rows

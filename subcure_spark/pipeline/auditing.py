@@ -9,7 +9,7 @@ from subcure_spark.io.write.history import append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
 from subcure_spark.pipeline.methods import solve
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.preparing import prepare, refuse_unhonoured
 from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.result import Result, extra
 from subcure_spark.results.schema import Record
@@ -24,6 +24,7 @@ from subcure_spark.spec.target import Target
 def audit(
     df: object, query: Query, target: Target, settings: Options, output: Output, reading: ReadOptions, started: float
 ) -> Result:
+    refuse_unhonoured(query, settings)
     if settings.cross_check:
         from subcure_spark.report.cross_check import require_extra
 

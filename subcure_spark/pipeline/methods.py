@@ -6,7 +6,7 @@ from importlib import import_module
 from subcure_spark.bounds.proofs import lower_bound
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.target import Goal, last_tolerance
+from subcure_spark.spec.target import last_tolerance
 
 MOST_TIGHTENINGS = 3
 
@@ -28,12 +28,12 @@ def solve(problem: Problem) -> tuple[Problem, Answer]:
     """The answer, and the problem as it was solved: with a settled fit before, and its final tolerance."""
     problem, answer = _search(problem)
     for _ in range(MOST_TIGHTENINGS):
-        strict = Goal.of(problem.target, problem.before.effect, last_tolerance(answer.fit.error, answer.fit.rounding))
-        if strict.evidence or strict.met(answer.fit) or not problem.goal.met(answer.fit):
+        strict = problem.aiming(last_tolerance(answer.fit.error, answer.fit.rounding))
+        if strict.goal.evidence or strict.goal.met(answer.fit) or not problem.goal.met(answer.fit):
             break
-        problem, answer = _search(replace(problem, goal=strict))  # the deleted rows had inflated the tolerance
+        problem, answer = _search(strict)  # the deleted rows had inflated the tolerance
     else:
-        problem = replace(problem, goal=Goal.of(problem.target, problem.before.effect))
+        problem = problem.aiming(0.0)
     options = problem.options
     if options.method == "exhaustive" and problem.estimator.budget.given_up:  # it has not tried every deletion
         answer = replace(answer, lower_bound=None)

@@ -8,13 +8,16 @@ from subcure_spark.design.encoding import label_warnings
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.terms import describe_terms, dropped_notes
+from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import FORMAT, QueryRecord, Record, SettingsRecord, TargetRecord
+from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import fields_in_use
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.version import TOOL, VERSION
+
+WEAK_F = 10  # Staiger and Stock's rule of thumb
 
 
 def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
@@ -26,7 +29,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     if answer.removed.rows:
         doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
     query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query)}
-    query["treated"] = treated if isinstance(treated, str | int | float) else str(treated)
+    query["treated"] = treated if isinstance(treated, str | int | float | None) else str(treated)
     settings = [*problem.options.without_effect(), *label_warnings(profile)]
     return {
         "format": FORMAT,
@@ -39,6 +42,10 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "ate_after": after.effect,
         "se_before": before.error,
         "se_after": after.error,
+        "clusters_before": before.clusters,
+        "clusters_after": after.clusters,
+        "first_stage_f_before": before.first_stage_f,
+        "first_stage_f_after": after.first_stage_f,
         "removed": answer.removed.rows,
         "lower_bound": answer.lower_bound,
         "pattern": answer.pattern,
@@ -51,12 +58,27 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             "options": asdict(reading),
             "guessed": source.guesses,
             "missing": {name: count for name, count in sorted(profile.missing.items()) if count},
+            "weightless": profile.weightless,
         },
         "fingerprints": {"input": str(problem.fingerprint)},
         "search": {"most_removed": problem.most_removed, **(answer.details or {})},
         "engine": problem.table.engine,
-        "notes": [*source.notes, *problem.table.notes, *dropped_notes(problem.encoding, before, after), *answer.notes],
-        "warnings": [*settings, *answer.warnings, *_left_undone(problem), *cautions, *later, *doubts],
+        "notes": [
+            *source.notes,
+            *problem.table.notes,
+            *dropped_notes(problem.encoding, before, after),
+            *level_notes(problem.encoding, before, after),
+            *answer.notes,
+        ],
+        "warnings": [
+            *settings,
+            *answer.warnings,
+            *_left_undone(problem),
+            *cautions,
+            *later,
+            *doubts,
+            *_weak_instruments(problem, after),
+        ],
         "cross_check": None,
         "curve": None,
         "passes": 0,
@@ -75,13 +97,42 @@ def _left_undone(problem: Problem) -> Iterator[str]:
         )
 
 
+def _weak_instruments(problem: Problem, after: Fit) -> Iterator[str]:
+    names, first, last = listing(problem.query.instruments), problem.before.first_stage_f, after.first_stage_f
+    if names and first is None:
+        yield (
+            f"The first stage has no F statistic: either the instruments ({names}) determine the treatment, or there "
+            "are too few clusters or rows for so many of them."
+        )
+    if first is not None and first < WEAK_F:
+        yield (
+            f"The instruments ({names}) are weak: the first-stage F is {first:.1f}, below {WEAK_F}. The estimate is "
+            "biased toward that of OLS, and its test and interval are unreliable. Use fewer or stronger instruments."
+        )
+    if first is not None and last is not None and last < first / 2 and (last < WEAK_F or last < first / 10):
+        yield (
+            f"The repair works in part by destroying the first stage of {names}: its F falls from {first:,.1f} to "
+            f"{last:,.1f}. The estimate after it is then mostly noise, and says little about the effect."
+        )
+
+
 def error_doubts(problem: Problem, fit: Fit) -> list[str]:
     """Each completes the sentence "The standard error ...". A fit whose digits rounding has taken is refused."""
     assert fit.support is not None
-    outcome = problem.encoding.outcome
+    encoding, outcome = problem.encoding, problem.encoding.outcome
+    arms = ("low-dose", "high-dose") if encoding.dose else ("control", "treated")
+    doubts = []
+    if encoding.cluster is not None and fit.sums is not None:
+        clusters, fourths, squares = fit.sums.scores.moments()
+        effective = squares[0, 0] / fourths * squares[0, 0] if fourths > 0 else clusters
+        doubts = fit.support.cluster_doubts(encoding.cluster, clusters, effective, arms)
     if fit.error > 2_000 * fit.rounding:
-        return fit.support.doubts()
-    if fit.error > 200 * fit.rounding or fit.rounding > 1e-11 * max(outcome.scale, abs(fit.effect)):
+        return doubts + fit.support.doubts(arms)
+    if doubts and fit.support.scores[1] > (2_000 * fit.rounding) ** 2:
+        return [
+            f"is zero, because the model fits the mean of each cluster of {encoding.cluster!r}. It needs more clusters."
+        ]
+    if fit.error > 200 * fit.rounding or fit.rounding > 1e-11 * max(encoding.effect_scale, abs(fit.effect)):
         raise InputError(
             f"The outcome {outcome.name!r} holds values so much larger than its residuals that 64-bit numbers cannot "
             "give the effect to a thousandth of its standard error. Make missing-value codes missing, or subtract "

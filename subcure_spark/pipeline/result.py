@@ -40,6 +40,10 @@ class Result:
     ate_after: float
     se_before: float
     se_after: float
+    clusters_before: int | None
+    clusters_after: int | None
+    first_stage_f_before: float | None
+    first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
     pattern: PatternRecord | None

@@ -14,17 +14,36 @@ from subcure_spark.spec.roles import columns_by_role
 def describe_terms(query: Query, encoding: Encoding, fit: Fit) -> list[Term]:
     """What result.json holds under "terms". `dropped` counts the column's coefficients that others determine."""
     dropped = _dropped(encoding, fit)
-    levels = {factor.name: len(factor.levels) for factor in encoding.categorical} | {encoding.treatment: 2}
-    return [
-        {
-            "column": name,
-            "role": role.label,
-            "kind": "categories" if name in levels else "number",
-            "levels": levels.get(name),
-            "dropped": dropped.get(name, 0),
-        }
-        for name, role in columns_by_role(query)
-    ]
+    levels: dict[str, dict[str, int | None]] = {
+        "labels": {encoding.treatment: 2},
+        "either": {factor.name: len(factor.levels) for factor in encoding.categorical},
+        "keys": dict(zip(encoding.fixed_effects, fit.levels.levels if fit.levels else (), strict=True)),
+    }
+    if encoding.cluster is not None:
+        levels["keys"][encoding.cluster] = fit.clusters
+    terms: list[Term] = []
+    for name, role in columns_by_role(query):
+        count = levels.get(role.holds or "", {}).get(name)
+        lost = dropped.get(name, 0) if role.holds == "either" else 0
+        kind = "number" if count is None else "categories"
+        terms.append({"column": name, "role": role.label, "kind": kind, "levels": count, "dropped": lost})
+    return terms
+
+
+def level_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
+    if before.levels is None or after.levels is None:
+        return []
+    notes = []
+    for i, name in enumerate(encoding.fixed_effects):
+        levels, singletons = before.levels.levels[i], before.levels.singletons[i]
+        if singletons:
+            notes.append(
+                f"{singletons:,} of the {levels:,} levels of {name!r} {'has' if singletons == 1 else 'have'} only one "
+                "row. Such singletons are kept and counted, but they have no part in the effect."
+            )
+        if emptied := levels - after.levels.levels[i]:
+            notes.append(f"The deletion empties {emptied:,} of the {levels:,} levels of {name!r}.")
+    return notes
 
 
 def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
@@ -35,10 +54,15 @@ def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
             causes = encoding.confounders_in(before.basis.mixes[i]) if i in before.basis.dropped else []
             others = listing(cause for cause in causes if cause != name)
             reason = f"collinear with {others}" if others else "constant"
+            if encoding.fixed_effects:
+                absorbed = f"absorbed by the fixed effects ({listing(encoding.fixed_effects)})"
+                reason = f"{reason} and the fixed effects" if others else absorbed
+            if before.gram[i, i]:
+                reason = "collinear with the categories of other instruments"
             notes.append(f"{name!r} was dropped from the model: it is {reason}.")
     notes += [
         f"{first[factor.name]:,} of the {len(factor.levels):,} categories of {factor.name!r} were dropped from the "
-        "model: they are collinear with the categories of earlier confounders."
+        f"model: they are collinear with {_earlier(encoding, factor.name)}."
         for factor in encoding.categorical
         if factor.name in first
     ]
@@ -50,14 +74,29 @@ def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
     return notes
 
 
+def _earlier(encoding: Encoding, name: str) -> str:
+    fixed = "the fixed effects or " * bool(encoding.fixed_effects)
+    return fixed + ("other columns" if name in encoding.instruments else "the categories of earlier confounders")
+
+
 def _dropped(encoding: Encoding, fit: Fit) -> dict[str, int]:
-    gram, numeric = fit.gram, fit.basis.numeric
-    dropped = {column.name: 1 for i, column in enumerate(encoding.numeric, 1) if not gram[i, i]}
-    rank = 1
-    for i, factor in enumerate(encoding.categorical):
-        so_far = slice(numeric.stop, factor.start + len(factor.levels))
-        earlier = rank
-        rank = whitener(gram[so_far, so_far]).shape[1] if i else int(np.count_nonzero(gram.diagonal()[so_far]))
-        if lost := len(factor.levels) - 1 - (rank - earlier):
-            dropped[factor.name] = lost
+    """The basis has decided on the numeric confounders. The others lose what adds no rank to those before them."""
+    gram = fit.gram
+    numeric = [column.name for column in encoding.numeric if column.name not in encoding.instruments]
+    dropped = {name: 1 for i, name in enumerate(numeric, 1) if not gram[i, i]}
+    factors = [factor.name for factor in encoding.categorical]
+    instruments = sorted(encoding.instruments, key=lambda name: name not in factors)
+    columns, rank = [0], 1
+    for name in [*(name for name in factors if name not in instruments), *instruments]:
+        if name in instruments[:1]:
+            columns += range(1, 1 + len(numeric))
+            rank += len(numeric) - len(dropped.keys() & numeric)
+        own, earlier = encoding.columns_of(name), rank
+        if columns == [0] and name in factors and not encoding.fixed_effects:  # the quick way for many categories
+            rank = int(np.count_nonzero(gram.diagonal()[own]))
+        else:
+            rank = whitener(gram[np.ix_([*columns, *own], [*columns, *own])]).shape[1]
+        columns += own
+        if lost := len(own) - (name in factors) - (rank - earlier):
+            dropped[name] = lost
     return dropped

@@ -8,6 +8,7 @@ import numpy as np
 
 from subcure_spark.design.conditioning import ImpreciseError
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest, add_digests
 from subcure_spark.engine.hashing import checksum
@@ -50,11 +51,31 @@ def whole_table(table: Table, encoding: Encoding, purpose: str) -> Measure:
 
 def identified(found: T | None, query: Query) -> T:
     if found is None:
-        raise InputError(
-            f"The confounders ({listing(query.confounders)}) determine the treatment {query.treatment!r}, so "
-            "its effect cannot be told from theirs. Leave out the one that copies it or is a key."
-        )
+        raise InputError(_unidentified(query))
     return found
+
+
+def _unidentified(query: Query) -> str:
+    groups = {"confounders": query.confounders, "fixed effects": query.fixed_effects}
+    others = " and ".join(f"the {name} ({listing(columns)})" for name, columns in groups.items() if columns)
+    if query.instruments:
+        beyond = f" beyond what {others} do" if others else ""
+        return (
+            f"The instruments ({listing(query.instruments)}) predict nothing of the treatment {query.treatment!r}"
+            f"{beyond}, so its effect is not identified. An instrument must vary, and must move the treatment"
+            + (f". Check that {others} do not determine either of them." if others else ".")
+        )
+    remedy = "Leave out the one that copies it or is a key."
+    if query.fixed_effects:
+        remedy = (
+            "Leave out the one within whose levels the treatment does not vary. To allow for that column's groups "
+            "without absorbing them, name it in --cluster-by."
+        )
+    others = others or "the constant"
+    return (
+        f"{others[0].upper()}{others[1:]} determine the treatment {query.treatment!r}, so its effect cannot be told "
+        f"from theirs. {remedy}"
+    )
 
 
 @contextmanager
@@ -67,6 +88,11 @@ def refusing(query: Query, encoding: Encoding) -> Iterator[None]:
             f"The confounders {names} are so nearly collinear, or hold such wild values, that 64-bit numbers cannot "
             "tell what sets them apart from rounding. Leave one out, make missing-value codes missing, or subtract a "
             "typical value before you take powers or products."
+        ) from None
+    except UnconvergedError as failure:
+        raise InputError(
+            f"The fixed effects {listing(query.fixed_effects)} did not converge in {failure.iterations:,} iterations. "
+            "Very few rows link their levels, or the time limit is over. Leave one of them out, or make it coarser."
         ) from None
     except UnsettledError as failure:
         estimator, passes = failure.estimator, failure.passes

@@ -23,7 +23,7 @@ class Pool:
 
 
 def largest_pool(problem: Problem) -> int:
-    return MOST_POOL_VALUES // (len(problem.encoding.columns) + 8)
+    return MOST_POOL_VALUES // (problem.encoding.values_per_row + 8)
 
 
 class PoolScan:

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from subcure_spark.design.conditioning import ImpreciseError
-from subcure_spark.design.encoding import (
-    Encoding,
-)
+from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.first_pass import Profile
+from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.identity import KeySelection, key_columns
 from subcure_spark.engine.scan import Selection, Table
 from subcure_spark.estimators.fresh import UnsettledError, settle
 from subcure_spark.estimators.interface import SETTLED, Estimator, Fit, Measure, Proof
+from subcure_spark.problem.absorbed import Absorbed, Kept, WithoutSelected, absorb
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import KeptSums, identified, refusing, whole_table
 from subcure_spark.spec.options import Options
@@ -22,6 +22,7 @@ from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use
 from subcure_spark.spec.target import Goal, Target
 
 T = TypeVar("T")
+KNOWN_TO_PROOFS = BASIC_FIELDS | {"cluster_by", "errors"}  # the last two do not change the effect
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Problem:
     @property
     def shift_scale(self) -> float:
         """The order of magnitude of one row's influence."""
-        return self.encoding.outcome.scale / self.rows
+        return self.encoding.effect_scale / self.rows
 
     @property
     def key_columns(self) -> tuple[str, ...]:
@@ -60,8 +61,8 @@ class Problem:
 
     @property
     def proof(self) -> Proof | None:
-        """What the estimator vouches for. The proofs know the basic roles only, so any other one voids them."""
-        return self.estimator.proof(self.before) if BASIC_FIELDS.issuperset(fields_in_use(self.query)) else None
+        """What the estimator vouches for. A role that the proofs do not know voids them."""
+        return self.estimator.proof(self.before) if KNOWN_TO_PROOFS.issuperset(fields_in_use(self.query)) else None
 
     def settled(self) -> "Problem":
         """The same problem with an exact standard error before. That costs a pass, unless it has one."""
@@ -71,20 +72,38 @@ class Problem:
             fit = settle(self.estimator, self.before, whole_table(self.table, self.encoding, "refitting"))
         return replace(self, before=identified(fit, self.query))
 
+    def aiming(self, tolerance: float) -> "Problem":
+        return replace(self, goal=Goal.of(self.target, self.before.effect, tolerance, self.before.clusters))
+
     def unchanged(self) -> Answer:
         return Answer(KeySelection.nothing(), Digest(0, 0), self.before)
 
     def confirm(self, selection: Selection, guess: Fit) -> Answer | None:
         """Refit the full table without the selected rows. None if the effect is then not identified."""
-        removed = []
+        removed, problem = [], self
+        if not self.estimator.additive:
+            if (absorbed := self.absorbed(WithoutSelected(selection, self.encoding.raw), guess, selection)) is None:
+                return None
+            problem, guess = self.seen_as(absorbed), absorbed.anchor
 
         def measure(summary: Callable[[Rows], T]) -> T:
-            sums, digest = self.table.scan(KeptSums(self.encoding, summary, selection), "refitting")
+            sums, digest = self.table.scan(KeptSums(problem.encoding, summary, selection), "refitting")
             removed.append(digest)
             return sums
 
-        fit = self.refit(guess, measure)
+        fit = problem.refit(guess, measure)
         return None if fit is None else Answer(selection, removed[-1], fit)
+
+    def absorbed(self, kept: Kept, guess: Fit, selection: Selection | None = None) -> Absorbed | None:
+        """The fixed effects after a deletion. One for which they cannot be computed is no repair."""
+        try:
+            return absorb(self.table, self.encoding, self.estimator, guess, kept, selection)
+        except UnconvergedError:
+            self.estimator.budget.give_up()
+            return None
+
+    def seen_as(self, absorbed: Absorbed) -> "Problem":
+        return replace(self, encoding=absorbed.encoding, estimator=absorbed.estimator)
 
     def refit(self, guess: Fit, measure: Measure) -> Fit | None:
         """The settled fit after a deletion. One that cannot be computed is no repair."""

@@ -4,8 +4,8 @@ import math
 
 from subcure_spark.report.figures import figure
 from subcure_spark.results.schema import Record
+from subcure_spark.results.summary import reach
 from subcure_spark.results.wording import rows
-from subcure_spark.spec.target import critical_value
 
 
 def random_spread(record: Record) -> float:
@@ -14,7 +14,7 @@ def random_spread(record: Record) -> float:
 
 
 def random_deletion(record: Record) -> str:
-    if not (spread := random_spread(record)):
+    if record["clusters_before"] is not None or not (spread := random_spread(record)):  # it holds for rows alone
         return ""
     moved = abs(record["ate_after"] - record["ate_before"])
     return (
@@ -28,7 +28,7 @@ def random_deletion(record: Record) -> str:
 def konfound(record: Record) -> str:
     """Frank et al. (2013): the bias that separates the estimate from the threshold of significance."""
     alpha = record["target"]["alpha"] or 0.05
-    size, threshold = abs(record["ate_before"]), critical_value(alpha) * record["se_before"]
+    size, threshold = abs(record["ate_before"]), reach(record, "before") * record["se_before"]
     level = f"at the {100 * alpha:g}% level"
     if not threshold:
         return ""

@@ -11,6 +11,7 @@ from subcure_spark.engine.hashing import find
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.tracker import MOST_REFIT_WORK
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.influential import Influence
@@ -34,7 +35,12 @@ class _Gathered:
     sizes: np.ndarray
 
 
-def _by_hash(rows: Rows) -> np.ndarray:
+def is_refitted(problem: Problem) -> bool:
+    """Whether each point can be a fit of its own."""
+    return problem.profile.sample_is_whole and problem.estimator.refit_work(problem.sample) <= MOST_REFIT_WORK
+
+
+def by_hash(rows: Rows) -> np.ndarray:
     return rows.cell / 2.0**64
 
 
@@ -51,7 +57,7 @@ class CurveSums:
     @classmethod
     def of(cls, problem: Problem, answer: Answer, influence: Influence) -> "CurveSums":
         """A group has no first row, so its rows go in the order of their hashes."""
-        order = _by_hash if answer.pattern else influence
+        order = by_hash if answer.pattern else influence
         whole, removed, sample = problem.profile.sample_is_whole, answer.removed.rows, problem.sample
         if whole or removed * (len(problem.encoding.columns) + 3) <= MOST_HELD_VALUES:
             return cls(problem.estimator, answer.fit, order, None, not whole)
@@ -104,6 +110,7 @@ class CurveSums:
     def _held(self, problem: Problem, cells: Rows, rest: Sums | None) -> Iterator[_Step]:
         """The held rows are the removed cells, or the whole table if the driver has it."""
         held = cells if rest is not None else problem.sample
+        rest = rest and rest._replace(scores=rest.scores.open_for(held))
         order = np.argsort(-self.order(cells), kind="stable")
         places, copies = find(held.cell, cells.cell)[1][order], cells.copies[order]
         earlier, total = np.cumsum(copies) - copies, int(copies.sum())

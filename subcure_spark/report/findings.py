@@ -40,7 +40,8 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
     """Nothing describes a set of fewer than `fewest` removed rows."""
     query, key = record["query"], record["settings"]["id"]
     sizes = record["removed"], record["rows"] - record["removed"]
-    modelled = [query["outcome"], *query["confounders"]]
+    modelled = [term["column"] for term in record["terms"] if term["role"] not in ("cluster", "fixed effect")]
+    codes = [*query["categorical"], *(term["column"] for term in record["terms"] if term["column"] not in modelled)]
     tallies = {
         name: pair
         for name, pair in comparison.tallies.items()
@@ -53,7 +54,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
         seen = sizes[0], rows_in(rest) if name in comparison.sampled else sizes[1]
         sampled = seen[1] if name in comparison.sampled else sampled
         if name != query["outcome"]:
-            differences.append(largest_difference(name, data_type, pair, seen, name in query["categorical"], fewest))
+            differences.append(largest_difference(name, data_type, pair, seen, name in codes, fewest))
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
@@ -69,7 +70,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
 
 
 def _arm(comparison: Comparison, arm: int, outcome: Numbers, fewest: int) -> Arm:
-    outcomes, name = comparison.outcomes, "Treated" if arm else "Control"
+    outcomes, name = comparison.outcomes, comparison.arm_names[arm]
     counts = outcomes.counts[:, arm].sum(axis=1).tolist()
     if min(counts) < fewest:
         return Arm(name, counts[REMOVED], counts[REST], [], [])

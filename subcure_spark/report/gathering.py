@@ -7,6 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Rows
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Both, Each, Selection, Table
 from subcure_spark.engine.selected import Fetched, FetchSelected, UpTo
@@ -15,11 +17,13 @@ from subcure_spark.errors import DataChangedError
 from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.cross_check_rows import Drawn, DrawSample
-from subcure_spark.report.curve import CurveSums, point
+from subcure_spark.report.curve import CurveSums, is_refitted, point
 from subcure_spark.report.faults import Contents, CountContents
-from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, MostInfluential
+from subcure_spark.report.figures import figure
+from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
 from subcure_spark.report.outcomes import CountOutcomes, Outcomes
 from subcure_spark.report.rest_sample import RestSample, Wanted, Within
+from subcure_spark.report.shift_curve import ShiftCurve
 from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
 from subcure_spark.results.schema import CurvePoint
@@ -40,6 +44,7 @@ class Comparison:
     shown: list[str]
     exact_shifts: bool
     sampled: list[str]
+    arm_names: tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,9 @@ class Gathering:
         ordered = dict.fromkeys([*self.key, *encoding.columns, *schema.names])
         plain = [name for name in ordered if kind_of(schema.field(name).type) != "other"]
         self.shown = plain[:SHOWN_COLUMNS]
-        self.compared = [name for name in plain if name not in (*self.key, encoding.treatment)][:MOST_COLUMNS]
+        self.compared = [
+            name for name in plain if name not in (*self.key, None if encoding.dose else encoding.treatment)
+        ][:MOST_COLUMNS]
         self.sampled = [name for name in self.compared if self.sample and name not in encoding.columns]
 
     @cached_property
@@ -90,7 +97,8 @@ class Gathering:
         first = last = self._first
         if self.sample:
             self.narrow()
-            kernels = self._on_whole_rows() | {"tallies": TallyColumns(self.sampled, self.sample.by_id)}
+            kernels = self._on_whole_rows(first.results.get("leading"))
+            kernels["tallies"] = TallyColumns(self.sampled, self.sample.by_id)
             last = self._scan(
                 self.table, schema.names, kernels, self._fetch(), "reading the removed rows", self._wanted()
             )
@@ -106,12 +114,15 @@ class Gathering:
             self.shown,
             problem.estimator.exact_from_sums,
             self.sampled,
+            _arm_names(problem.encoding),
         )
         return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison)
 
     @cached_property
-    def _curve(self) -> CurveSums:
-        return CurveSums.of(self.problem, self.answer, Influence.of(self.problem))
+    def _curve(self) -> CurveSums | ShiftCurve:
+        problem = self.problem
+        kind = CurveSums if problem.estimator.additive or is_refitted(problem) else ShiftCurve
+        return kind.of(problem, self.answer, Influence.of(problem))
 
     @cached_property
     def _first(self) -> _Scanned:
@@ -125,22 +136,24 @@ class Gathering:
             kernels |= {"curve": self._curve, "outcomes": CountOutcomes.of(problem), "tallies": tallies}
             if self.sample:
                 fetch = FetchSelected(self._wanted(), pa.schema([schema.field(self.sample.id)]))
+                if problem.encoding.view is not None:
+                    kernels["leading"] = LeadingCells(Influence.of(problem))
             else:
                 kernels, columns, fetch = kernels | self._on_whole_rows(), schema.names, self._fetch()
         return self._scan(problem.table, columns, kernels, fetch, "gathering the report")
 
-    def _on_whole_rows(self) -> dict[str, SplitKernel]:
+    def _on_whole_rows(self, leading: Rows | None = None) -> dict[str, SplitKernel]:
         problem = self.problem
         content = key_columns(None, [name for name in problem.table.schema.names if name not in self.key])
         return {
             "contents": CountContents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
-            "examples": MostInfluential(Influence.of(problem), self.shown),
+            "examples": MostInfluential(Influence.of(problem), self.shown, leading),
             "digest": RemovedDigest(),
         }
 
     def _wanted(self) -> Wanted:
         assert self.sample is not None
-        return Wanted(self.sample, self.problem.encoding, self.selection)
+        return Wanted(self.sample, self.problem.encoding.raw, self.selection)
 
     def _fetch(self) -> FetchSelected:
         return FetchSelected(self.selection, self.problem.table.schema)
@@ -154,7 +167,15 @@ class Gathering:
         purpose: str,
         within: Selection | None = None,
     ) -> _Scanned:
-        scan = SplitScan(columns, self.problem.encoding, self.selection, kernels)
+        encoding = self.problem.encoding
+        scan = SplitScan(columns, encoding.raw if within else encoding, self.selection, kernels)
         kernel = Both(scan, Each([UpTo(fetch, Fetched.size)] if fetch else []))
         measured, fetched = table.scan(Within(within, kernel) if within else kernel, purpose)
         return _Scanned(scan.finish(measured), fetched[0].rows if fetched and fetched[0] else None)
+
+
+def _arm_names(encoding: Encoding) -> tuple[str, str]:
+    if encoding.dose is None:
+        return "Control", "Treated"
+    usual = figure(encoding.dose.centre)
+    return f"{encoding.treatment} up to {usual}", f"{encoding.treatment} above {usual}"

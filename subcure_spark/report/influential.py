@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subcure_spark.design.rows import Rows
-from subcure_spark.engine.hashing import hash_rows, tally
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import find, hash_rows, tally
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.statement import Problem
@@ -45,19 +45,40 @@ class Example:
 
 
 @dataclass(frozen=True)
+class LeadingCells:
+    """A split kernel: the removed cells of most influence, in the order of their hashes."""
+
+    influence: Influence
+
+    def __call__(self, split: Split) -> Rows:
+        return self.merge([split.removed.of(split.rows)])
+
+    def merge(self, parts: list[Rows]) -> Rows:
+        cells = concatenate(parts).collapsed()
+        return cells.take(np.sort(top(self.influence(cells), SHOWN_ROWS)))
+
+
+@dataclass(frozen=True)
 class MostInfluential:
-    """A split kernel. Rows that look the same in the shown columns are counted as copies."""
+    """A split kernel. Rows that look the same in the shown columns are counted as copies.
+
+    A pass over some rows only cannot partial out fixed effects. It takes the `leading` cells of an earlier pass.
+    """
 
     influence: Influence
     shown: Sequence[str]
+    leading: Rows | None = None
 
     def __call__(self, split: Split) -> list[Example]:
-        rows = split.removed.of(split.rows)
+        removed, rows = split.removed, split.removed.of(split.rows)
+        if self.leading is not None:
+            members, places = find(self.leading.cell, rows.cell)
+            removed, rows = removed.where(members), self.leading.take(places)
         scores = self.influence(rows)
         leading = np.flatnonzero(scores >= np.unique(scores)[-SHOWN_ROWS:].min(initial=np.inf))
-        block = split.block.take(split.removed.in_block[leading], self.shown)
+        block = split.block.take(removed.in_block[leading], self.shown)
         keys = hash_rows(block, self.shown) ^ rows.cell[leading]
-        first, copies = tally(keys, split.removed.copies[leading])
+        first, copies = tally(keys, removed.copies[leading])
         best = top(scores[leading[first]], SHOWN_ROWS)
         chosen, block = leading[first[best]], block.take(first[best], self.shown)
         shifts = rounded(self.influence.fit.shifts(rows.take(chosen)), self.influence.shift_scale)

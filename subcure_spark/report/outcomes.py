@@ -50,7 +50,7 @@ class CountOutcomes:
         outcome, bands = as_floats(split.block[self.outcome]), len(self.edges) + 1
         counts, totals = [], []
         for side in split.sides:
-            values, arm = outcome[side.in_block], split.rows.treated[side.in_rows].astype(np.intp)
+            values, arm = outcome[side.in_block], split.rows.arm[side.in_rows].astype(np.intp)
             band = arm * bands
             for edge in self.edges:
                 band += values >= edge

@@ -17,7 +17,7 @@ from subcure_spark.results import summary
 from subcure_spark.results.schema import Record, RunnerUp
 from subcure_spark.search.patterns.predicates import in_words
 from subcure_spark.spec.names import listing
-from subcure_spark.spec.target import Goal, critical_value
+from subcure_spark.spec.target import Goal
 
 CHART_SIZES = {"wide": (880, 430), "narrow": (400, 350)}
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -35,7 +35,7 @@ def _template() -> Template:
 
 
 def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
-    reach, bound = critical_value(record["target"]["alpha"] or 0.05), record["lower_bound"]
+    reach, bound = summary.reach(record, "before"), record["lower_bound"]
     sizes = CHART_SIZES if record["removed"] else {}
     return {name: fragility_chart(gathered.curve, goal, reach, bound, *size) for name, size in sizes.items()}
 

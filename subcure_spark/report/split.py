@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.rows import Rows
+from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.fingerprint import Digest, add_digests
 from subcure_spark.engine.hashing import checksum, tally
 from subcure_spark.engine.scan import EVERY_COPY, Block, Marks, Selection
@@ -83,6 +83,7 @@ class _Shared:
     """One row for each set of exact copies of which only `quota` go."""
 
     rows: pa.Table
+    encoded: Rows
     group: np.ndarray
     quota: np.ndarray
     copies: np.ndarray
@@ -107,12 +108,12 @@ class SplitScan:
         removed, rest = (Side(positions[side], side, np.ones(len(side), np.int64)) for side in sides)
         split = Split(block, block.derive(self.encoding), removed, rest)
 
-        shared = positions[(quota > 0) & (quota < EVERY_COPY)]
-        first, copies = tally(marks.group[shared], np.ones(len(shared), np.int64))
-        shared = shared[first]
+        partial = np.flatnonzero((quota > 0) & (quota < EVERY_COPY))
+        first, copies = tally(marks.group[positions[partial]], np.ones(len(partial), np.int64))
+        shared, encoded = positions[partial[first]], split.rows.take(partial[first])
         taken = block.take(shared, self.columns)
         rows = pa.table({name: decoded(taken[name]) for name in self.columns})
-        return self._measured(split), _Shared(rows, marks.group[shared], marks.quota[shared], copies)
+        return self._measured(split), _Shared(rows, encoded, marks.group[shared], marks.quota[shared], copies)
 
     def merge(self, parts: list[_Part]) -> _Part:
         group, quota, copies = (
@@ -120,7 +121,9 @@ class SplitScan:
         )
         first, copies = tally(group, copies)
         rows = pa.concat_tables([shared.rows for _, shared in parts]).take(first)
-        return self._merged([results for results, _ in parts]), _Shared(rows, group[first], quota[first], copies)
+        encoded = concatenate([shared.encoded for _, shared in parts]).take(first)
+        results = self._merged([results for results, _ in parts])
+        return results, _Shared(rows, encoded, group[first], quota[first], copies)
 
     def finish(self, part: _Part) -> dict[str, Any]:
         results, shared = part
@@ -129,7 +132,7 @@ class SplitScan:
         block, places = Block.of(shared.rows), np.arange(len(shared.group))
         gone = np.minimum(shared.quota, shared.copies)
         removed, rest = (Side(places, places, copies).where(copies > 0) for copies in (gone, shared.copies - gone))
-        return self._merged([results, self._measured(Split(block, self.encoding(block), removed, rest))])
+        return self._merged([results, self._measured(Split(block, shared.encoded, removed, rest))])
 
     def _measured(self, split: Split) -> dict[str, Any]:
         return {name: measure(split) for name, measure in self.measures.items()}

@@ -6,13 +6,22 @@ FORMAT = 1
 When = Literal["before", "after"]
 
 
-class QueryRecord(TypedDict):
+class _LaterFields(TypedDict, total=False):
+    weights: str
+    cluster_by: str
+    errors: str
+    fixed_effects: list[str]
+    instruments: list[str]
+    continuous: bool
+
+
+class QueryRecord(_LaterFields):
     """The basic fields of `Query`. Others stand beside them where they are set."""
 
     treatment: str
     outcome: str
     confounders: list[str]
-    treated: str | int | float
+    treated: str | int | float | None
     categorical: list[str]
 
 
@@ -37,6 +46,7 @@ class InputRecord(TypedDict):
     options: dict[str, object]
     guessed: dict[str, object]
     missing: dict[str, int]
+    weightless: int
 
 
 class Term(TypedDict):
@@ -126,6 +136,10 @@ class Record(TypedDict):
     ate_after: float
     se_before: float
     se_after: float
+    clusters_before: int | None
+    clusters_after: int | None
+    first_stage_f_before: float | None
+    first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
     pattern: PatternRecord | None

@@ -1,6 +1,6 @@
 """A result in plain words. It is built from result.json's record alone."""
 
-from subcure_spark.results.schema import Record, When, estimate_at
+from subcure_spark.results.schema import Record, Term, When, estimate_at
 from subcure_spark.results.wording import number, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
@@ -57,11 +57,16 @@ def proof(record: Record) -> str:
     return f"It is proven that meeting the target takes at least {rows(bound)}{freely}."
 
 
+def reach(record: Record, when: When) -> float:
+    """Half the confidence interval's width, in standard errors."""
+    clusters = record["clusters_before"] if when == "before" else record["clusters_after"]
+    return critical_value(record["target"]["alpha"] or 0.05, clusters)
+
+
 def interval(record: Record, when: When) -> tuple[float, float]:
-    """The normal confidence interval 'before' or 'after', at the target's level or else at 95%."""
+    """The confidence interval 'before' or 'after', at the target's level or else at 95%."""
     effect, error = estimate_at(record, when)
-    reach = critical_value(record["target"]["alpha"] or 0.05) * error
-    return effect - reach, effect + reach
+    return effect - reach(record, when) * error, effect + reach(record, when) * error
 
 
 def confidence(record: Record) -> str:
@@ -71,8 +76,45 @@ def confidence(record: Record) -> str:
 def question(record: Record) -> str:
     query = record["query"]
     adjusted = f", adjusted for {', '.join(query['confounders'])}" if query["confounders"] else ""
-    estimator = ESTIMATORS[record["settings"]["estimator"]]
-    return f"Effect of {query['treatment']} = {query['treated']} on {query['outcome']} ({estimator}){adjusted}"
+    estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]]
+    cause = (
+        f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
+    )
+    return f"Effect of {cause} on {query['outcome']} ({estimator}){adjusted}"
+
+
+def model(record: Record) -> str:
+    """One line on the roles beyond the confounders. Empty if there are none."""
+    query, parts = record["query"], []
+
+    def named(role: str) -> str:
+        return ", ".join(_term_words(term) for term in record["terms"] if term["role"] == role)
+
+    def before_and_after(before: float | None, after: float | None, form: str) -> str:
+        first, last = ("not available" if value is None else format(value, form) for value in (before, after))
+        return first if first == last else f"{first}, and {last} after"
+
+    if "fixed_effects" in query:
+        parts.append(f"Fixed effects: {named('fixed effect')}.")
+    if "instruments" in query:
+        strength = before_and_after(record["first_stage_f_before"], record["first_stage_f_after"], ",.1f")
+        parts.append(f"Instruments: {named('instrument')}. First-stage F: {strength}.")
+    if "weights" in query:
+        parts.append(f"Weights: {query['weights']}.")
+    if "cluster_by" in query:
+        clusters = before_and_after(record["clusters_before"], record["clusters_after"], ",")
+        unadjusted = ", without the small-sample factor" * (query.get("errors") == "hc0")
+        parts.append(f"Errors clustered by {query['cluster_by']} ({clusters}){unadjusted}.")
+    elif "errors" in query:
+        parts.append(f"Errors: {query['errors']}.")
+    return " ".join(parts)
+
+
+def _term_words(term: Term) -> str:
+    levels, dropped = term["levels"], term["dropped"]
+    if levels is None:
+        return term["column"] + " (dropped)" * bool(dropped)
+    return f"{term['column']} ({levels:,}{f', {dropped:,} dropped as collinear' * bool(dropped)})"
 
 
 def terms(record: Record) -> str:
@@ -80,28 +122,26 @@ def terms(record: Record) -> str:
     groups: dict[str, list[str]] = {"numbers": [], "categories": [], "dropped as collinear or constant": []}
     for term in record["terms"]:
         if term["role"] == "confounder":
-            name, levels, dropped = term["column"], term["levels"], term["dropped"]
-            if levels is None:
-                groups["dropped as collinear or constant" if dropped else "numbers"].append(name)
+            if term["levels"] is None:
+                groups["dropped as collinear or constant" if term["dropped"] else "numbers"].append(term["column"])
             else:
-                groups["categories"].append(
-                    f"{name} ({levels:,}{f', {dropped:,} dropped as collinear' * bool(dropped)})"
-                )
+                groups["categories"].append(_term_words(term))
     parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
     return f"Confounders as {'; '.join(parts)}".replace("as dropped", "dropped", 1) if parts else ""
 
 
 def exclusions(record: Record) -> str:
-    if not record["rows_excluded"]:
-        return ""
+    weightless = record["input"]["weightless"]
     columns = ", ".join(f"{name}: {count:,}" for name, count in record["input"]["missing"].items())
-    return f"Excluded for missing values: {rows(record['rows_excluded'])} ({columns})."
+    incomplete = record["rows_excluded"] - weightless
+    lines = [f"Excluded for missing values: {rows(incomplete)} ({columns})."] * bool(incomplete)
+    return " ".join(lines + [f"Excluded for a weight of zero: {rows(weightless)}."] * bool(weightless))
 
 
 def summary(record: Record) -> str:
     group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
     head = [verdict(record), group, proof(record)]
-    setting = [question(record), terms(record), f"Target: {target_words(record)}"]
+    setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), notes))
     return "\n\n".join(filter(None, parts))

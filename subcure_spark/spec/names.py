@@ -6,6 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from subcure_spark.errors import InputError
 
+# Whoever mistypes the first means clustered errors, not the paper's k-means.
+_EASILY_MISTAKEN = (("--cluster-by", "--clusters"), ("cluster_by", "clusters"))
+
 
 def fold(text: str) -> str:
     """Text without differences of letter case, spacing or Unicode composition."""
@@ -21,6 +24,9 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 def suggestion(name: str, known: Sequence[str]) -> str:
     """A sentence with the nearest known name, or with the choices."""
     folded = {fold(option): option for option in known}
+    for meant, rare in _EASILY_MISTAKEN:
+        if meant in folded:
+            folded.pop(rare, None)
     close = difflib.get_close_matches(fold(name), folded, n=1)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(known, 30)}."
 

@@ -19,9 +19,20 @@ METHODS = {
     "pattern": ("auto", "walk", "exhaustive"),
 }
 
+# The later fields of `Query` that a method honours. Those that are not listed here honour all.
+METHOD_ROLES: dict[str, tuple[str, ...]] = {
+    "clustered": (),
+    "amplified": (),
+    "walk": (),
+    "first-order": ("weights", "errors", "instruments", "continuous"),
+}
+
 
 def option(default: object, help: str, **rules: object) -> Any:
-    """Rules: `choices`, `least`, `above`, `most`, and `only`, the settings under which it has an effect."""
+    """Rules: `choices`, `least`, `above`, `most`, and `only`, the settings under which it has an effect.
+
+    A `hint` follows any complaint about the option. A `blank` one is unset by an empty value, as schedulers pass.
+    """
     return field(default=default, metadata={"help": help, **rules})
 
 
@@ -54,11 +65,19 @@ class Options:
         choices=("exact", "approx", "refit"),
         only={"method": ("clustered", "amplified", "single-update", "walk")},
     )
-    sample: str | None = option(None, "a folder written by `subcure sample`", only={"method": ("amplified",)})
+    sample: str | None = option(
+        None, "a folder written by `subcure sample`", only={"method": ("amplified",)}, blank=True
+    )
     sample_share: float = option(
         0.1, "the share of rows sampled", above=0, most=1, only={"method": ("amplified", "walk")}
     )
-    clusters: int | None = option(None, "k for k-means; the paper's rule unless given", least=1, only=_CLUSTERED)
+    clusters: int | None = option(
+        None,
+        "k for k-means; the paper's rule unless given",
+        least=1,
+        only=_CLUSTERED,
+        hint=" For clustered standard errors, use --cluster-by.",
+    )
     representatives: int = option(2, "representatives per cluster", least=1, only=_CLUSTERED)
     draws: int = option(5, "rows drawn per cluster and step", least=1, only=_CLUSTERED)
     refresh: int = option(10, "steps between influence updates", least=1, only=_CLUSTERED)
@@ -79,7 +98,7 @@ class Options:
     def without_effect(self) -> list[str]:
         """A warning for each setting that was given but that the chosen search does not use."""
         return [
-            f"{flag(item.name)} has no effect with {flag(other)} {getattr(self, other)}."
+            f"{flag(item.name)} has no effect with {flag(other)} {getattr(self, other)}.{item.metadata.get('hint', '')}"
             for item in fields(self)
             for other, values in item.metadata.get("only", {}).items()
             if getattr(self, item.name) != item.default and getattr(self, other) not in values
@@ -134,7 +153,7 @@ def build(kind: type[T], values: Mapping[str, object]) -> T:
             try:
                 given[item.name] = _checked(_converted(value, value_type(item)), item.metadata)
             except ValueError as rule:
-                problems.append(f"{flag(item.name)} must be {rule}, not {value!r}.")
+                problems.append(f"{flag(item.name)} must be {rule}, not {value!r}.{item.metadata.get('hint', '')}")
     refuse(problems)
     return kind(**given)
 

@@ -1,12 +1,14 @@
 """The causal question: which column plays which role."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.names import find_column
+from subcure_spark.spec.names import find_column, listing
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
+
+ERRORS = ("hc1", "hc0", "classical")
 
 
 @dataclass(frozen=True)
@@ -14,14 +16,14 @@ class Query:
     """The effect of `treatment` on `outcome`, adjusted for `confounders`.
 
     `treated` is the treated arm's value; it is not needed for 0/1, true/false or yes/no.
-    `categorical` names numeric confounders that hold codes.
+    `categorical` names numeric confounders that hold codes. docs/models.md explains the fields after it.
 
     >>> Query("housing", "credit_risk", ["personal_status", "age"]).confounders
     ('personal_status', 'age')
     """
 
     treatment: str = role(
-        Role("treatment", "labels", "treatment", in_patterns=False),
+        Role("treatment", "labels", "treatment", in_patterns=False, numbers_with="continuous"),
         "the column that holds the treatment",
         required=True,
     )
@@ -38,6 +40,28 @@ class Query:
     categorical: Sequence[str] = role(
         Role("categorical column", None, "categorical", many=True), "numeric columns that hold codes"
     )
+    weights: str | None = role(
+        Role("weight", "numbers", "outcome", in_patterns=False, exclusive=False),
+        "sampling or analytic weights",
+        blank=True,
+    )
+    cluster_by: str | None = role(
+        Role("cluster", "keys", "group", exclusive=False), "cluster the standard errors by this column", blank=True
+    )
+    errors: str | None = field(
+        default=None,
+        metadata={"help": "the kind of standard error; hc1 unless given", "choices": ERRORS, "blank": True},
+    )
+    fixed_effects: Sequence[str] = role(
+        Role("fixed effect", "keys", "group", many=True), "columns whose levels are absorbed, however many there are"
+    )
+    instruments: Sequence[str] = role(
+        Role("instrument", "either", "confounder", many=True, in_patterns=False),
+        "instruments for the treatment, for two-stage least squares",
+    )
+    continuous: bool = field(
+        default=False, metadata={"help": "the treatment is a number, and the effect is per unit of it"}
+    )
 
     def __post_init__(self) -> None:
         for name, declared in roles_of(self).items():
@@ -45,6 +69,8 @@ class Query:
                 names = getattr(self, name)
                 names = [names] if isinstance(names, str) else [] if names is None else names
                 object.__setattr__(self, name, tuple(dict.fromkeys(map(str, names))))
+            elif name not in BASIC_FIELDS and isinstance(getattr(self, name), list | tuple):
+                raise InputError(f"The {declared.label} is one column, not a list: {name}={getattr(self, name)!r}.")
 
 
 # Every record and every estimator has these. A later field counts only where it is set.
@@ -58,11 +84,23 @@ def fields_in_use(query: Query) -> list[str]:
 
 
 def model_columns(query: Query) -> tuple[str, ...]:
-    return tuple(column for column, _ in columns_by_role(query))
+    return tuple(dict.fromkeys(column for column, _ in columns_by_role(query)))
+
+
+def _contradictions(query: Query) -> Iterator[str]:
+    if query.errors not in (None, *ERRORS):
+        yield f"--errors must be one of {listing(ERRORS)}, not {query.errors!r}."
+    if query.continuous not in (True, False):
+        yield f"--continuous must be true or false, not {query.continuous!r}."
+    if query.errors == "classical" and query.cluster_by is not None:
+        yield "--errors classical does not go with --cluster-by. Leave one of them out."
+    if query.continuous and query.treated is not None:
+        yield "--treated names an arm, and a --continuous treatment has none. Leave one of them out."
 
 
 def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Query, str | None]:
     """Spell every name as the table does. Unknown names and double roles are reported together."""
+    refuse(list(_contradictions(query)))
     problems: list[str] = []
     taken: dict[str, str] = {}
 
@@ -78,7 +116,8 @@ def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Q
 
     spelled: dict[str, Any] = {}
     for name, declared in roles_of(query).items():
-        if found := [find(typed, declared.label, bool(declared.holds)) for typed in names_in(query, name)]:
+        exclusive = bool(declared.holds) and declared.exclusive
+        if found := [find(typed, declared.label, exclusive) for typed in names_in(query, name)]:
             spelled[name] = found if declared.many else found[0]
         elif name in BASIC_FIELDS and not declared.many:
             problems.append(f"The query needs a column as its {declared.label}.")

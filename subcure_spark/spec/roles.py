@@ -1,27 +1,29 @@
 """The parts that a column can play in a model. `Query` declares each role once, and all else derives from that."""
 
 from collections.abc import Iterator
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Literal
 
 # How a file's reader takes a column. Where a column has two roles, the later one here decides.
-Reading = Literal["confounder", "treatment", "categorical", "id", "outcome"]
-READINGS: tuple[Reading, ...] = ("confounder", "treatment", "categorical", "id", "outcome")
+Reading = Literal["group", "confounder", "treatment", "categorical", "id", "outcome"]
+READINGS: tuple[Reading, ...] = ("group", "confounder", "treatment", "categorical", "id", "outcome")
 
 
 @dataclass(frozen=True)
 class Role:
-    """`holds` is the type of its columns: labels, numbers, or either one as it is stored.
+    """`holds` is the type of its columns: labels, numbers, either one as it is stored, or keys of any number.
 
-    A role that holds nothing only says more about columns that have another role. All others are exclusive and
-    enter the fingerprints, and a row that misses a value in one is excluded.
+    A role that holds nothing only says more about columns that have another role. All others enter the
+    fingerprints, and a row that misses a value in one is excluded.
     """
 
     label: str  # in messages
-    holds: Literal["labels", "numbers", "either"] | None
+    holds: Literal["labels", "numbers", "either", "keys"] | None
     reading: Reading
     many: bool = False
     in_patterns: bool = True
+    exclusive: bool = True  # its columns have no other exclusive role
+    numbers_with: str | None = None  # the switch of `Query` under which it holds numbers
 
 
 def role(declared: Role, help: str, required: bool = False, **rules: object) -> Any:
@@ -43,4 +45,6 @@ def names_in(query: object, name: str) -> tuple[str, ...]:
 def columns_by_role(query: object) -> Iterator[tuple[str, Role]]:
     """The model's columns, in the order of the fields."""
     for name, declared in roles_of(query).items():
+        if declared.numbers_with and getattr(query, declared.numbers_with):
+            declared = replace(declared, holds="numbers")
         yield from ((column, declared) for column in names_in(query, name) if declared.holds)

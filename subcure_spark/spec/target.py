@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from statistics import NormalDist
 from typing import Protocol
@@ -11,6 +12,7 @@ from subcure_spark.errors import InputError
 BOUNDARY_SLACK = 1e-9  # of the original effect, or of the outcome's typical spread if that is less
 ERROR_SLACK = 1e-7  # of the standard error after the deletion
 NO_ERROR = 1e-6  # a standard error below this share of the effect is zero but for rounding
+_TESTS = ("lose-significance", "reverse")
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Target:
 
     @classmethod
     def lose_significance(cls, alpha: float = 0.05) -> "Target":
-        """No longer significant in the original direction, by a two-sided normal test."""
+        """No longer significant in the original direction, by a two-sided test."""
         return cls("lose-significance", alpha=_level(alpha))
 
     @classmethod
@@ -69,8 +71,18 @@ def _level(alpha: float) -> float:
     return float(alpha)
 
 
-def critical_value(alpha: float) -> float:
-    return -NormalDist().inv_cdf(alpha / 2)
+@lru_cache(maxsize=1024)
+def critical_value(alpha: float, clusters: int | None = None) -> float:
+    """From the normal distribution, or from t with one degree of freedom less than the clusters."""
+    if clusters is None:
+        return -NormalDist().inv_cdf(alpha / 2)
+    from scipy.special import stdtrit
+
+    return -float(stdtrit(clusters - 1, alpha / 2))
+
+
+def needs_error(target: Target) -> bool:
+    return target.kind in _TESTS
 
 
 def first_tolerance(effect: float, spread: float) -> float:
@@ -90,38 +102,48 @@ class Estimated(Protocol):
     @property
     def error(self) -> float: ...
 
+    @property
+    def clusters(self) -> int | None: ...
+
 
 @dataclass(frozen=True)
 class Goal:
     """A target made concrete: the statistic effect + error_factor * error must lie in [low, high].
 
     `evidence` says that the goal is a significant result, which a standard error of zero cannot give.
+    `error_factor` holds for the original `clusters`. It grows when some are lost.
     """
 
     low: float
     high: float
     error_factor: float = 0.0
     evidence: bool = False
+    alpha: float = 0.05
+    clusters: int | None = None
 
     @classmethod
-    def of(cls, target: Target, effect: float, tolerance: float = 0.0) -> "Goal":
+    def of(cls, target: Target, effect: float, tolerance: float = 0.0, clusters: int | None = None) -> "Goal":
         """`effect` is the original estimate. The tolerance widens the range, but narrows that of a reversal."""
         value, epsilon, reverse = target.value or 0.0, target.epsilon or 0.0, target.kind == "reverse"
         if target.kind == "near":
             return cls(value - epsilon - tolerance, value + epsilon + tolerance)
         downward = target.kind == "at-most" or (target.kind != "at-least" and effect > 0)
-        errors = {"lose-significance": -1, "reverse": 1}.get(target.kind, 0) * critical_value(target.alpha or 0.05)
+        alpha = target.alpha or 0.05
+        errors = (1 if reverse else -1) * critical_value(alpha, clusters) if target.kind in _TESTS else 0.0
         slack = -max(tolerance, math.ulp(0)) if reverse else tolerance
         if downward:
-            return cls(-math.inf, value + slack, errors, reverse)
-        return cls(value - slack, math.inf, -errors, reverse)
+            return cls(-math.inf, value + slack, errors, reverse, alpha, clusters)
+        return cls(value - slack, math.inf, -errors, reverse, alpha, clusters)
 
     def statistic(self, fit: Estimated) -> float:
         if not self.error_factor:
             return fit.effect
         if self.evidence and fit.error <= NO_ERROR * abs(fit.effect):
             return math.copysign(fit.effect, self.error_factor)  # on the wrong side of zero
-        return fit.effect + self.error_factor * fit.error
+        factor = self.error_factor
+        if self.clusters is not None and fit.clusters not in (None, self.clusters):
+            factor = math.copysign(critical_value(self.alpha, fit.clusters), factor)
+        return fit.effect + factor * fit.error
 
     def gap(self, statistic: float) -> float:
         """The signed change that would just meet the goal: 0 when it is met."""

@@ -20,13 +20,23 @@ from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.sums import add
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ScoreLookup
 from subcure_spark.estimators.fresh import fit_rows, settle
 from subcure_spark.estimators.interface import SETTLED, Budget, EstimatorOf, FirstLook, Measure, Proof
 from subcure_spark.estimators.ipw.fisher import FisherSteps
 from subcure_spark.estimators.ipw.newton import LossPoint, descended, step_length
-from subcure_spark.estimators.ipw.weighting import EXTREME, IpwFit, IpwSums, is_separated, row_terms, stepped_fit
+from subcure_spark.estimators.ipw.weighting import (
+    EXTREME,
+    IpwFit,
+    IpwSums,
+    is_separated,
+    row_terms,
+    stepped_fit,
+    with_clusters,
+)
 from subcure_spark.estimators.linear.ols import Ols
 from subcure_spark.spec.options import Options
+from subcure_spark.spec.query import BASIC_FIELDS
 
 T = TypeVar("T")
 NEGLIGIBLE_PENALTY = 1e-9  # on standardised columns; it keeps theta finite under separation
@@ -45,6 +55,9 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
     floor: float = NEGLIGIBLE_PENALTY
     separable: bool = True
     budget: Budget = field(default_factory=Budget)
+    clustered: bool = False
+    follows_error: bool = True
+    roles = BASIC_FIELDS | {"weights", "cluster_by"}
     iterated = "The propensity model"
     remedies = ", set --penalty, or use --estimator ols"
 
@@ -54,12 +67,14 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
 
     @classmethod
     def first_fit(cls, look: FirstLook) -> "tuple[Ipw, IpwFit] | None":
-        regression = fit_rows(Ols.plain(look.encoding), look.sample)  # what a sample identifies, the table does too
+        regression = fit_rows(Ols.of(look), look.sample)  # what a sample identifies, the table does too
         if regression is None:
             if (found := Ols.first_fit(look)) is None:
                 return None
             regression = found[1]
-        ipw = replace(cls.of(look.encoding, look.options.penalty), budget=look.budget)
+        ipw = replace(
+            cls.of(look.encoding, look.options.penalty), budget=look.budget, follows_error=look.errors.followed
+        )
         if ipw.penalty is None:
             ipw = replace(ipw, basis=regression.basis)
         shrunk = replace(ipw, floor=ipw.floor if look.whole else SAMPLE_PENALTY, budget=replace(look.budget))
@@ -84,12 +99,13 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
 
     @classmethod
     def of(cls, encoding: Encoding, penalty: float | None) -> "Ipw":
+        clustered = encoding.cluster is not None
         if not penalty:
-            return cls(Basis.of(encoding))
+            return cls(Basis.of(encoding), clustered=clustered)
         strengths = np.full(encoding.width, float(penalty))
         strengths[1 : 1 + len(encoding.numeric)] /= np.array([column.scale for column in encoding.numeric]) ** 2
         strengths[0] = 0
-        return cls(Basis.of(encoding), strengths, floor=0.0)
+        return cls(Basis.of(encoding), strengths, floor=0.0, clustered=clustered)
 
     def scaled(self, factor: float) -> "Ipw":
         """The same model for a table with `factor` times the rows."""
@@ -134,29 +150,37 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
         return replace(self.origin(basis), theta=theta, means=anchor.means)
 
     def summarise(self, rows: Rows, anchor: IpwFit, with_error: bool = True) -> IpwSums:
+        scores = anchor.cluster_scores(rows) if self.clustered and with_error else NO_CLUSTERS
+        return self._summed(rows, anchor, with_error)._replace(scores=scores)
+
+    def _summed(self, rows: Rows, anchor: IpwFit, with_error: bool) -> IpwSums:
         rows = anchor.basis(rows)
         surprise, miss, weight, f, against = row_terms(rows, anchor.theta, anchor.means)
         variance = miss / weight
-        copies = rows.copies
+        copies, mass = rows.copies, rows.mass
         extreme = variance < EXTREME * (1 - EXTREME)
-        counted, squares = surprise * copies, copies * rows.outcome**2
+        counted, squares = surprise * mass, copies * rows.outcome**2
         noise = surprise * counted
-        hessian = rows.gram(variance * copies)
+        hessian = rows.gram(variance * mass)
         dense_noise = in_doubt = hessian.diagonal()[: len(rows.dense)]  # near enough, unless some rows are in no doubt
         if miss.min(initial=1) < 100 * CERTAIN:
             dense_noise, in_doubt = np.square(rows.dense) @ noise, np.abs(rows.dense) @ (copies * (miss > CERTAIN))
+        losses, slopes = np.maximum(np.log(weight), against), -rows.totals(f * counted)
+        plain_loss = 0.0 if rows.weight is None else copies @ losses
         return IpwSums(
-            counts=np.array([copies.sum(), copies @ rows.treated, copies @ extreme]),
-            loss=float(copies @ np.maximum(np.log(weight), against)),
+            counts=np.array([copies.sum(), copies @ rows.treated, copies @ extreme, mass.sum(), plain_loss]),
+            loss=float(mass @ losses),
             gradient=rows.totals(counted[None])[0],
             hessian=hessian,
-            totals=f @ copies,
-            slopes=-rows.totals(f * counted),
-            squares=(f * copies) @ f.T,
-            meat=rows.gram(noise) if with_error else 0.0,
+            totals=f @ mass,
+            slopes=slopes,
+            squares=(f * rows.weighted(mass)) @ f.T,
+            meat=rows.gram(rows.weighted(noise)) if with_error else 0.0,
             noise=dense_noise,
             in_doubt=in_doubt,
             outcomes=np.array([squares @ rows.treated, squares @ (1 - rows.treated)]),
+            crossed=slopes if rows.weight is None or not with_error else -rows.totals(f * rows.weighted(counted)),
+            scores=NO_CLUSTERS,
         )
 
     def solve(
@@ -170,7 +194,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
         ridge = self.ridge(anchor.basis)
 
         def at(theta: np.ndarray) -> LossPoint:
-            held = None if rows is None else self.summarise(rows, replace(anchor, theta=theta), with_error)
+            held = None if rows is None else self._summed(rows, replace(anchor, theta=theta), with_error)
             return LossPoint(theta, add([None if sums is None else sums.moved(theta - anchor.theta), held]), ridge)
 
         here = at(near.theta if rows is not None and near is not None and near.basis is anchor.basis else anchor.theta)
@@ -181,7 +205,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
         for done in range(MOST_STEPS + 1):
             axes = whitener(here.sums.hessian + ridge)
             whitened = here.slope @ axes
-            step, drift = axes @ whitened, float(np.sqrt(whitened @ whitened / here.sums.counts[0]))
+            step, drift = axes @ whitened, float(np.sqrt(whitened @ whitened / here.sums.counts[3]))
             drift = max(drift, SETTLED) if here.is_held_back() else drift
             if rows is None or drift < SETTLED or done == MOST_STEPS:
                 break
@@ -194,7 +218,13 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
         stuck = rows is not None and drift >= SETTLED
         step = step * min(0.0 if stuck else 1.0, LONGEST_STEP / step_length(step, here.sums))
         fit = stepped_fit(here.sums, anchor, here.theta, step, axes @ axes.T, with_error)
-        return replace(fit, drift=drift if fit.precise else max(drift, SETTLED), precise=fit.precise and not stuck)
+        fit = replace(fit, drift=drift if fit.precise else max(drift, SETTLED), precise=fit.precise and not stuck)
+        if not (self.clustered and with_error):
+            return fit
+        clustered = with_clusters(fit, anchor, here.sums.scores, rows)
+        if clustered is None or self.follows_error:
+            return clustered
+        return replace(clustered, sums=here.sums._replace(scores=here.sums.scores.open_for(None)), lookup=ScoreLookup())
 
     def retreat(self, anchor: IpwFit, sums: IpwSums, good: tuple[IpwFit, IpwSums] | None) -> IpwFit | None:
         ridge = self.ridge(anchor.basis)
@@ -206,7 +236,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
 
     def cautions(self, fit: IpwFit) -> list[str]:
         assert fit.sums is not None
-        count, treated, extreme = fit.sums.counts
+        count, treated, extreme = fit.sums.counts[:3]
         if is_separated(fit.sums):
             return [
                 "There is no overlap: the confounders separate the arms completely, so the IPW estimate is a "

@@ -28,11 +28,11 @@ class LossPoint:
         return self.sums.gradient - self.ridge @ self.theta
 
     def is_worse_than(self, other: "LossPoint") -> bool:
-        return not self.loss <= other.loss + 1e-12 * other.sums.counts[0]
+        return not self.loss <= other.loss + 1e-12 * other.sums.counts[3]
 
     def is_worse_than_nothing(self) -> bool:
         """Even odds cost log 2 a row."""
-        return bool(self.theta.any()) and not self.loss <= self.sums.counts[0]
+        return bool(self.theta.any()) and not self.loss <= self.sums.counts[3]
 
     def is_held_back(self) -> bool:
         """A wild row's curvature makes Newton's steps slight, while the other rows still pull on its column."""

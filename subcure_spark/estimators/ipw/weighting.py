@@ -3,6 +3,7 @@
 A row's terms are f = [w1 (y - c1), w1, w0 (y - c0), w0], with w1 = t / p, w0 = (1 - t) / (1 - p) and the
 anchor's two means c. The effect is a function of their totals. A row's influence is its own share of that
 function, minus its pull on the propensities: (g' H^-1 z) (t - p), where g is the effect's slope in theta.
+A sampling weight multiplies all of a row's terms.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup, meat_change
 from subcure_spark.estimators.support import Contributions, Support
 
 EXTREME = 0.01
@@ -20,7 +22,7 @@ HIGHEST_LOG_ODDS = 100.0  # weights stay finite
 
 
 class IpwSums(NamedTuple):
-    counts: np.ndarray  # rows, treated rows, rows of extreme propensity
+    counts: np.ndarray  # rows, treated rows, rows of extreme propensity, mass, and with weights the loss without them
     loss: float
     gradient: np.ndarray  # Z'(t - p)
     hessian: np.ndarray
@@ -31,6 +33,8 @@ class IpwSums(NamedTuple):
     noise: np.ndarray  # the diagonal of meat, for the dense columns
     in_doubt: np.ndarray  # positive for a dense column that is not zero in some row whose arm is in doubt
     outcomes: np.ndarray  # y^2, of the treated and of the controls
+    crossed: np.ndarray  # the slopes with squared weights
+    scores: ClusterScores
 
     @property
     def magnitudes(self) -> np.ndarray:
@@ -89,6 +93,10 @@ class IpwFit:
     precise: bool = True
     rounding: float = 0.0
     support: Support | None = None
+    clusters: int | None = None
+    lookup: ScoreLookup = ScoreLookup()
+    levels = None
+    first_stage_f = None
 
     @property
     def is_close(self) -> bool:
@@ -106,37 +114,47 @@ class IpwFit:
     def leverage(self, rows: Rows) -> np.ndarray:
         rows = self.basis(rows)
         miss = row_terms(rows, self.theta, self.means).miss
-        return miss * rows.quadratic(self.inverse)  # large too where a row defies its propensity
+        return rows.weighted(miss) * rows.quadratic(self.inverse)  # large too where a row defies its propensity
 
     def contributions(self, rows: Rows) -> Contributions:
         rows = self.basis(rows)
         surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
-        score = f[0] / self.masses[0] - f[2] / self.masses[1] - rows.times(self.pull) * surprise
         variance = miss / weight
         variance[variance < EXTREME / 10] = 0  # the warning on overlap covers these rows
         return Contributions(
-            f[1] / self.masses[0] + f[3] / self.masses[1], score, variance * rows.quadratic(self.inverse)
+            rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1]),
+            self._scores(rows, surprise, f),
+            rows.weighted(variance) * rows.quadratic(self.inverse),
         )
+
+    def cluster_scores(self, rows: Rows) -> ClusterScores:
+        rows = self.basis(rows)
+        surprise, _, _, f, _ = row_terms(rows, self.theta, self.means)
+        return ClusterScores.of(rows, self._scores(rows, surprise, f)[None])
+
+    def _scores(self, rows: Rows, surprise: np.ndarray, f: np.ndarray) -> np.ndarray:
+        return rows.weighted(f[0] / self.masses[0] - f[2] / self.masses[1] - rows.times(self.pull) * surprise)
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
         sign, rows = -1.0 if restore else 1.0, self.basis(rows)
         surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
-        own = f[0] / self.masses[0] - f[2] / self.masses[1]
-        share = f[1] / self.masses[0] + f[3] / self.masses[1]
+        own = rows.weighted(f[0] / self.masses[0] - f[2] / self.masses[1])
+        share = rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1])
         reach = sign * rows.quadratic(self.inverse)
-        pull = rows.times(self.pull)
-        through_theta = safe_ratio((pull - reach * own * surprise) * surprise, 1 - reach * miss / weight)
+        pull, push = rows.times(self.pull), rows.weighted(surprise)
+        through_theta = safe_ratio((pull - reach * own * surprise) * push, 1 - reach * rows.weighted(miss) / weight)
         shift = sign * (through_theta - safe_ratio(own, 1 - sign * share))
         if not error_factor:
             return shift
         arm_variance = np.where(rows.treated == 1, *self.arm_variances)
-        change = sign * (2 * share * arm_variance - (own - pull * surprise) ** 2)
+        totals = None if rows.cluster is None else self.lookup(rows)
+        change = sign * 2 * share * arm_variance + meat_change(own - pull * push, totals, sign)
         return shift + error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error)
 
 
 def is_separated(sums: IpwSums) -> bool:
     """One row on the wrong side of the boundary would cost log 2."""
-    return sums.loss < 0.6
+    return sums.loss < 0.6 and sums.counts[4] < 0.6
 
 
 def stepped_fit(
@@ -163,6 +181,24 @@ def stepped_fit(
     if not with_error:
         return fit
     own = np.outer(slope, slope) * sums.squares
-    variance = own.sum() + 2 * slope @ sums.slopes @ pull + pull @ sums.meat @ pull
+    variance = own.sum() + 2 * slope @ sums.crossed @ pull + pull @ sums.meat @ pull
     arms = float(own[:2, :2].sum()), float(own[2:, 2:].sum())
     return replace(fit, error=float(np.sqrt(max(variance, 0))), arm_variances=arms)
+
+
+def with_clusters(fit: IpwFit, anchor: IpwFit, summed: ClusterScores, rows: Rows | None) -> IpwFit | None:
+    """The clustered error. `summed` has the scores at the anchor, so the drift grows with what has changed since."""
+    assert fit.sums is not None
+    scores = summed if rows is None else ClusterScores.total([summed, fit.cluster_scores(rows)])
+    clusters, _, products = scores.moments()
+    if clusters < 2:
+        return None
+    error, drift = float(np.sqrt(products[0, 0])), fit.drift
+    if rows is None:
+        turned = fit.pull - anchor.pull
+        moved = np.abs(fit.means - anchor.means).sum() + np.sqrt(abs(turned @ fit.sums.meat @ turned))
+        stale = moved / (fit.error + 1e6 * fit.rounding + 1e-300) + np.abs(anchor.masses / fit.masses - 1).max()
+        drift = max(drift, min(1e-2 * stale, 1e-3))
+    treated, control = np.array(fit.arm_variances) * (error / fit.error if fit.error else 0.0) ** 2
+    lookup = anchor.lookup.updated(scores)
+    return replace(fit, error=error, drift=drift, arm_variances=(treated, control), clusters=clusters, lookup=lookup)

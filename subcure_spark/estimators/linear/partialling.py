@@ -1,7 +1,8 @@
-"""OLS with the HC1 standard error, in Frisch-Waugh form.
+"""The linear model in Frisch-Waugh form: weighted least squares, in two stages if there are instruments.
 
-With u the treatment's residual on the confounders Z and r the outcome's residual on both, the effect is
-u'y / u'u and its variance is sum(u^2 r^2) / (u'u)^2 * n / (n - rank).
+Let t be the treatment's residual on the confounders Z, and r the outcome's residual on both. Let u be the part of t
+that the instruments predict, or t itself if there are none. The effect is sum(w u y) / sum(w u^2), and a row's score
+is w u r. The error's meat is the sum of the squared scores, once those of each cluster have been added up.
 """
 
 from dataclasses import dataclass
@@ -10,84 +11,198 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.basis import Basis
+from subcure_spark.design.fixed.projection import LevelCounts
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
+from subcure_spark.estimators.interface import View
 from subcure_spark.estimators.support import Contributions, Support
+from subcure_spark.estimators.variance import Errors
+
+
+class Meat(NamedTuple):
+    """S is a row's score, or the total of its cluster."""
+
+    squares: float  # of the scores, unless they are clustered
+    along_effect: float  # sum of S w u t
+    pulls: np.ndarray  # Z'[S w r, S w u]: with `along_effect`, the meat's slopes
+    scores: ClusterScores = NO_CLUSTERS
 
 
 class OlsSums(NamedTuple):
-    """u and r are the residuals at the anchor, and Z is in its basis."""
+    """t, u and r are the residuals at the anchor, and Z is in its basis."""
 
-    gram: np.ndarray  # Z'Z
-    cross: np.ndarray  # Z'[u, r]
-    products: np.ndarray  # u'u, u'r, r'r, treated rows, y'y, sum of u^2 y^2
-    meat: np.ndarray  # sum of u^2 r^2, sum of u^3 r
-    pulls: np.ndarray  # Z'[u r^2, u^2 r]: with meat[1], the slopes of meat[0]
+    gram: np.ndarray  # Z'WZ
+    cross: np.ndarray  # Z'W[t, r]
+    products: np.ndarray  # t'Wt, t'Wr, r'Wr, the same of the treatment and of the outcome, sum of (w u y)^2
+    counts: np.ndarray  # all rows, and those of the treated arm
+    squares: float
+    along_effect: float
+    pulls: np.ndarray
+    scores: ClusterScores
 
     @property
     def magnitudes(self) -> np.ndarray:
-        return np.append(self.gram.diagonal(), self.products[4])
+        return np.append(self.gram.diagonal(), self.products[3:5])
+
+
+class _Leaving(NamedTuple):
+    """What one row's deletion does. The other rows' residuals change by z'G^-1 z_i times the row's own `_out`."""
+
+    shift: np.ndarray
+    spread: np.ndarray
+    t_out: np.ndarray
+    v_out: np.ndarray | float  # of the first stage's residual
+    room: np.ndarray  # 1 - leverage
 
 
 @dataclass(frozen=True)
 class OlsFit:
     basis: Basis
     effect: float
-    coefficients: np.ndarray  # of Z, for the treatment and for outcome - effect * treatment
+    coefficients: np.ndarray  # of Z: for the treatment, for outcome - effect * treatment, and with instruments for u
     gram: np.ndarray
-    inverse: np.ndarray
-    spread: float = 0.0  # u'u
+    inverse: np.ndarray  # of the confounders' part of the Gram matrix
+    spread: float = 0.0  # u'Wu
     rank: int = 0
     count: int = 0
     drift: float = np.inf
     error: float = np.nan
-    meat: np.ndarray | None = None
-    pulls: np.ndarray | None = None
+    meat: Meat | None = None
     precise: bool = True
     rounding: float = 0.0
     sums: OlsSums | None = None
     support: Support | None = None
+    errors: Errors = Errors()
+    residual_squares: float = 0.0
+    clusters: int | None = None
+    lookup: ScoreLookup = ScoreLookup()
+    levels: LevelCounts | None = None
+    view: View | None = None
+    instruments: np.ndarray | None = None  # one mix of Z's columns for each, whitened and free of the confounders
+    instrument_inverse: np.ndarray | None = None  # what they add to `inverse`
+    misfit: np.ndarray | None = None  # r's coefficients on them, which are zero unless there are several
+    first_stage_f: float | None = None
 
     @property
     def is_close(self) -> bool:
         return self.count > 0
 
+    @property
+    def parameters(self) -> int:
+        return self.rank + (0 if self.levels is None else self.levels.parameters)
+
     def residuals(self, rows: Rows) -> np.ndarray:
-        """u and r."""
+        """t and r, and with instruments u."""
         residuals = self.basis(rows).times(-self.coefficients)
         residuals[0] += rows.treated
         residuals[1] += rows.outcome - self.effect * rows.treated
         return residuals
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        return self.basis(rows).quadratic(self.inverse) + self.residuals(rows)[0] ** 2 / self.spread
+        rows = self._viewed(rows)
+        u = instrumented(self.residuals(rows))
+        return self._on_z(rows, 1.0) + rows.weighted(u * u) / self.spread
 
     def contributions(self, rows: Rows) -> Contributions:
-        u, r = self.residuals(rows)
-        loading = u / self.spread
-        leverage = self.basis(rows).quadratic(self.inverse) + u * loading
+        residuals = self.residuals(rows)
+        u, r = instrumented(residuals), residuals[1]
+        loading = rows.weighted(u) / self.spread
+        leverage = rows.weighted(self.basis(rows).quadratic(self.inverse)) + u * loading
+        alone = rows.weighted(np.full(1, 1 + 1e-9))
         for codes in rows.codes:  # a row that is alone in its category has no part in the effect
-            leverage[self.gram.diagonal().take(codes) < 1.5] = 0
+            leverage[self.gram.diagonal().take(codes) < alone] = 0
+        if rows.levels is not None:
+            leverage[u * loading < 1e-20] = 0
         return Contributions(loading, loading * r, leverage)
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
-        sign = -1.0 if restore else 1.0
-        u, r = self.residuals(rows)
-        on_z = sign * self.basis(rows).quadratic(self.inverse)
-        leverage = on_z + (sign / self.spread) * u * u
-        r_out = safe_ratio(sign * r, 1 - leverage)
-        shift = u * r_out / -self.spread
+        sign, rows = -1.0 if restore else 1.0, self._viewed(rows)
+        residuals = self.residuals(rows)
+        leaving = self._leaving(rows, residuals, sign)
         if not error_factor:
-            return shift
-        assert self.meat is not None and self.pulls is not None
-        u_out = safe_ratio(sign * u, 1 - on_z)
-        pull_u, pull_r = self.basis(rows).times(self.pulls @ self.inverse)
-        own = sign * (u * r) ** 2 + 2 * u * r * (on_z * u_out * r + leverage * r_out * u)
-        meat = self.meat[0] - own + 2 * (pull_u * u_out + pull_r * r_out - self.meat[1] * shift)
-        spread = np.maximum(self.spread - u * u_out, 1e-9 * self.spread)
-        error = standard_error(np.maximum(meat, 0), spread, self.count - int(sign), self.rank)
-        return shift + error_factor * (error - self.error)
+            return leaving.shift
+        factor = self.errors.factor(self.count - int(sign), self.parameters, self.clusters)
+        r_out = safe_ratio(sign * rows.weighted(residuals[1] - leaving.shift * residuals[0]), leaving.room)
+        if self.errors.kind == "classical":
+            squares = self.residual_squares - r_out * (residuals[1] - leaving.shift * residuals[0])
+            variance = np.maximum(squares + leaving.shift**2 * self.spread, 0) * factor / leaving.spread
+        else:
+            variance = (
+                np.maximum(self._meat_after(rows, residuals, leaving, r_out, sign), 0) * factor / leaving.spread**2
+            )
+        return leaving.shift + error_factor * (np.sqrt(variance) - self.error)
+
+    def _viewed(self, rows: Rows) -> Rows:
+        return rows if self.view is None else self.view(rows)
+
+    def _on_z(self, rows: Rows, sign: float) -> np.ndarray:
+        """A row's leverage on the confounders and the fixed effects. It is negative for a row that comes back."""
+        reach = self.basis(rows).quadratic(self.inverse)
+        if rows.level_mass is None:
+            return rows.weighted(sign * reach)
+        return rows.weighted(sign * (reach - self.inverse[0, 0])) + (1 - _level_room(rows, sign))  # with one intercept
+
+    def _leaving(self, rows: Rows, residuals: np.ndarray, sign: float) -> _Leaving:
+        """Exact, unless there are several fixed effects."""
+        t, r = residuals[:2]
+        room = 1 - self._on_z(rows, sign)
+        t_out = safe_ratio(sign * rows.weighted(t), room)
+        spread, moment = self.spread - t * t_out, -r * t_out
+        v_out: np.ndarray | float = 0.0
+        if self.instrument_inverse is not None and self.misfit is not None:
+            z, v = self.basis(rows), t - residuals[2]
+            on_instruments = rows.weighted(sign * z.quadratic(self.instrument_inverse, "instruments"))
+            v_out = safe_ratio(sign * rows.weighted(v), room - on_instruments)
+            spread, moment = spread + v * v_out, moment + (r - z.times(self.misfit)) * v_out
+        spread = np.where(spread > 1e-9 * self.spread, spread, np.inf)  # without such a row there is no effect
+        return _Leaving(moment / spread, np.where(spread < np.inf, spread, 1e-9 * self.spread), t_out, v_out, room)
+
+    def _meat_after(
+        self, rows: Rows, residuals: np.ndarray, leaving: _Leaving, r_out: np.ndarray, sign: float
+    ) -> np.ndarray:
+        """The row's own score goes, and the others change to first order."""
+        assert self.meat is not None
+        t, r, u, z = residuals[0], residuals[1], instrumented(residuals), self.basis(rows)
+        scores = rows.weighted(u * r)
+        totals = None if rows.cluster is None else self.lookup(rows)
+        pull_u, pull_r = z.times(self.meat.pulls @ self.inverse)
+        u_out, reach = leaving.t_out - leaving.v_out, z.quadratic(self.inverse)
+        others, own_u = pull_u * u_out + pull_r * r_out - self.meat.along_effect * leaving.shift, reach * u_out
+        if self.instrument_inverse is not None:
+            others -= z.times(self.meat.pulls[0] @ self.instrument_inverse) * leaving.v_out
+            own_u -= z.quadratic(self.instrument_inverse, "instruments") * leaving.v_out
+        own = rows.weighted(own_u * r + (reach * r_out - leaving.shift * t) * u) * (
+            scores if totals is None else totals
+        )
+        if totals is not None and rows.level_mass is not None:  # the rest of its level moves too
+            scores = safe_ratio(scores, _level_room(rows, sign))
+        return self.meat.squares + meat_change(scores, totals, sign) + 2 * (others - sign * own)
 
 
-def standard_error(meat: np.ndarray, spread: np.ndarray | float, count: int, rank: int) -> np.ndarray:
-    return np.sqrt(meat * count / max(count - rank, 1)) / spread
+def instrumented(residuals: np.ndarray) -> np.ndarray:
+    """u, from a fit's residuals."""
+    return residuals[2 if len(residuals) > 2 else 0]
+
+
+def _level_room(rows: Rows, sign: float) -> np.ndarray:
+    """1 - a row's leverage on the fixed effects, taken as unrelated."""
+    assert rows.level_mass is not None
+    weight = rows.weighted(np.ones(1))
+    return np.prod(1 - sign * weight / np.maximum(rows.level_mass, weight if sign > 0 else 1e-12 * weight), axis=0)
+
+
+def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: ClusterScores) -> Meat:
+    """`rows` are in the fit's basis."""
+    t, r, u = residuals[0], residuals[1], instrumented(residuals)
+    totals = rows.weighted(u * r) if rows.cluster is None else lookup(rows)
+    slopes = np.stack([r, u]) * (rows.mass * totals)
+    squares = float(slopes[0] @ u) if rows.cluster is None else 0.0
+    return Meat(squares, float(slopes[1] @ t), rows.totals(slopes), scores)
+
+
+def cluster_scores(rows: Rows, residuals: np.ndarray, errors: Errors) -> ClusterScores:
+    if rows.cluster is None:
+        return NO_CLUSTERS
+    whole = rows.grouped if errors.whole_clusters and not errors.followed else None
+    return ClusterScores.of(rows, rows.weighted(instrumented(residuals) * residuals[1])[None], whole)

@@ -82,7 +82,7 @@ class Decision:
         if not profile.shapes:
             has_labels = self.role != "outcome" and any(map(self._is_label, profile.gaps))
             return None if has_labels else replace(blank, type=pa.float64())
-        if self.role in ("id", "categorical") and profile.count(*NUMBER_SHAPES):
+        if self.role in ("id", "categorical", "group") and profile.count(*NUMBER_SHAPES):
             return self._codes(blank)
         if self._mostly(*NUMBER_SHAPES) or (self.role == "outcome" and profile.count(*NUMBER_SHAPES)):
             self._refuse_others("numbers", *DATE_SHAPES, *WORD_SHAPES)

@@ -23,7 +23,10 @@ MOST_FITS = 50_000  # where each deletion needs a fit of its own
 def search(problem: Problem) -> Answer:
     cells, goal = collect(problem, MOST_ROWS).rows, problem.goal
     screen = None if goal.error_factor else problem.estimator.subset_screen(problem.before, cells)
-    copies, allowed = cells.copies.astype(np.int64), _most_subsets(cells, screened=screen is not None)
+    copies, allowed = (
+        cells.copies.astype(np.int64),
+        _most_subsets(cells, screen is not None, problem.estimator.refit_work(cells)),
+    )
     closest: tuple[float, np.ndarray, Fit] = (abs(goal.gap(goal.statistic(problem.before))), 0 * copies, problem.before)
     size, tried, fits = 1, 0, 0
     while size <= problem.most_removed and closest[0]:
@@ -53,11 +56,11 @@ def search(problem: Problem) -> Answer:
     return replace(answer, lower_bound=size, details={"subsets": tried})
 
 
-def _most_subsets(cells: Rows, screened: bool) -> int:
+def _most_subsets(cells: Rows, screened: bool, absorbing: float) -> int:
     """The limit falls as each deletion gets dearer to evaluate."""
     if screened:
         return int(MOST_SUBSETS / max(1, ((cells.width + 2) / 6) ** 2.5))
-    return int(MOST_FITS / max(1, len(cells) / 500 + (cells.width / 30) ** 2))
+    return int(MOST_FITS / max(1, len(cells) / 500 + (cells.width / 30) ** 2 + absorbing / 500))
 
 
 def _candidates(problem: Problem, copies: np.ndarray, size: int, screen: SubsetScreen | None) -> Iterator[np.ndarray]:

@@ -69,7 +69,7 @@ def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer
         queries, order = np.unique(waiting[:0] if arrived else waiting, return_inverse=True)
         scan = NeighborScan(problem.encoding, metric, cells.take(queries), problem.options.neighbors, emptied.cell)
         purpose = "confirming the repair" if arrived else "finding neighbours"
-        if (found := refit_and_scan(problem, deleted, fit, purpose, lambda _: scan)) is None:  # noqa: B023
+        if (found := refit_and_scan(problem, deleted, fit, purpose, lambda *_: scan)) is None:  # noqa: B023
             break
         (space, state), check, fresh = neighborhood(problem, found, deleted), found.check, found.fit
         if state is None:

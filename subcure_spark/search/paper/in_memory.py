@@ -42,7 +42,7 @@ class _Slice:
 
 def collect(problem: Problem, most_rows: int) -> Estimate:
     """All cells in hash order, and their fit. Refuses a table of more than `most_rows` rows."""
-    columns = len(problem.encoding.columns)
+    columns = problem.encoding.values_per_row
     if problem.rows > (most := min(most_rows, MOST_VALUES // columns)):
         raise InputError(
             f"--method {problem.options.method} holds the table in memory, so it takes at most {most:,} rows of "

@@ -17,7 +17,7 @@ def neighborhood(problem: Problem, last: Round[Neighbors], deleted: Rows) -> tup
     cells = concatenate([deleted.with_copies(check.sizes), found])
     order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(found))]).astype(np.int64))
     cells = cells.take(order)
-    tracker = pool_tracker(problem, last, cells, removed, None)
+    tracker = pool_tracker(last, cells, removed, None)
     space = SearchSpace(problem, cells, tracker, problem.most_removed)
     return space, space.state(removed)
 

@@ -73,6 +73,10 @@ class Estimate:
         """The paper has no update for the standard error, so it costs a fit."""
         return np.nan if self.fit is None else self.fit.error
 
+    @property
+    def clusters(self) -> int | None:
+        return None if self.fit is None else self.fit.clusters
+
     @cached_property
     def fit(self) -> Fit | None:
         """The exact fit of the remaining rows, with its standard error."""
@@ -115,5 +119,7 @@ def first_estimate(estimator: Estimator, rows: Rows, options: Options) -> Estima
         return None
     update = estimator.update(fit, rows, options)
     if update is None and options.update == "approx":
-        raise InputError(f"--estimator {options.estimator} has no approximate update. Use --update exact.")
+        raise InputError(
+            f"--estimator {options.estimator} has no approximate update for this model. Use --update exact."
+        )
     return Estimate(estimator, options, rows, update or WarmStart(estimator, fit))

@@ -34,7 +34,7 @@ class Confirmed:
         effects, lattice = self.trials.effects, self.trials.lattice
         fresh = [pattern for pattern in dict.fromkeys(patterns) if pattern not in self.answers]
         guesses = [(p, fits.get(p) or effects.refit(lattice.rows_of(p)) or effects.before) for p in fresh]
-        step = capacity(self.problem)
+        step = capacity(self.problem, whole_table=True)
         for start in range(0, len(guesses), step):
             self._settle(dict(guesses[start : start + step]))
 
@@ -42,9 +42,9 @@ class Confirmed:
         """`Problem.confirm` for several patterns, which share their passes."""
         problem, estimator, alone = self.problem, self.problem.estimator, {}
         predicates = self.trials.lattice.predicates
-        selections = {pattern: PatternSelection(predicates(pattern), problem.encoding.columns) for pattern in anchors}
+        selections = {pattern: PatternSelection(predicates(pattern), problem.encoding.complete) for pattern in anchors}
         for _ in range(SHARED_PASSES):
-            if len(anchors) < 2:
+            if len(anchors) < 2 or not estimator.additive:
                 break
             kernels = [KeptSums(problem.encoding, FreshSummary(estimator, anchors[p]), selections[p]) for p in anchors]
             results = problem.table.scan(Each(kernels), f"refitting without each of {len(anchors)} groups")

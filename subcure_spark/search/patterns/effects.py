@@ -5,12 +5,21 @@ Costs are counted in units of roughly a microsecond. They come from sizes alone,
 
 import numpy as np
 
+from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import mix
 from subcure_spark.engine.sums import subtract
 from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.interface import Estimator, Fit, Sums
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.pattern_sample import PatternSample
+
+
+def lost(estimator: Estimator, group: Rows, in_block: bool = False) -> Rows:
+    """Rows whose sums are what the table's sums lose with this group."""
+    if estimator.additive:
+        return group
+    change = estimator.changed(group.with_copies(-group.copies), in_block)[0]
+    return change.with_copies(-change.copies)
 
 
 class Effects:
@@ -47,14 +56,26 @@ class Effects:
         if self.group_update is not None:
             statistics = self.group_update.statistics(members)
             return statistics, np.where(np.isnan(statistics), np.inf, np.where(self.miss(statistics), 1e-6, -1))
-        statistics = np.array([self.statistic(self.step(self.sums_of(rows))) for rows in members])
+        statistics = np.array([self._stepped(rows) for rows in members])
         scores = np.array([self.score[rows].sum() for rows in members])
         bend = np.abs((statistics - self.start) / self.needed - scores)
         exact = self.estimator.exact_from_sums and not self.goal.error_factor
         return statistics, np.where(np.isnan(bend), np.inf, 1e-6 if exact else 0.005 + bend / 2)
 
+    def _stepped(self, members: np.ndarray) -> float:
+        if self.sample.whole or self.before.clusters is None or not self.goal.error_factor:
+            return self.statistic(self.step(self.sums_of(members)))
+        # A sample of rows says little about the scores of whole clusters, so only their number counts here.
+        left = subtract(self.sample.sums, self.estimator.summarise(self.rows.take(members), self.sample.anchor, False))
+        if (fit := self.estimator.solve(left, self.sample.anchor, with_error=False)) is None:
+            return np.nan
+        return fit.effect + self.goal.error_factor * self.before.error * (self.before.count / fit.count) ** 0.5
+
     def sums_of(self, members: np.ndarray) -> Sums:
-        return self.estimator.summarise(self.rows.take(members), self.sample.anchor, bool(self.goal.error_factor))
+        group, with_error = self.rows.take(members), bool(self.goal.error_factor)
+        return self.estimator.summarise(
+            lost(self.estimator, group) if self.sample.whole else group, self.sample.anchor, with_error
+        )
 
     def step(self, group: Sums) -> Fit | None:
         """One Newton step from the full table's sums less a group's."""
@@ -68,7 +89,9 @@ class Effects:
         if not len(kept):
             return None
         if self.sample.whole:
-            return fit_rows(self.estimator, kept, anchor, with_error or self.estimator.exact_from_sums)
+            return fit_rows(self.estimator, kept, anchor, with_error or self.estimator.one_step)
+        if not self.estimator.additive or self.before.clusters is not None and with_error:
+            return self.step(self.sums_of(members) if group is None else group)
         rest = subtract(self.sample.sums, self.sums_of(members) if group is None else group)
         rest = subtract(rest, self.estimator.summarise(kept, anchor, with_error))
         return self.estimator.solve(rest, anchor, kept, with_error=with_error)
@@ -81,13 +104,15 @@ class Effects:
         held, width = len(self.rows), self.rows.width
         members = size * held / self.before.count
         if self.group_update is None:
-            return 300 + held / 2000 + members * self._row_cost() + width**3 / 3000
+            return (
+                (300 if self.estimator.additive else 900) + held / 2000 + members * self._row_cost() + width**3 / 3000
+            )
         error = 15 + held * (width + 8) / 1500 if self.goal.error_factor else 0
         return 6 + held / 2000 + members * (width + 4) / 500 + width**2 / 20 + error
 
     def refit_cost(self) -> float:
-        steps = 2 if self.estimator.exact_from_sums else 4
-        return steps * (200 + len(self.rows) * self._row_cost() + self.rows.width**3 / 3000)
+        steps, absorbing = 2 if self.estimator.one_step else 4, self.estimator.refit_work(self.rows)
+        return absorbing + steps * (200 + len(self.rows) * self._row_cost() + self.rows.width**3 / 3000)
 
     def _row_cost(self) -> float:
         return 0.05 + (len(self.rows.dense) + 3 * len(self.rows.codes)) / 100

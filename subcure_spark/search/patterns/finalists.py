@@ -1,6 +1,7 @@
 """From a sample to the table: measure many patterns in one pass, and correct the sample by what they show."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.problem.statement import Problem
+from subcure_spark.search.patterns.effects import lost
 from subcure_spark.search.patterns.lattice import Pattern
 from subcure_spark.search.patterns.predicates import Matcher, Predicate
 from subcure_spark.search.patterns.trials import Trial, Trials
@@ -18,9 +20,11 @@ MOST_BYTES = 12_000_000
 REMEMBERED = 3000
 
 
-def capacity(problem: Problem) -> int:
-    """How many patterns' sums fit in one pass's result."""
-    return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2), 1, MOST_FINALISTS))
+def capacity(problem: Problem, whole_table: bool = False) -> int:
+    """How many patterns' sums fit in one pass's result. They are of each group, or of the whole table without it."""
+    clusters = problem.before.clusters or 0
+    clusters = clusters if whole_table else min(clusters // 4, 60_000) * bool(problem.goal.error_factor)
+    return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2 + 24 * clusters), 1, MOST_FINALISTS))
 
 
 class GroupSums:
@@ -37,7 +41,8 @@ class GroupSums:
         if len(rows) < block.size:
             block = block.take(self.encoding.positions(block), self.columns)
         groups = map(rows.where, map(Matcher(block), self.patterns))
-        return [(len(group), self.estimator.summarise(group, self.anchor, self.with_error)) for group in groups]
+        summarise = partial(self.estimator.summarise, anchor=self.anchor, with_error=self.with_error)
+        return [(len(group), summarise(lost(self.estimator, group, in_block=True))) for group in groups]
 
     def merge(self, parts: list[list[tuple[int, Sums]]]) -> list[tuple[int, Sums]]:
         return [

@@ -36,9 +36,9 @@ class Sketch(NamedTuple):
 class SketchColumns:
     """A kernel: a sketch of each named column over the complete rows."""
 
-    def __init__(self, names: list[str], model_columns: tuple[str, ...]) -> None:
-        self.names, self.complete = names, Complete(model_columns)
-        self.columns = tuple(dict.fromkeys([*model_columns, *names]))
+    def __init__(self, names: list[str], complete: Complete) -> None:
+        self.names, self.complete = names, complete
+        self.columns = tuple(dict.fromkeys([*complete.columns, *names]))
 
     def __call__(self, block: Block) -> dict[str, Sketch]:
         complete = block.derive(self.complete)
@@ -119,7 +119,7 @@ def sketching(problem: Problem, candidates: list[str]) -> SketchColumns:
     names = dict.fromkeys([*candidates, *problem.encoding.columns])
     schema = problem.table.schema
     wanted = [name for name in names if family(schema.field(name).type) in _sketched(name in candidates)]
-    return SketchColumns(wanted, problem.encoding.columns)
+    return SketchColumns(wanted, problem.encoding.complete)
 
 
 def _sketched(candidate: bool) -> tuple[str, ...]:
@@ -148,8 +148,9 @@ def choose_language(problem: Problem, candidates: list[str], sketches: dict[str,
         if takes_ranges:
             ordered.add(name)
     held = {*columns, *problem.encoding.columns}
+    formed = 0 if problem.encoding.view is None else problem.encoding.values_per_row + 4
     text = sum(sketches[name].text for name in held if name in sketches)
-    return Language(tuple(columns), frozenset(ordered), 8 * len(held) + text // problem.rows + 32, left_out)
+    return Language(tuple(columns), frozenset(ordered), 8 * (len(held) + formed) + text // problem.rows + 32, left_out)
 
 
 def _too_specific(name: str, kind: str, sketch: Sketch, takes_ranges: bool) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.rows import Rows
+from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import hash_rows, mix, tally
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import Block, Both
@@ -56,6 +56,7 @@ class _Priorities(NamedTuple):
     hashes: np.ndarray
     copies: np.ndarray
     importance: np.ndarray
+    rows: Rows | None  # only where the driver cannot encode them from `data`
 
 
 class _Importance:
@@ -86,20 +87,24 @@ class _Draw:
     def __call__(self, block: Block) -> _Priorities:
         rows, places = block.derive(self.encoding), self.encoding.positions(block)
         importance = np.ones(len(rows)) if self.importance is None else self.importance(rows)
+        chosen = np.arange(len(rows))
         if self.rate < 1:
-            chosen = self._uniform(hash_rows(block, self.keys)[places]) <= self.rate
+            chosen = np.flatnonzero(self._uniform(hash_rows(block, self.keys)[places]) <= self.rate)
             places, importance = places[chosen], importance[chosen]
         hashes = hash_rows(block, self.held)[places]
         positions, copies = self._best(hashes, np.ones(len(hashes), np.int64), importance)
         taken = block.take(places[positions], self.held)
         data = pa.table({name: decoded(taken[name]) for name in self.held})
-        return _Priorities(data, hashes[positions], copies, importance[positions])
+        viewed = None if self.encoding.view is None else rows.take(chosen[positions])
+        return _Priorities(data, hashes[positions], copies, importance[positions], viewed)
 
     def merge(self, parts: list[_Priorities]) -> _Priorities:
-        tables, *arrays = zip(*parts, strict=True)
+        tables, *arrays, rows = zip(*parts, strict=True)
         hashes, copies, importance = map(np.concatenate, arrays)
         positions, copies = self._best(hashes, copies, importance)
-        return _Priorities(pa.concat_tables(tables).take(positions), hashes[positions], copies, importance[positions])
+        viewed = None if self.encoding.view is None else concatenate(rows).take(positions)
+        data = pa.concat_tables(tables).take(positions)
+        return _Priorities(data, hashes[positions], copies, importance[positions], viewed)
 
     def priority(self, hashes: np.ndarray, importance: np.ndarray) -> np.ndarray:
         return importance / self._uniform(hashes)
@@ -144,7 +149,8 @@ def _drawn(problem: Problem, language: Language, share: float | None, sums: Sums
     if drawn.copies.sum() < problem.rows and len(chances) == draw.size:
         chances *= np.minimum(drawn.importance / draw.priority(drawn.hashes, drawn.importance).min(), 1)
     block = Block.of(drawn.data)
-    rows = problem.encoding(block).with_copies(np.rint(drawn.copies / chances * 64) / 64)  # so that sums are exact
+    rows = problem.encoding(block) if drawn.rows is None else drawn.rows
+    rows = rows.with_copies(np.rint(drawn.copies / chances * 64) / 64)  # so that sums are exact
     count = int(drawn.copies.sum())
     if whole := count == problem.rows:
         rows, chances = rows.with_copies(drawn.copies), np.ones(len(rows))

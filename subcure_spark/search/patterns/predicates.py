@@ -93,18 +93,18 @@ def _compare_integers(numbers: np.ndarray, op: str, value: Fraction) -> np.ndarr
 
 @dataclass(frozen=True)
 class PatternSelection:
-    """The rows that match every predicate and have a value in each of the model's columns."""
+    """The rows that match every predicate and are analysed."""
 
     predicates: tuple[Predicate, ...]
-    model_columns: tuple[str, ...]
+    analysed: Complete
     counts_copies = False
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.model_columns, *(predicate.column for predicate in self.predicates)]))
+        return tuple(dict.fromkeys([*self.analysed.columns, *(predicate.column for predicate in self.predicates)]))
 
     def __call__(self, block: Block) -> Marks:
-        return Marks.of(Matcher(block)(self.predicates) & block.derive(Complete(self.model_columns)))
+        return Marks.of(Matcher(block)(self.predicates) & block.derive(self.analysed))
 
 
 def describe(predicates: Sequence[Predicate], schema: pa.Schema) -> PatternRecord:
@@ -121,7 +121,7 @@ def describe(predicates: Sequence[Predicate], schema: pa.Schema) -> PatternRecor
     }
 
 
-def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, model_columns: Sequence[str]) -> Selection:
+def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, analysed: Complete) -> Selection:
     """A saved pattern, checked against a table that may be newer than the one that it was found on."""
     predicates, problems = [], []
     for saved in pattern.get("predicates") or [{}]:
@@ -130,7 +130,7 @@ def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, model_columns
         except InputError as problem:
             problems.append(str(problem))
     refuse(list(dict.fromkeys(problems)))
-    return PatternSelection(tuple(predicates), tuple(model_columns))
+    return PatternSelection(tuple(predicates), analysed)
 
 
 def _bound(saved: dict[str, Any], schema: pa.Schema) -> Predicate:

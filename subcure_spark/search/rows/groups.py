@@ -78,7 +78,7 @@ def _groups(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
     cells = space.cells
     for group in _clumps(space, origin):
         yield group
-        yield from (group[cells.treated[group] == arm] for arm in (0, 1))
+        yield from (group[cells.arm[group] == arm] for arm in (0, 1))
     pulls = np.abs(space.deletion_shifts(origin)) * cells.copies
     ranked = []
     for codes in cells.codes:
@@ -87,7 +87,7 @@ def _groups(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
     for _, code, codes in sorted(ranked, key=lambda entry: entry[:2]):
         group = np.flatnonzero(codes == code)
         yield group
-        yield from (group[cells.treated[group] == arm] for arm in (0, 1))
+        yield from (group[cells.arm[group] == arm] for arm in (0, 1))
 
 
 def _clumps(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
@@ -98,7 +98,7 @@ def _clumps(space: SearchSpace, origin: State) -> Iterator[np.ndarray]:
         yield from _above_gaps(values, 1)
         yield from _above_gaps(-values, 1)
     for arm in (0, 1):
-        yield from _above_gaps(np.where(cells.treated == arm, leverage, -np.inf), 1)
+        yield from _above_gaps(np.where(cells.arm == arm, leverage, -np.inf), 1)
 
 
 def _above_gaps(values: np.ndarray, count: int) -> Iterator[np.ndarray]:

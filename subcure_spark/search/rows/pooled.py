@@ -43,7 +43,7 @@ class _CandidateScores:
     def __call__(self, rows: Rows) -> np.ndarray:
         scores = np.empty((6, len(rows)))
         scores[0] = rounded(self.direction * self.fit.shifts(rows, self.error_factor), self.shift_scale)
-        scores[1:3] = np.where(rows.treated == [[0], [1]], scores[0], -np.inf)
+        scores[1:3] = np.where(rows.arm == [[0], [1]], scores[0], -np.inf)
         scores[3] = single(self.fit.leverage(rows))
         scores[4] = rows.cell
         scores[5] = -np.abs(scores[0])
@@ -64,21 +64,19 @@ def search(problem: Problem) -> Answer:
 def _pooled(problem: Problem, at_least: int) -> Answer:
     goal = problem.goal
     deleted, anchor, size = problem.sample.take(np.zeros(0, np.intp)), problem.before, _first_size(problem)
-    best: Answer | None = None
+    sizes, best = deleted.copies, None
     warnings: tuple[str, ...] = ()
     arrivals = 0  # deletions so far that met the goal on the driver
     for done in range(MOST_ROUNDS):
-        if (found := _scan(problem, deleted, anchor, size)) is None:
+        if (found := _scan(problem, deleted, sizes, anchor, size)) is None:
             break
         fit = found.fit
         if done == 0:
             problem = replace(problem, before=fit)
         if fit.drift < SETTLED:
             best = problem.better(best, found.check.answer(fit))
-        fine_target = (
-            arrivals >= 2 and not problem.estimator.exact_from_sums and goal.high - goal.low < problem.shift_scale
-        )
-        space, state = _search_space(problem, found, deleted, size, fine_target)
+        fine_target = arrivals >= 2 and not problem.estimator.one_step and goal.high - goal.low < problem.shift_scale
+        space, state = _search_space(replace(found.problem, before=problem.before), found, size, fine_target)
         proposal = None if state is None else _propose(space, state, done, arrivals, at_least)
         if state is None or proposal is None or not _worth_a_pass(space, proposal, state):
             if fit.drift >= SETTLED:
@@ -87,6 +85,7 @@ def _pooled(problem: Problem, at_least: int) -> Answer:
         arrivals += not goal.gap(proposal.statistic)
         size = _next_size(space, proposal)
         deleted, anchor = space.cells.with_copies(proposal.removed).where(proposal.removed > 0), proposal.fit
+        sizes = space.cells.copies[proposal.removed > 0]
     else:
         warnings = (f"The search stopped after {MOST_ROUNDS} rounds while it was still making progress.",)
         best = problem.better(best, confirm_cells(problem, deleted, anchor))
@@ -100,15 +99,17 @@ def _propose(space: SearchSpace, state: State, done: int, arrivals: int, at_leas
         return state
     if not arrivals and done <= 1:
         return explore(space, state, at_least)
-    if arrivals >= IMPROVING_ROUNDS or (arrivals and space.tracker.rest is None):
+    if arrivals >= IMPROVING_ROUNDS or (arrivals and space.tracker.whole):
         return arrive(space, state)
     return polish(space, descend(space, state, goal, space.most))
 
 
-def _scan(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Round[Pool] | None:
+def _scan(problem: Problem, deleted: Rows, sizes: np.ndarray, anchor: Fit, size: int) -> Round[Pool] | None:
     count = int(deleted.copies.sum())
     purpose = f"refitting without {count:,} rows" if count else "scoring the rows"
-    return refit_and_scan(problem, deleted, anchor, purpose, lambda fit: _candidates(problem, deleted, fit, size))
+    return refit_and_scan(
+        problem, deleted, anchor, purpose, lambda seen, fit: _candidates(seen, deleted, fit, size), sizes
+    )
 
 
 def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> PoolScan:
@@ -123,17 +124,17 @@ def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Pool
 
 
 def _search_space(
-    problem: Problem, found: Round[Pool], deleted: Rows, size: int, fine_target: bool
+    problem: Problem, found: Round[Pool], size: int, fine_target: bool
 ) -> tuple[SearchSpace, State | None]:
     """`fine_target` says that the range is too narrow for a first-order view of the rows outside the pool."""
-    check = found.check
+    check, deleted = found.check, found.deleted
     fresh = found.candidates.cells
     cells = concatenate([deleted.with_copies(check.sizes), fresh])
     order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(fresh))]).astype(np.int64))
     cells = cells.take(order)
     whole = cells.copies.sum() == problem.rows
     stand_ins = _stand_ins(problem, cells) if fine_target else None
-    tracker = pool_tracker(problem, found, cells, removed, stand_ins)
+    tracker = pool_tracker(found, cells, removed, stand_ins)
     most = problem.most_removed
     if not whole:
         leaders = np.argsort(-found.candidates.scores[0], kind="stable")[: int(POOL_USE * size)]

@@ -1,0 +1,1 @@
+"""Fixed effects, which are partialled out of every column before an estimator sees the rows."""

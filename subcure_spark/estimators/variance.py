@@ -1,0 +1,24 @@
+"""The kinds of standard error, with the small-sample factors of Stata and fixest."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Errors:
+    """`followed` says that the goal depends on the error, so that a fit must remember each cluster's score.
+
+    `whole_clusters` says that the clusters are the levels by which blocks are grouped.
+    """
+
+    kind: str = "hc1"
+    followed: bool = True
+    whole_clusters: bool = False
+
+    def factor(self, count: int, parameters: int, clusters: int | None) -> float:
+        """For the sandwich's meat, or for the squared residuals if the errors are classical."""
+        freedom = max(count - parameters, 1)
+        if self.kind == "classical":
+            return 1 / freedom
+        if self.kind == "hc0":
+            return 1.0
+        return count / freedom if clusters is None else (count - 1) / freedom * clusters / max(clusters - 1, 1)

@@ -1,0 +1,117 @@
+"""Fixed effects are fitted anew after each deletion. Until the next one, every pass sees the rows without them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.fixed.projection import Projection
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import find
+from subcure_spark.engine.scan import Block, Both, Selection, Table
+from subcure_spark.estimators.fresh import settle
+from subcure_spark.estimators.interface import Estimator, Fit
+from subcure_spark.problem.full_fits import KeptSums
+
+T = TypeVar("T")
+Kept = Callable[[Block, Rows], Rows]  # a block's rows, with the copies that stay
+
+
+def all_kept(block: Block, rows: Rows) -> Rows:
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class WithoutCells:
+    """Each row of a cell keeps the same share of itself, wherever the cell's other copies lie."""
+
+    cells: np.ndarray
+    shares: np.ndarray
+
+    def __call__(self, block: Block, rows: Rows) -> Rows:
+        members, places = find(self.cells, rows.cell)
+        copies = np.ones(len(rows))
+        copies[members] = self.shares[places]
+        return rows.with_copies(copies)
+
+
+@dataclass(frozen=True, eq=False)
+class WithoutSelected:
+    selection: Selection
+    encoding: Encoding
+
+    def __call__(self, block: Block, rows: Rows) -> Rows:
+        return rows.with_copies(self.selection(block).quota[self.encoding.positions(block)] == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Projected:
+    """An encoding's view."""
+
+    kept: Kept
+    projection: Projection
+
+    def __call__(self, block: Block, rows: Rows) -> Rows:
+        return self.projection(self.kept(block, rows))
+
+
+@dataclass(frozen=True)
+class _Recall:
+    """A kernel: one row of each of these cells, with the number of its copies in the table."""
+
+    encoding: Encoding
+    cells: np.ndarray
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.encoding.columns
+
+    def __call__(self, block: Block) -> Rows:
+        rows = block.derive(self.encoding)
+        members = find(self.cells, rows.cell)[0]
+        return rows.take(members).with_copies(np.ones(len(members))).collapsed()
+
+    def merge(self, parts: list[Rows]) -> Rows:
+        return concatenate(parts).collapsed()
+
+
+class Absorbed(NamedTuple):
+    """The rows of `encoding` have the copies that were kept."""
+
+    encoding: Encoding
+    estimator: Estimator
+    anchor: Fit
+
+
+def absorb(
+    table: Table, encoding: Encoding, estimator: Estimator, anchor: Fit, kept: Kept, selection: Selection | None = None
+) -> Absorbed:
+    """Usually one pass. The `selection` is the one that `kept` reads."""
+    shown = replace(encoding, view=kept)
+
+    def measure(summary: Callable[[Rows], T]) -> T:
+        return table.scan(KeptSums(shown, summary, selection), "absorbing the fixed effects")[0]
+
+    estimator, anchor, projection = estimator.absorbing(anchor, measure)
+    return Absorbed(replace(encoding, view=_Projected(kept, projection)), estimator, anchor)
+
+
+def fit_and_recall(table: Table, absorbed: Absorbed, cells: np.ndarray, purpose: str) -> tuple[Fit | None, Rows]:
+    """A fit with the exact effect, and these cells, which are sorted, as the passes now see them."""
+    recalled: list[Rows] = []
+
+    def measure(summary: Callable[[Rows], T]) -> T:
+        kernel = Both(
+            KeptSums(absorbed.encoding, summary, None), _Recall(absorbed.encoding, cells[: None if not recalled else 0])
+        )
+        (sums, _), rows = table.scan(kernel, purpose)
+        recalled.append(rows)
+        return sums
+
+    return settle(absorbed.estimator, absorbed.anchor, measure, exactly=False), recalled[0]
+
+
+def refreshed(rows: Rows, recalled: Rows) -> Rows:
+    return recalled.take(find(recalled.cell, rows.cell)[1]).with_copies(rows.copies)
