@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.values import factorise
 
 T = TypeVar("T")
 
@@ -16,6 +18,12 @@ class Keyed(NamedTuple):
 
     keys: np.ndarray
     places: np.ndarray
+
+    @classmethod
+    def of(cls, keys: np.ndarray) -> "Keyed":
+        codes, values = factorise(pa.array(keys))  # by hashing, so that only the distinct keys are sorted
+        distinct, places = np.unique(values.to_numpy(), return_inverse=True)
+        return cls(distinct, places[codes])
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """By key, for each row of `values`."""
@@ -66,15 +74,19 @@ class Rows:
         return values if self.weight is None else values * self.weight
 
     def by_cluster(self) -> Keyed:
-        return self._keyed("cluster", self.cluster)
+        return self.remembered("cluster", None, self._by_cluster)
+
+    def _by_cluster(self) -> Keyed:
+        assert self.cluster is not None
+        for effect, keys in enumerate(() if self.levels is None else self.levels):
+            if np.array_equal(keys, self.cluster):
+                return self.by_level(effect)
+        return Keyed.of(self.cluster)
 
     def by_level(self, effect: int) -> Keyed:
-        assert self.levels is not None
-        return self._keyed(f"level {effect}", self.levels[effect])
-
-    def _keyed(self, kind: str, keys: np.ndarray | None) -> Keyed:
-        assert keys is not None
-        return self.remembered(kind, None, lambda: Keyed(*np.unique(keys, return_inverse=True)))
+        levels = self.levels
+        assert levels is not None
+        return self.remembered(f"level {effect}", None, lambda: Keyed.of(levels[effect]))
 
     def take(self, positions: np.ndarray) -> "Rows":
         return self._with_arrays(lambda name: getattr(self, name).take(positions, axis=-1))

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.scan import BLOCK_ROWS
+from subcure_spark.engine.scan import BLOCK_ROWS, contiguous
 from subcure_spark.engine.values import kind_of
 
 BLOCK_BYTES = 16 << 20  # well under the 128 MB of a Spark Connect message
@@ -53,10 +53,7 @@ def from_bytes(content: bytes | bytearray | memoryview) -> pa.Table:
 
 def to_cells(label: object, data: pa.Table) -> pa.RecordBatch:
     """One block, with anything small that should come back with it."""
-    head, body = (
-        pickle.dumps(label),
-        to_bytes(pa.table([_compact(column) for column in data.columns], data.schema.names)),
-    )
+    head, body = pickle.dumps(label), to_bytes(data)
     head += bytes(-len(head) % 8)  # so that the columns stay aligned
     content = b"".join([np.array([len(head), len(body)], np.int64).tobytes(), head, body])
     offsets = np.append(np.arange(0, len(content), CELL_BYTES), len(content)).astype(np.int32)
@@ -64,11 +61,16 @@ def to_cells(label: object, data: pa.Table) -> pa.RecordBatch:
     return pa.record_batch([cells], ["cell"])
 
 
-def _compact(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Labels become codes, which every later pass would otherwise work out again."""
+def compact(data: pa.Table) -> pa.Table:
+    """Labels become small codes, which every checksum and every later pass would otherwise work out again."""
+    return pa.table([_compact(contiguous(column)) for column in data.columns], data.schema.names)
+
+
+def _compact(column: pa.Array) -> pa.Array:
     if kind_of(column.type) != "text" or pc.count_distinct(column[:1024]).as_py() > 512:
         return column
-    return pc.dictionary_encode(column)
+    coded = pc.dictionary_encode(column)
+    return coded.cast(pa.dictionary(pa.int8(), column.type)) if len(coded.dictionary) < 128 else coded
 
 
 def from_cells(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[object, pa.Table]]:

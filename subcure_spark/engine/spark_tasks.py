@@ -1,9 +1,11 @@
 """What runs on an executor: the functions given to `mapInArrow`."""
 
+import gc
 import pickle
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Any, TypeVar, cast
 
@@ -11,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
-from subcure_spark.engine.packing import blocks_of, from_bytes, from_cells, to_bytes, to_cells
+from subcure_spark.engine.packing import blocks_of, compact, from_bytes, from_cells, to_bytes, to_cells
 from subcure_spark.engine.scan import SPREAD, Block, Both, Kernel, Parts, Selection, by_part, merge_all
 from subcure_spark.engine.values import decoded
 from subcure_spark.engine.watch import Checksums, Seen
@@ -27,15 +29,14 @@ PIECE_BYTES = 1 << 20  # the JVM holds several copies of a row, so a result trav
 Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[tuple[Seen, pa.Table]]]
 
 
+def _checked(data: pa.Table, checksums: Checksums) -> tuple[Seen, pa.Table]:
+    data = compact(data) if checksums.columns else data
+    return checksums(Block.of(data)), data
+
+
 def read_rows(names: Sequence[str], checksums: Checksums) -> Reader:
     """From rows that Spark converts."""
-
-    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
-        for data in blocks_of(batches):
-            data = data.rename_columns(names)
-            yield checksums(Block.of(data)), data
-
-    return read
+    return lambda batches: (_checked(data.rename_columns(names), checksums) for data in blocks_of(batches))
 
 
 def read_packed(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Seen, pa.Table]]:
@@ -68,7 +69,7 @@ def read_parts(checksums: Checksums) -> Reader:
         for part, pairs in groupby(pieces, lambda pair: pair[0].as_py()):
             rows = (batch for _, piece in pairs for batch in from_bytes(piece.as_py()).to_batches())
             for data in blocks_of(rows) if part < 0 else [pa.Table.from_batches(list(rows)).combine_chunks()]:
-                yield checksums(Block.of(data)), data
+                yield _checked(data, checksums)
 
     return read
 
@@ -104,7 +105,15 @@ def results_in(pieces: Iterable[Mapping[str, Any]], counts: list[int]) -> Iterat
             yield unpack(b"".join(parts.pop(place) for place in sorted(parts)))
 
 
+@cache
+def _settle_worker() -> None:
+    """Spark collects garbage after every task. That is quick once it skips the libraries, which stay for good."""
+    gc.collect()
+    gc.freeze()
+
+
 def _merged(kernel: Kernel[Any], parts: Iterable[Any], counts: list[int]) -> Iterator[pa.RecordBatch]:
+    _settle_worker()
     try:
         results = merge_all(kernel, parts)
     except SubcureError as problem:

@@ -22,7 +22,7 @@ from subcure_spark.report.faults import Contents, CountContents
 from subcure_spark.report.figures import figure
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
 from subcure_spark.report.outcomes import CountOutcomes, Outcomes
-from subcure_spark.report.rest_sample import RestSample, Wanted, Within
+from subcure_spark.report.rest_sample import OnSelected, RestSample, Wanted
 from subcure_spark.report.shift_curve import ShiftCurve
 from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
@@ -170,7 +170,7 @@ class Gathering:
         encoding = self.problem.encoding
         scan = SplitScan(columns, encoding.raw if within else encoding, self.selection, kernels)
         kernel = Both(scan, Each([UpTo(fetch, Fetched.size)] if fetch else []))
-        measured, fetched = table.scan(Within(within, kernel) if within else kernel, purpose)
+        measured, fetched = table.scan(OnSelected(within, kernel) if within else kernel, purpose)
         return _Scanned(scan.finish(measured), fetched[0].rows if fetched and fetched[0] else None)
 
 

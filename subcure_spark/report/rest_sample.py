@@ -68,7 +68,7 @@ class Wanted:
         return Marks.of(wanted)
 
 
-class Within(Generic[T]):
+class OnSelected(Generic[T]):
     """A kernel that sees only the selected rows of each block."""
 
     def __init__(self, selection: Selection, kernel: Kernel[T]) -> None:

@@ -150,10 +150,18 @@ def test_powers_of_a_year_beside_fixed_effects():
 @pytest.mark.parametrize("rows", [500, 20_000])
 def test_a_wild_outcome_that_makes_the_effect_is_the_whole_repair(rows):
     frame = panel(rows, units=rows // 12, effect=-0.6)
-    frame.loc[frame.index[frame.t == 1][0], "y"] = 99_999_999_999
+    frame.loc[frame.dose[frame.t == 1].idxmin(), "y"] = 99_999_999_999
     result = repair(frame, WITHIN, id="id")
     assert (result.ate_after, result.se_after) == pytest.approx(fixest(result.kept_rows, WITHIN))
     assert result.removed == 1 and (rows > 500 or result.ate_before == pytest.approx(dense_effect(frame, WITHIN)))
+
+
+def test_a_wild_row_that_pulls_the_way_of_the_others_is_turned_around():
+    frame = panel(units=41, effect=-0.6)
+    frame.loc[wild := frame.index[frame.t == 1][0], "y"] = 99_999_999_999
+    assert dense_effect(frame, WITHIN) < dense_effect(frame.drop(wild), WITHIN) < -0.3
+    result = repair(frame, WITHIN, id="id")
+    assert result.removed <= 3 and dense_effect(result.kept_rows, WITHIN) > 0
 
 
 def test_a_control_may_be_absorbed_after_the_deletion():

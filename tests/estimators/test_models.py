@@ -126,8 +126,8 @@ def test_the_test_follows_the_clusters_that_remain():
 @pytest.mark.parametrize("name", ["two effects", "instruments", "everything"])
 @pytest.mark.parametrize("goal", GOALS[:2], ids=lambda goal: goal.kind)
 def test_a_pattern_is_the_smallest_of_its_language(name, goal):
-    frame, query = panel(600, effect=0).assign(site=lambda f: f.id % 8), MODELS[name]
-    frame["y"] += frame[query.treatment] * np.where(frame.site == 3, 9, -0.25)
+    frame, query = panel(2400, effect=0).assign(site=lambda f: f.id % 8), MODELS[name]
+    frame["y"] += frame[query.treatment] * np.where(frame.site == 3, 9, -0.2)
     options = {"pattern_columns": ["site", "group"], "equality_only": True, "max_predicates": 1}
     result = repair(frame, query, goal, mode="pattern", id="id", **options)
     assert_agrees(result, frame, query)

@@ -36,8 +36,10 @@ def test_a_config_gives_the_same_record_and_may_replace_its_folder(folder, flags
     then = record_in(folder)
     assert cli.main([*AUDIT, *flags, f"--out={folder}", "--overwrite"]) == 0
     now = record_in(folder)
-    for key in ("format", "query", "target", "settings", "input", "fingerprints", "removed", "lower_bound", "pattern"):
+    for key in ("format", "query", "target", "fingerprints", "removed", "lower_bound", "pattern"):
         assert now[key] == then[key], key
+    for key in ("settings", "input"):  # these may gain keys
+        assert now[key] == now[key] | then[key], key
     assert set(then) <= set(now) and now["ate_after"] == pytest.approx(then["ate_after"], rel=1e-9)
 
 

@@ -1,5 +1,6 @@
 """Fixed effects on tables that the driver does not hold."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -62,8 +63,11 @@ def test_blocks_hold_whole_groups_but_no_giant():
 
 
 def test_on_spark_too_and_all_is_released(spark, tmp_path):
+    from pyspark import cloudpickle
+
     from subcure_spark.engine.spark import SparkTable
 
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # the workers cannot import this file
     with_giant(300_000)[["unit"]].to_parquet(tmp_path / "in.parquet")
     table = SparkTable(spark.read.parquet(str(tmp_path / "in.parquet")))
     table.hold(["unit"])
@@ -127,5 +131,6 @@ def test_spark_gives_the_local_answer(spark, tmp_path):
     )
     local = repair(frame, query, id="id")
     assert sorted(pd.read_parquet(tmp_path / "out/removed").id) == list(local.removed_rows.id)
-    for name in ("ate_after", "se_after", "first_stage_f_after", "clusters_after", "warnings"):
+    for name in ("ate_after", "se_after", "first_stage_f_after", "clusters_after"):
         assert getattr(result, name) == pytest.approx(getattr(local, name), rel=1e-7, abs=1e-10)
+    assert result.warnings == local.warnings

@@ -12,7 +12,7 @@ MOST_DENSE = 400  # codes. Beyond that, conjugate gradients are quicker
 TOLERANCE = 1e-12  # of the residual, as a share of the column's norm
 MOST_ITERATIONS = 50_000
 DETERMINED = 1e-13  # of a level's mass. With less left, the largest effect determines the level
-Sparse = Any  # SciPy's matrices have no types
+Sparse = Any  # one of SciPy's matrices, or an array for up to `MOST_DENSE` codes
 
 
 class UnconvergedError(Exception):
@@ -27,11 +27,11 @@ class LevelSystem:
     """The matrix is `assembled` - L'L, where L stacks the `links`. It is singular, and any solution will do."""
 
     def __init__(self, assembled: Sparse, links: Sequence[Sparse], mass: np.ndarray) -> None:
-        from scipy import sparse
+        self.assembled, self.links, diagonal = assembled, None, assembled.diagonal()
+        if links:
+            from scipy import sparse
 
-        self.assembled, self.links = assembled, sparse.vstack(links, format="csr") if links else None
-        diagonal = assembled.diagonal()
-        if self.links is not None:
+            self.links = sparse.vstack(links, format="csr")
             diagonal = diagonal - np.asarray(self.links.power(2).sum(axis=0)).ravel()
         self.free = diagonal > DETERMINED * mass
         self.diagonal, self.mass = np.where(self.free, diagonal, 0.0), mass
@@ -48,7 +48,7 @@ class LevelSystem:
     def solve(self, totals: np.ndarray, norms: np.ndarray, is_late: Callable[[int], bool]) -> np.ndarray:
         """One solution for each row of `totals`, which sums a column of that norm by level."""
         if not self.is_iterated:
-            axes = whitener(self.assembled.toarray(), self.diagonal)
+            axes = whitener(self.assembled, self.diagonal)
             return totals @ axes @ axes.T
         return np.array([self._iterated(*pair, is_late) for pair in zip(totals, norms, strict=True)])
 

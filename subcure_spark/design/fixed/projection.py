@@ -29,7 +29,7 @@ ABSORBED = 16  # times that noise. A column with less left is absorbed
 CANCELLED = 1e-6  # of a column's square. With less left, the next pass measures it directly
 MOST_REFINEMENTS = 6
 LINKED = 16  # a level that meets more of many codes is sent as it is, since its products would be far larger
-MANY_CODES = 5 * MOST_DENSE
+FEW_CODES, MANY_CODES = 80, 2_000  # with few, dense products are quicker than sparse ones
 
 
 class LevelCounts(NamedTuple):
@@ -100,7 +100,9 @@ class Projection:
         levels = rows.by_level(index.largest)
         whole = index.is_whole(levels.keys)
         counts, level_mass = levels.totals(np.stack([rows.copies, mass])) * whole
-        straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
+        straddling = np.zeros(0, bool)
+        if rows.cluster is not None and rows.by_cluster() is not levels:
+            straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
         assembled, links = _eliminated(codes, index.size, mass, levels.places, level_mass)
         tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, straddling)])
         squares = np.stack([before, np.einsum("ij,ij->i", weighted, columns)])
@@ -111,20 +113,26 @@ def _eliminated(
     codes: np.ndarray, size: int, mass: np.ndarray, places: np.ndarray, level_mass: np.ndarray
 ) -> tuple[Sparse, list[Sparse]]:
     """D'WD - L'L, where L has a row for each whole level: its mass by code, over the root of its mass."""
-    if not size:
-        return 0.0, []
+    shares = mass * (np.where(level_mass > 0, level_mass, np.inf) ** -0.5)[places]
+    if size <= FEW_CODES:
+        side, own, factor = size + 1, np.zeros((size + 1) ** 2), np.zeros(len(level_mass) * (size + 1))
+        for coded in codes:
+            own += sum(np.bincount(coded * side + other, mass, len(own)) for other in codes)
+            factor += np.bincount(places * side + coded, shares, len(factor))
+        factor = factor.reshape(-1, side)[:, :-1]
+        return own.reshape(side, side)[:-1, :-1] - factor.T @ factor, []
     from scipy import sparse
 
     effect, row = np.nonzero((codes < size) & (mass > 0))
     code = codes[effect, row]
     dummies = sparse.csr_matrix((np.sqrt(mass[row]), (row, code)), (len(mass), size))
-    shares = mass[row] * np.where(level_mass > 0, level_mass, np.inf)[places[row]] ** -0.5
-    factor = sparse.csr_matrix((shares, (places[row], code)), (len(level_mass), size))
-    factor.eliminate_zeros()
+    factors = sparse.csr_matrix((shares[row], (places[row], code)), (len(level_mass), size))
+    factors.eliminate_zeros()
     links = []
-    if size > MANY_CODES and (linked := np.diff(factor.indptr) > LINKED).any():
-        factor, links = factor[~linked], [factor[linked]]
-    return (dummies.T @ dummies - factor.T @ factor).tocsr(), links
+    if size > MANY_CODES and (linked := np.diff(factors.indptr) > LINKED).any():
+        factors, links = factors[~linked], [factors[linked]]
+    assembled = (dummies.T @ dummies - factors.T @ factors).tocsr()
+    return assembled.toarray() if size <= MOST_DENSE else assembled, links
 
 
 def _cluster_moments(rows: Rows, places: np.ndarray, size: int) -> np.ndarray:

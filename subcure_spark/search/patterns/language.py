@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.hashing import mix, tally, value_words
 from subcure_spark.engine.scan import Block
-from subcure_spark.engine.values import as_floats, decoded, is_present
+from subcure_spark.engine.values import as_floats, factorise, is_present
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.literals import family
@@ -54,10 +54,15 @@ class SketchColumns:
         return merged
 
 
+def _counted(array: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    codes, values = factorise(array)
+    counts = np.bincount(codes, minlength=len(values))
+    return values.filter(pa.array(counts > 0)), counts[counts > 0]
+
+
 def _sketch(array: pa.Array, complete: np.ndarray) -> Sketch:
     used, kind = complete & is_present(array), family(array.type)
-    tallied = pc.value_counts(decoded(array if used.all() else array.filter(pa.array(used))))
-    values, counts = tallied.field("values"), tallied.field("counts").to_numpy()
+    values, counts = _counted(array if used.all() else array.filter(pa.array(used)))
     hashes = mix(value_words(values))
     lowest = np.argpartition(hashes, min(2 * SKETCH, len(hashes) - 1))[: 2 * SKETCH]
     positions, copies = tally(hashes[lowest], counts[lowest])

@@ -55,7 +55,8 @@ class Matcher:
         numbers, extra = self._columns[predicate.column]
         kind, value = family(array.type), stored_value(predicate.value, array.type)
         if isinstance(value, str):
-            return np.append(extra == np.array(value, object), False)[numbers]
+            places = np.flatnonzero(extra == np.array(value, object))
+            return numbers == int(places[0]) if len(places) == 1 else np.isin(numbers, places)
         if kind not in ("float", "decimal"):
             return _compare_integers(numbers, predicate.op, value) & extra
         matches = compare(numbers, float(value))

@@ -33,7 +33,11 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
     if finished():
         return best
     costly = best.size > LARGEST_KICKED and not goal.gap(best.statistic)
-    for start in [*_jump(space, origin, limit()), *group_starts(space, origin, limit(), GROUP_STARTS, costly)]:
+    for start in [
+        *_jump(space, origin, limit()),
+        *_around_leader(space, origin, limit()),
+        *group_starts(space, origin, limit(), GROUP_STARTS, costly),
+    ]:
         if start.size <= limit() and not finished():
             trial = descend(space, start, goal, limit())
             if goal.gap(best.statistic) or not goal.gap(trial.statistic):
@@ -67,6 +71,14 @@ def _jump(space: SearchSpace, origin: State, most: int) -> list[State]:
         return []
     beyond = replace(goal, high=math.inf) if direction > 0 else replace(goal, low=-math.inf)
     return [descend(space, origin, beyond, most)]
+
+
+def _around_leader(space: SearchSpace, origin: State, most: int) -> list[State]:
+    """Deleting a wild row can close nearly all of the gap and lead nowhere, while a few others would turn it around."""
+    gap = space.problem.goal.gap(origin.statistic)
+    gains = math.copysign(1, gap) * space.deletion_shifts(origin)
+    leader = gains > abs(gap) / 2
+    return [descend(space, origin, space.problem.goal, most, leader)] if leader.any() and most > 2 else []
 
 
 def _kick(space: SearchSpace, state: State, random: np.random.Generator) -> State | None:

@@ -11,6 +11,7 @@ from pattern_references import COMPARE, find, matches, planted_table
 
 from subcure_spark import Target
 from subcure_spark.cli import main
+from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block
 from subcure_spark.errors import InputError
 from subcure_spark.search.patterns import pattern_sample as sample
@@ -52,7 +53,7 @@ def every_predicate(table):
 
 
 def selected(pattern, table):
-    return (saved_selection(pattern, table.schema, [])(Block.of(table)).quota > 0).tolist()
+    return (saved_selection(pattern, table.schema, Complete(()))(Block.of(table)).quota > 0).tolist()
 
 
 def saved(column, op, value):
