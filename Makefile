@@ -35,9 +35,10 @@ dist: $(VENV)/.dev  ## the wheel, and the zip for --py-files
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.running_session
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.growth users
 
 bench-growth: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.growth rows levels executors
 
 out/fertility.parquet: | $(VENV)/.demo
 	mkdir -p out

@@ -1,6 +1,7 @@
 """One plain regression as a whole process: the yardstick for every speed figure.
 
 Usage: python benchmarks/baselines.py mllib|statsmodels TABLE TREATMENT OUTCOME A,B,C
+       python benchmarks/baselines.py pyfixest TABLE TREATMENT OUTCOME A,B,C EFFECT,EFFECT CLUSTER
 The confounders must be numeric. Prints the treatment's coefficient.
 """
 
@@ -34,6 +35,18 @@ def statsmodels(path: str, treatment: str, outcome: str, confounders: list[str])
     return float(fit.params[treatment])
 
 
+def pyfixest(
+    path: str, treatment: str, outcome: str, confounders: list[str], effects: list[str], cluster: list[str]
+) -> float:
+    import pandas as pd
+    from pyfixest import feols
+
+    table = pd.read_parquet(path, columns=list({treatment, outcome, *confounders, *effects, *cluster}))
+    formula = f"{outcome} ~ {' + '.join([treatment, *confounders])} | {' + '.join(effects)}"
+    return float(feols(formula, table, vcov={"CRV1": cluster[0]}, fixef_rm="none").coef()[treatment])
+
+
 if __name__ == "__main__":
-    kind, path, treatment, outcome, confounders = sys.argv[1:]
-    print({"mllib": mllib, "statsmodels": statsmodels}[kind](path, treatment, outcome, confounders.split(",")))
+    kind, path, treatment, outcome, *lists = sys.argv[1:]
+    fit = {"mllib": mllib, "statsmodels": statsmodels, "pyfixest": pyfixest}[kind]
+    print(fit(path, treatment, outcome, *(names.split(",") for names in lists)))

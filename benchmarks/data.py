@@ -2,7 +2,8 @@
 
 import os
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -17,15 +18,18 @@ class Question:
     target: Target
 
     def flags(self) -> list[str]:
-        query, target = self.query, self.target
-        model = {"treatment": query.treatment, "outcome": query.outcome, "confounders": ",".join(query.confounders)}
-        aim = {"target": target.value, "epsilon": target.epsilon}
-        return [f"--{name}={value}" for name, value in (model | aim).items()]
+        target = self.target
+        aim = {"target": target.value, "epsilon": target.epsilon} if target.kind == "near" else {"goal": target.kind}
+        model = {name: ",".join(v) if isinstance(v, tuple) else v for name, v in asdict(self.query).items() if v}
+        return [f"--{name.replace('_', '-')}={value}" for name, value in (model | aim).items()]
 
 
 _CONFOUNDERS = ["age", "schooling", "hours", "female", "urban", "union", "veteran", "insured"]
 CENSUS = Question(Query("able", "wage", _CONFOUNDERS), Target.near(11_800, 100))
 CENSUS_GROUP = Question(CENSUS.query, Target.near(7_045, 10))
+VISITS = Question(
+    Query("coupon", "spend", ["pages"], cluster_by="user", fixed_effects=["user", "day"]), Target.flip_sign()
+)
 GERMAN = Question(Query("housing", "credit_risk", ["personal_status", "age"]), Target.near(0, 0.01))
 STACK_OVERFLOW = Question(
     Query("FormalEducation", "ConvertedSalary", ["Continent", "Gender", "RaceEthnicity"]), Target.near(8236, 100)
@@ -33,7 +37,7 @@ STACK_OVERFLOW = Question(
 
 
 def data_file(name: str) -> Path | None:
-    """One of the two real tables, which are not part of the project. None, with a word on it, if it is not at hand."""
+    """One of the real tables, which are not part of the project. None, with a word on it, if it is not at hand."""
     path = Path(os.environ.get("SUBCURE_DATA", "."), name)
     if "SUBCURE_DATA" in os.environ and path.exists():
         return path
@@ -56,11 +60,15 @@ def write(table: pd.DataFrame, file: Path) -> Path:
     return file
 
 
-def censuses(scratch: Path, times: int) -> Path:
-    """One folder, which grows to that many independent censuses."""
+def stacked(make: Callable[[int], pd.DataFrame], folder: Path, times: int) -> Path:
+    """One folder, which grows or shrinks to that many independent tables."""
     for seed in range(times):
-        if not (file := scratch / "census" / f"{seed:02}.parquet").exists():
-            write(synthetic_census(seed), file)
-    for file in sorted(scratch.glob("census/*.parquet"))[times:]:
+        if not (file := folder / f"{seed:02}.parquet").exists():
+            write(make(seed), file)
+    for file in sorted(folder.glob("*.parquet"))[times:]:
         file.unlink()
-    return scratch / "census"
+    return folder
+
+
+def censuses(scratch: Path, times: int) -> Path:
+    return stacked(synthetic_census, scratch / "census", times)

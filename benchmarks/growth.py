@@ -1,4 +1,4 @@
-"""How an audit grows with rows, categories and executors: python -m benchmarks.growth [rows|levels|executors ...]
+"""How an audit grows with its table: python -m benchmarks.growth [rows|users|levels|executors ...]
 
 Linux only. Each line is one whole process. Exits 1 if a limit of docs/performance.md is passed.
 """
@@ -15,6 +15,7 @@ import pyspark
 from benchmarks import data, markdown
 from benchmarks.census import synthetic_census
 from benchmarks.processes import Watched, watched_audit
+from benchmarks.visits import synthetic_visits
 
 LARGEST = 43  # times the census: 51 million rows
 DRIVER_MIB = 2048
@@ -43,6 +44,15 @@ def rows(scratch: Path) -> bool:
     )
 
 
+def users(scratch: Path) -> bool:
+    """Fixed effects and clusters, with ten times the rows and ten times the users."""
+    once, tenfold = (
+        on_spark(name, data.stacked(synthetic_visits, scratch / "visits", times), data.VISITS)
+        for name, times in (("Visits, user and day effects", 1), ("The same, 10 times the users", 10))
+    )
+    return tenfold.seconds <= 10 * once.seconds and tenfold.driver_mib < DRIVER_MIB
+
+
 def levels(scratch: Path) -> bool:
     """A hundred times the levels would cost 10,000 times as much with dense dummies."""
     census, query = synthetic_census(), data.CENSUS.query
@@ -67,7 +77,7 @@ def executors(scratch: Path) -> bool:
 
 
 def main(*names: str) -> int:
-    parts = {"rows": rows, "levels": levels, "executors": executors}
+    parts = {"rows": rows, "users": users, "levels": levels, "executors": executors}
     print(markdown.table(HEADER, []), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         held = [parts[name](Path(scratch)) for name in names or parts]

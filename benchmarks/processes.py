@@ -29,7 +29,8 @@ def timed(*words: Any) -> tuple[float, str]:
 def regression(library: str, table: Path, question: Question) -> tuple[float, float]:
     """The seconds of one plain fit, and its effect."""
     query, script = question.query, Path(__file__).with_name("baselines.py")
-    seconds, printed = timed(script, library, table, query.treatment, query.outcome, ",".join(query.confounders))
+    lists = [query.confounders, *([query.fixed_effects, [query.cluster_by]] if library == "pyfixest" else [])]
+    seconds, printed = timed(script, library, table, query.treatment, query.outcome, *map(",".join, lists))
     return seconds, float(printed.split()[-1])
 
 

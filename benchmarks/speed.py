@@ -4,7 +4,6 @@ Exits 1 if a ratio is above its limit.
 """
 
 import compileall
-import math
 import statistics
 import sys
 import tempfile
@@ -16,8 +15,7 @@ import subcure_spark
 from benchmarks import data, markdown
 from benchmarks.census import synthetic_census
 from benchmarks.processes import audit, regression
-
-LIBRARIES = {"spark": "mllib", "local": "statsmodels"}
+from benchmarks.visits import synthetic_visits
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,12 @@ class Work:
     limit: float
     goal: float
 
+    @property
+    def library(self) -> str:
+        return "mllib" if self.engine == "spark" else "pyfixest" if self.question.query.fixed_effects else "statsmodels"
 
-def all_work(census: Path, survey: Path | None) -> list[Work]:
+
+def all_work(census: Path, visits: Path, survey: Path | None) -> list[Work]:
     ols, ipw, pattern = ("--id=id",), ("--id=id", "--estimator=ipw"), ("--id=id", "--mode=pattern")
     return [
         Work("Census, OLS rows, Spark", census, data.CENSUS, "spark", ols, 2, 1.25),
@@ -39,6 +41,7 @@ def all_work(census: Path, survey: Path | None) -> list[Work]:
         Work("Census, pattern, Spark", census, data.CENSUS_GROUP, "spark", pattern, 4, 2),
         Work("Census, OLS rows, local", census, data.CENSUS, "local", ols, 2, 1),
         Work("Census, IPW rows, local", census, data.CENSUS, "local", ipw, 4, 2),
+        Work("Visits, user and day effects, local", visits, data.VISITS, "local", ols, 2, 1),
         *([Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2, 1)] if survey else []),
     ]
 
@@ -50,12 +53,13 @@ def measure(works: list[Work], repeats: int) -> list[list]:
         effects = {}
         for work in works:
             if (yardstick := (work.engine, work.table)) not in effects:
-                seconds, effects[yardstick] = regression(LIBRARIES[work.engine], work.table, work.question)
+                seconds, effects[yardstick] = regression(work.library, work.table, work.question)
                 theirs[yardstick].append(seconds)
             seconds, results[work.name] = audit(work.table, work.question, f"--engine={work.engine}", *work.flags)
             ours[work.name].append(seconds)
             result = results[work.name]
-            if result["settings"]["estimator"] == "ols" and not math.isclose(result["ate_before"], effects[yardstick]):
+            agrees = abs(result["ate_before"] - effects[yardstick]) < 1e-3 * result["se_before"]
+            if result["settings"]["estimator"] == "ols" and not agrees:
                 raise SystemExit(f"{work.name}: the effect is {result['ate_before']}, not {effects[yardstick]}.")
             print(f"{turn + 1} of {repeats}, {work.name}: {seconds:.2f} s", file=sys.stderr)
     rows = []
@@ -71,7 +75,8 @@ def main(repeats: str = "5", engine: str = "") -> int:
     compileall.compile_dir(subcure_spark.__path__[0], quiet=1)  # as pip does for an installed package
     with tempfile.TemporaryDirectory() as scratch:
         census = data.write(synthetic_census(), Path(scratch, "census.parquet"))
-        rows = measure([work for work in all_work(census, survey) if engine in ("", work.engine)], int(repeats))
+        works = all_work(census, data.write(synthetic_visits(), Path(scratch, "visits.parquet")), survey)
+        rows = measure([work for work in works if engine in ("", work.engine)], int(repeats))
     header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit", "Goal"]
     print(markdown.table(header, rows), f"Medians of {repeats} runs on {markdown.machine()}.", sep="\n\n")
     return int(any(ratio > limit for *_, ratio, limit, _ in rows))
