@@ -36,6 +36,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.running_session
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.growth users
+	$(BIN)/python -m benchmarks.units
 
 bench-growth: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.growth rows levels executors

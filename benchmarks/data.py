@@ -30,6 +30,7 @@ CENSUS_GROUP = Question(CENSUS.query, Target.near(7_045, 10))
 VISITS = Question(
     Query("coupon", "spend", ["pages"], cluster_by="user", fixed_effects=["user", "day"]), Target.flip_sign()
 )
+LAUNCH = Question(Query("redesign", "spend", ["pages"], cluster_by="user"), Target.flip_sign())
 GERMAN = Question(Query("housing", "credit_risk", ["personal_status", "age"]), Target.near(0, 0.01))
 STACK_OVERFLOW = Question(
     Query("FormalEducation", "ConvertedSalary", ["Continent", "Gender", "RaceEthnicity"]), Target.near(8236, 100)

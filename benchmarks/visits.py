@@ -1,7 +1,8 @@
 """A synthetic log of a shop's visits, for the model with user and day effects: python -m benchmarks.visits OUT.parquet
 
 Most customers come a few times and some come hundreds of times. Those who spend more are shown a coupon more often,
-and so is everyone late in the season, so the coupon's effect is right only with both sets of fixed effects.
+and so is everyone late in the season, so the coupon's effect is right only with both sets of fixed effects. Half of the
+customers see a redesign of the shop, which was assigned at random.
 """
 
 import sys
@@ -23,9 +24,11 @@ def synthetic_visits(seed: int = 0) -> pd.DataFrame:
     coupon = random.logistic(size=VISITS) < -1.6 + 0.3 * wealth[user] + day / DAYS / 2
     basket = random.lognormal(2.2 + 0.5 * wealth[user] + 0.12 * np.sin(day * 2 * np.pi / 7) + 0.035 * coupon, 0.9)
     buys = random.logistic(size=VISITS) < pages / 10 - 0.3
+    redesign = random.integers(0, 2, USERS, np.int8)[user]
+    basket *= 1 + 0.025 * redesign
     columns = {"id": np.arange(VISITS) + seed * VISITS, "user": user + seed * USERS, "day": day}
     measures = {"coupon": coupon.astype(np.int8), "pages": pages.round(3), "spend": (basket * buys).round(2)}
-    return pd.DataFrame(columns | measures)
+    return pd.DataFrame(columns | measures | {"redesign": redesign})
 
 
 if __name__ == "__main__":

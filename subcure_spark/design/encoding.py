@@ -16,7 +16,7 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, InputError, refuse
 from subcure_spark.spec.names import fold, listing
-from subcure_spark.spec.query import Query, model_columns
+from subcure_spark.spec.query import Query, model_columns, unit_of
 from subcure_spark.spec.roles import columns_by_role
 
 MOST_FORMED = 300  # columns that a task holds with their dummies: instruments, and all of Z beside fixed effects
@@ -66,6 +66,7 @@ class Encoding:
     weights: Numeric | None = None
     cluster: str | None = None
     fixed_effects: tuple[str, ...] = ()
+    unit: str | None = None
     view: Callable[[Block, Rows], Rows] | None = None
 
     @property
@@ -133,13 +134,13 @@ class Encoding:
         if (codes < 0).any():
             raise DataChangedError("The table changed between two passes: it has a new category. Audit a snapshot.")
         weights = None if self.weights is None else as_floats(block[self.weights.name])
-        cluster = None if self.cluster is None else value_words(block[self.cluster])
+        cluster, unit = (None if name is None else value_words(block[name]) for name in (self.cluster, self.unit))
         levels = [value_words(block[name]) for name in self.fixed_effects]
         words = [
             treated_words,
             *(values.view(np.uint64) for values in raw),
             *codes.astype(np.uint64),
-            *(values.view(np.uint64) for values in (weights, cluster, *levels) if values is not None),
+            *(values.view(np.uint64) for values in (weights, cluster, *levels, unit) if values is not None),
         ]
         return Rows(
             treated=treated,
@@ -152,6 +153,7 @@ class Encoding:
             weight=None if weights is None or self.weights is None else weights / self.weights.centre,
             cluster=cluster,
             levels=np.array(levels) if levels else None,
+            unit=unit,
         )
 
 
@@ -219,6 +221,7 @@ def build_encoding(query: Query, profile: Profile) -> Encoding:
         weights=None if query.weights is None else _standardised(query.weights, sample),
         cluster=query.cluster_by,
         fixed_effects=tuple(query.fixed_effects),
+        unit=unit_of(query),
     )
     refuse([*_too_wide(encoding), *_unusable_values(encoding, profile)])
     return encoding
@@ -250,6 +253,8 @@ def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
             f"All the rows analysed lie in one cluster of {encoding.cluster!r}, which gives no standard error. "
             "Cluster by a finer column, or leave --cluster-by out."
         )
+    if encoding.unit is not None and is_constant(encoding.unit):
+        yield f"All the rows analysed lie in one unit of {encoding.unit!r}. Name a finer column in --unit."
     if (weights := encoding.weights) is not None:
         low, high = profile.extremes[weights.name]
         if low < 0:

@@ -52,6 +52,7 @@ class Rows:
     weight: np.ndarray | None = None  # of one copy
     cluster: np.ndarray | None = None  # keys
     levels: np.ndarray | None = None  # keys, for each fixed effect
+    unit: np.ndarray | None = None  # keys
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
@@ -74,14 +75,19 @@ class Rows:
         return values if self.weight is None else values * self.weight
 
     def by_cluster(self) -> Keyed:
-        return self.remembered("cluster", None, self._by_cluster)
+        return self.remembered("cluster", None, lambda: self._keyed(self.cluster))
 
-    def _by_cluster(self) -> Keyed:
-        assert self.cluster is not None
-        for effect, keys in enumerate(() if self.levels is None else self.levels):
-            if np.array_equal(keys, self.cluster):
+    def by_unit(self) -> Keyed:
+        if self.cluster is not None and self.unit is not None and np.array_equal(self.unit, self.cluster):
+            return self.by_cluster()
+        return self.remembered("unit", None, lambda: self._keyed(self.unit))
+
+    def _keyed(self, keys: np.ndarray | None) -> Keyed:
+        assert keys is not None
+        for effect, levels in enumerate(() if self.levels is None else self.levels):
+            if np.array_equal(levels, keys):
                 return self.by_level(effect)
-        return Keyed.of(self.cluster)
+        return Keyed.of(keys)
 
     def by_level(self, effect: int) -> Keyed:
         levels = self.levels
@@ -102,8 +108,8 @@ class Rows:
         return self.with_columns(dense=dense)
 
     def with_columns(self, **arrays: Any) -> "Rows":
-        """Other numbers for the same rows, which keep their clusters and levels."""
-        kept = {kind: last for kind, last in self._last.items() if kind.startswith(("cluster", "level"))}
+        """Other numbers for the same rows, which keep their clusters, levels and units."""
+        kept = {kind: last for kind, last in self._last.items() if kind.startswith(("cluster", "level", "unit"))}
         return replace(self, **arrays, _last=kept)
 
     def remembered(self, kind: str, key: object, compute: Callable[[], T]) -> T:

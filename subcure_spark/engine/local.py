@@ -64,6 +64,9 @@ class LocalTable(Table):
     def _rows(self, mask: np.ndarray) -> Any:
         return self.data.filter(mask) if self.frame is None else self.frame.iloc[np.flatnonzero(mask)].copy()
 
+    def frame_of(self, data: pa.Table) -> Any:
+        return data if self.frame is None else data.to_pandas()
+
     def removed(self, selection: Selection) -> Any:
         return self._rows(self._deleted(selection))
 

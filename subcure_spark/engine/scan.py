@@ -234,6 +234,10 @@ class Table(ABC):
         """A few values that occur more than once in the column."""
 
     @abstractmethod
+    def frame_of(self, data: pa.Table) -> Any:
+        """A small table as a frame of the kind that was passed in."""
+
+    @abstractmethod
     def removed(self, selection: Selection) -> Any:
         """The selected rows, as a frame of the kind that was passed in."""
 

@@ -204,6 +204,9 @@ class SparkTable(Table):
             rows = rows.union(copies.where(F.col("goes") == removed).drop("goes"))
         return rows.drop("quota", "copy_of")
 
+    def frame_of(self, data: pa.Table) -> DataFrame:
+        return frame_from_arrow(self.session(), data)
+
     def removed(self, selection: Selection) -> DataFrame:
         return self._side(selection, removed=True).toDF(*self.schema.names)
 

@@ -61,13 +61,15 @@ class ClusterScores:
     def _closing(self, stays: np.ndarray) -> "ClusterScores":
         return ClusterScores(self.keys[stays], self.values[:, stays], self.closed + _moments(self.values[:, ~stays]))
 
-    def open_for(self, rows: Rows | None) -> "ClusterScores":
-        """With all clusters closed but those of these rows."""
+    def open_for(self, rows: Rows | None, others: Sequence["ClusterScores"] = ()) -> "ClusterScores":
+        """With all clusters closed but those of these rows, and those that are open in the `others`."""
         if not len(self.keys):
             return self
         stays = np.zeros(len(self.keys) + 1, bool)
         if rows is not None:
             stays[places_in(self.keys, rows.by_cluster().keys)] = True
+        for other in others:
+            stays[places_in(self.keys, other.keys)] = True
         return self._closing(stays[:-1])
 
     def moments(self) -> tuple[int, float, np.ndarray]:
@@ -111,6 +113,6 @@ class ScoreLookup:
         return scores[clusters.places]
 
 
-def meat_change(scores: np.ndarray, totals: np.ndarray | None, sign: float) -> np.ndarray:
-    """In the sum of squares, when a row's score leaves its cluster's total, or joins it if `sign` is -1."""
-    return -sign * scores**2 if totals is None else scores * (scores - 2 * sign * totals)
+def meat_change(scores: np.ndarray, totals: np.ndarray | None, share: float) -> np.ndarray:
+    """In the sum of squares, when a share of a row's score leaves its cluster's total, or joins it if negative."""
+    return -share * scores**2 if totals is None else share * scores * (share * scores - 2 * totals)

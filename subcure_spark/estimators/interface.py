@@ -3,7 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
@@ -100,8 +100,8 @@ class Fit(Protocol):
     def support(self) -> Support | None:
         """Only a fit over the full table has it."""
 
-    def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
-        """The change in effect + error_factor * error when one copy of a row is deleted, or put back."""
+    def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
+        """The change in effect + error_factor * error when this share of one copy is deleted. -1 puts one back."""
 
     def leverage(self, rows: Rows) -> np.ndarray: ...
 
@@ -237,6 +237,10 @@ class EstimatorOf(ABC, Generic[F, S]):
     def subset_screen(self, fit: F, cells: Rows) -> SubsetScreen | None:
         return None
 
+    def part_screen(self, fit: F, parts: Sequence[S]) -> SubsetScreen | None:
+        """The same for deletions of whole parts of the table, from each part's sums at the fit."""
+        return None
+
     def update(self, fit: F, rows: Rows, options: Options) -> Update | None:
         """The update that `options.update` names. Without one, each fit starts from the last."""
         return None
@@ -290,6 +294,14 @@ class EstimatorOf(ABC, Generic[F, S]):
     def viewing(self, fit: F, view: View | None) -> F:
         """A fit that scores rows as the view shows them."""
         return fit
+
+    def returning(self, fit: F, rows: Rows) -> tuple[F, Rows]:
+        """A fit and rows that score the joint return of deleted rows, which may bring back whole levels."""
+        return fit, rows
+
+    def means_by_level(self, rows: Rows) -> Rows:
+        """Few rows that move the levels' means as these would, where `changed` cannot follow that in a block."""
+        return rows.take(np.zeros(0, np.intp))
 
     def refit_work(self, rows: Rows) -> float:
         """About the microseconds that `absorbing_rows` takes."""

@@ -1,5 +1,7 @@
 """Incremental state: refit after deletions from a pool of rows, without reading the table."""
 
+from copy import copy
+
 import numpy as np
 
 from subcure_spark.design.rows import Rows, concatenate
@@ -46,6 +48,12 @@ class Tracker:
         if self.rest is not None:
             return self.estimator.solve(self.rest, self.anchor, rows, near, with_error)
         return fit_rows(self.estimator, rows, near or self.anchor, with_error)
+
+    def beside(self, rest: Sums) -> "Tracker":
+        """For a tracker of the pool alone: the same pool in a table whose other rows have these sums."""
+        tracker = copy(self)
+        tracker.sums, tracker.rest = add([rest, self.sums]), rest if self.estimator.additive else None
+        return tracker
 
     def _change(self, kept: np.ndarray) -> Rows:
         changed = np.flatnonzero(kept != self.pool.copies)

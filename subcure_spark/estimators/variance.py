@@ -14,7 +14,7 @@ class Errors:
     followed: bool = True
     whole_clusters: bool = False
 
-    def factor(self, count: int, parameters: int, clusters: int | None) -> float:
+    def factor(self, count: float, parameters: int, clusters: int | None) -> float:
         """For the sandwich's meat, or for the squared residuals if the errors are classical."""
         freedom = max(count - parameters, 1)
         if self.kind == "classical":

@@ -21,9 +21,10 @@ from subcure_spark.io.write.saved import read_result
 from subcure_spark.pipeline.preparing import fingerprint_columns
 from subcure_spark.results.schema import PatternRecord, Record
 from subcure_spark.results.wording import rows
+from subcure_spark.search.units.membership import ListUnits, UnitSelection
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.options import build
-from subcure_spark.spec.query import Query, bind, model_columns
+from subcure_spark.spec.query import Query, bind, model_columns, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
 
@@ -39,6 +40,7 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
             "Only a repair can be applied."
         )
     query, settings = Query(**record["query"]), record["settings"]
+    query = with_unit(query, settings.get("unit"))
     needs = Needs.of(query, settings["id"])
     saved = record["input"]["options"] if _kind(record["input"]["source"]) == _kind(request.input) else {}
     reading = build(
@@ -70,9 +72,14 @@ def _kind(place: str | None) -> list[str]:
 def _same_rows(
     table: Table, record: Record, removed: Table, query: Query, id_column: str | None
 ) -> tuple[Selection, int, int]:
-    keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
-    quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
-    selection = KeySelection(key_columns(id_column, table.schema.names), keys, quota)
+    selection: Selection
+    if (unit := unit_of(query)) is not None:
+        keys = removed.scan(ListUnits(str(record["settings"]["unit"])))
+        selection = UnitSelection(unit, keys, Complete(model_columns(query), query.weights))
+    else:
+        keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
+        quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
+        selection = KeySelection(key_columns(id_column, table.schema.names), keys, quota)
     fingerprint = Fingerprint(fingerprint_columns(query, id_column, table.schema.names))
     digest, matches = table.scan(Both(fingerprint, CountSelected(selection)), "comparing the data")
     if str(digest) != record["fingerprints"]["input"] or matches < record["removed"]:

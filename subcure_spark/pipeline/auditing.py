@@ -12,11 +12,12 @@ from subcure_spark.pipeline.methods import solve
 from subcure_spark.pipeline.preparing import prepare, refuse_unhonoured
 from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.result import Result, extra
-from subcure_spark.results.schema import Record
-from subcure_spark.results.wording import rows, share
+from subcure_spark.results.schema import Record, extent
+from subcure_spark.results.summary import amount
+from subcure_spark.results.wording import share
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.options import Options, Output, row_limit
-from subcure_spark.spec.query import Query
+from subcure_spark.spec.query import Query, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target
 
@@ -29,6 +30,7 @@ def audit(
         from subcure_spark.report.cross_check import require_extra
 
         require_extra()
+    query = with_unit(query, settings.unit)
     needs = Needs.of(query, settings.id)
     catalog = table_name(output.history or "") is not None
     source = open_source(df, settings.engine, settings.where, reading, needs, catalog)
@@ -56,8 +58,10 @@ def audit(
 
 
 def _fail_if_fragile(result: Result, limit: str) -> None:
-    if result.status != "not_found" and result.removed <= row_limit("fail_if_fragile", limit, result.rows):
-        removed = f"{rows(result.removed)} ({share(result.removed, result.rows)})"
+    record = cast(Record, result.to_dict())
+    size, total, _ = extent(record)
+    if result.status != "not_found" and size <= row_limit("fail_if_fragile", limit, total):
+        removed = f"{amount(record, size)} ({share(size, total)})"
         raise FragileError(
             f"The claim is fragile: removing {removed} meets the target, and the limit is {limit}.", result
         )

@@ -44,7 +44,9 @@ def solve(problem: Problem) -> tuple[Problem, Answer]:
 
 def _search(problem: Problem) -> tuple[Problem, Answer]:
     answer = replace(problem.unchanged(), lower_bound=0)
-    if not problem.goal.met(problem.before):
+    if problem.options.unit is not None:  # even a target that is met needs the units counted
+        answer = import_module("subcure_spark.search.units.rounds").search(problem)
+    elif not problem.goal.met(problem.before):
         name = SEARCHES[problem.options.mode, problem.options.method]
         answer = import_module(f"subcure_spark.search.{name}").search(problem)
     problem = replace(problem, before=answer.before or problem.before).settled()

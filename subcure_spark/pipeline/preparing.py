@@ -20,7 +20,7 @@ from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.names import matching_columns
 from subcure_spark.spec.options import METHOD_ROLES, Options, flag
-from subcure_spark.spec.query import BASIC_FIELDS, Query, bind, fields_in_use, model_columns
+from subcure_spark.spec.query import BASIC_FIELDS, Query, bind, fields_in_use, model_columns, unit_of
 from subcure_spark.spec.target import Goal, Target, first_tolerance, needs_error
 
 
@@ -54,7 +54,7 @@ def refuse_unhonoured(query: Query, options: Options) -> None:
 def prepare(table: Table, query: Query, target: Target, options: Options, started: float) -> Problem:
     """Check the question against the table, and fit the model. The caller must `release` the table."""
     query, id_column = bind(query, options.id, table.schema.names)
-    query, options = with_declared_codes(query, table.schema), replace(options, id=id_column)
+    query, options = with_declared_codes(query, table.schema), replace(options, id=id_column, unit=unit_of(query))
 
     table.watch(model_columns(query))
     table.hold(_scanned_columns(query, options, table.schema.names))

@@ -5,18 +5,29 @@ from dataclasses import asdict
 from typing import cast
 
 from subcure_spark.design.encoding import label_warnings
+from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import FORMAT, QueryRecord, Record, SettingsRecord, TargetRecord
+from subcure_spark.report.figures import cell_texts
+from subcure_spark.results.schema import (
+    FORMAT,
+    QueryRecord,
+    Record,
+    SettingsRecord,
+    TargetRecord,
+    UnitRecord,
+    UnitsRecord,
+)
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import fields_in_use
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.version import TOOL, VERSION
 
+NAMED_UNITS = 20
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 
 
@@ -28,8 +39,9 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     doubts = [f"The standard error {doubt}" for doubt in error_doubts(problem, before)]
     if answer.removed.rows:
         doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
-    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query)}
+    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
     query["treated"] = treated if isinstance(treated, str | int | float | None) else str(treated)
+    unit_count = answer.units.count if answer.units else None
     settings = [*problem.options.without_effect(), *label_warnings(profile)]
     return {
         "format": FORMAT,
@@ -47,10 +59,11 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "first_stage_f_before": before.first_stage_f,
         "first_stage_f_after": after.first_stage_f,
         "removed": answer.removed.rows,
-        "lower_bound": answer.lower_bound,
+        "lower_bound": None if answer.units else answer.lower_bound,
+        "units": _units(problem, answer),
         "pattern": answer.pattern,
         "query": cast(QueryRecord, query),
-        "terms": describe_terms(problem.query, problem.encoding, before),
+        "terms": describe_terms(problem.query, problem.encoding, before, unit_count),
         "target": cast(TargetRecord, asdict(problem.target)),
         "settings": cast(SettingsRecord, asdict(problem.options)),
         "input": {
@@ -84,6 +97,32 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "passes": 0,
         "seconds": 0.0,
     }
+
+
+def _units(problem: Problem, answer: Answer) -> UnitsRecord | None:
+    if (units := answer.units) is None:
+        return None
+    leading, spread = units.removed[:NAMED_UNITS], units.leave_one_out
+    labels = cell_texts(contiguous(leading["unit"]))
+    record: UnitsRecord = {
+        "column": str(problem.options.unit),
+        "count": units.count,
+        "removed": len(units.removed),
+        "lower_bound": answer.lower_bound,
+        "leading": [
+            cast(UnitRecord, {**u, "unit": label}) for u, label in zip(leading.to_pylist(), labels, strict=True)
+        ],
+        "leave_one_out": None,
+    }
+    if spread is not None:
+        lowest, highest = map(str, cell_texts(spread.units))
+        record["leave_one_out"] = {
+            "low": {"unit": lowest, "ate": spread.effects[0]},
+            "high": {"unit": highest, "ate": spread.effects[1]},
+            "exact": spread.exact,
+            "unidentified": spread.unidentified,
+        }
+    return record
 
 
 def _left_undone(problem: Problem) -> Iterator[str]:

@@ -17,7 +17,7 @@ from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT, content_fingerprint, to_json, write_folder
 from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term
+from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term, UnitsRecord
 from subcure_spark.results.summary import summary
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ class Result:
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
+    units: UnitsRecord | None
     pattern: PatternRecord | None
     engine: str
     passes: int
@@ -96,6 +97,12 @@ class Result:
         """All other rows, including those that were excluded or lie outside `where`."""
         self._checked_origin()
         return self._source.origin.kept(self._answer.selection)
+
+    @cached_property
+    def removed_units(self) -> Any:
+        """With `unit`, a frame of the deleted units: `unit`, `rows`, `shift` and `exact`. Otherwise None."""
+        units = self._answer.units
+        return None if units is None else self._source.origin.frame_of(units.removed)
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of what result.json holds."""

@@ -11,7 +11,7 @@ from subcure_spark.spec.query import Query
 from subcure_spark.spec.roles import columns_by_role
 
 
-def describe_terms(query: Query, encoding: Encoding, fit: Fit) -> list[Term]:
+def describe_terms(query: Query, encoding: Encoding, fit: Fit, units: int | None) -> list[Term]:
     """What result.json holds under "terms". `dropped` counts the column's coefficients that others determine."""
     dropped = _dropped(encoding, fit)
     levels: dict[str, dict[str, int | None]] = {
@@ -21,6 +21,8 @@ def describe_terms(query: Query, encoding: Encoding, fit: Fit) -> list[Term]:
     }
     if encoding.cluster is not None:
         levels["keys"][encoding.cluster] = fit.clusters
+    if encoding.unit is not None:
+        levels["keys"][encoding.unit] = units
     terms: list[Term] = []
     for name, role in columns_by_role(query):
         count = levels.get(role.holds or "", {}).get(name)

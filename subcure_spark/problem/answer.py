@@ -1,6 +1,9 @@
 """What a search returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import pyarrow as pa
 
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.scan import Selection
@@ -8,6 +11,29 @@ from subcure_spark.estimators.interface import Fit
 from subcure_spark.results.schema import PatternRecord, SearchRecord
 
 CHANGED = "The table changed after the repair was found. Audit a snapshot of it."
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """The two units whose deletion gives the lowest and the highest effect, and those effects from fresh fits."""
+
+    units: pa.Array
+    effects: tuple[float, float]
+    exact: bool  # that no other unit goes further
+    unidentified: int  # units without which there is no effect
+
+
+@dataclass(frozen=True)
+class RemovedUnits:
+    """`removed` has the columns unit, rows, shift and exact, with the most influential unit first.
+
+    `steps` has the exact fits without the first few of them, by their number, where those are cheap.
+    """
+
+    count: int
+    removed: pa.Table
+    steps: Mapping[int, Fit] | None = None
+    leave_one_out: LeaveOneOut | None = None
 
 
 @dataclass(frozen=True)
@@ -27,3 +53,4 @@ class Answer:
     lower_bound: int | None = None  # where the search itself is a proof
     warnings: tuple[str, ...] = ()
     before: Fit | None = None
+    units: RemovedUnits | None = None  # with these, the bound counts units

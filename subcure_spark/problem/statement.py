@@ -11,8 +11,8 @@ from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.identity import KeySelection, key_columns
-from subcure_spark.engine.scan import Selection, Table
-from subcure_spark.estimators.fresh import UnsettledError, settle
+from subcure_spark.engine.scan import Both, Each, Kernel, Selection, Table
+from subcure_spark.estimators.fresh import FreshSummary, UnsettledError, settle
 from subcure_spark.estimators.interface import SETTLED, Estimator, Fit, Measure, Proof
 from subcure_spark.problem.absorbed import Absorbed, Kept, WithoutSelected, absorb
 from subcure_spark.problem.answer import Answer
@@ -22,6 +22,7 @@ from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use
 from subcure_spark.spec.target import Goal, Target
 
 T = TypeVar("T")
+X = TypeVar("X")
 KNOWN_TO_PROOFS = BASIC_FIELDS | {"cluster_by", "errors"}  # the last two do not change the effect
 
 
@@ -80,19 +81,31 @@ class Problem:
 
     def confirm(self, selection: Selection, guess: Fit) -> Answer | None:
         """Refit the full table without the selected rows. None if the effect is then not identified."""
+        found = self.confirm_and_scan(selection, guess, lambda *_: Each([]))
+        return None if found is None else found[0]
+
+    def confirm_and_scan(
+        self, selection: Selection | None, guess: Fit, gather: Callable[[Encoding, Fit], Kernel[X]]
+    ) -> "tuple[Answer, Problem, X] | None":
+        """`confirm`, whose last pass runs one more kernel at the fit. The problem shows the rows as that pass did."""
         removed, problem = [], self
-        if not self.estimator.additive:
+        gathered: list[X] = []
+        if selection is not None and not self.estimator.additive:
             if (absorbed := self.absorbed(WithoutSelected(selection, self.encoding.raw), guess, selection)) is None:
                 return None
             problem, guess = self.seen_as(absorbed), absorbed.anchor
 
         def measure(summary: Callable[[Rows], T]) -> T:
-            sums, digest = self.table.scan(KeptSums(problem.encoding, summary, selection), "refitting")
+            anchors = [summary.anchor] if isinstance(summary, FreshSummary) and summary.anchor.is_close else []
+            further = Each([gather(problem.encoding, anchor) for anchor in anchors])
+            kernel = Both(KeptSums(problem.encoding, summary, selection), further)
+            (sums, digest), gathered[:] = self.table.scan(kernel, "refitting")
             removed.append(digest)
             return sums
 
-        fit = problem.refit(guess, measure)
-        return None if fit is None else Answer(selection, removed[-1], fit)
+        if (fit := problem.refit(guess, measure)) is None:
+            return None
+        return Answer(selection or KeySelection.nothing(), removed[-1], fit), problem, gathered[0]
 
     def absorbed(self, kept: Kept, guess: Fit, selection: Selection | None = None) -> Absorbed | None:
         """The fixed effects after a deletion. One for which they cannot be computed is no repair."""

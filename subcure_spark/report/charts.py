@@ -60,10 +60,10 @@ class _Mark(leather.Shape):
 
 
 def fragility_chart(
-    curve: list[CurvePoint], goal: Goal, reach: float, bound: int | None, width: int, height: int
+    curve: list[CurvePoint], goal: Goal, reach: float, bound: int | None, noun: str, width: int, height: int
 ) -> str:
     """`reach` is the interval's half-width in standard errors. A significance goal's edge moves with the error."""
-    removed, effect, error = np.array([(point["removed"], point["ate"], point["se"]) for point in curve], float).T
+    removed, effect, error = np.array([(p.get("units", p["removed"]), p["ate"], p["se"]) for p in curve], float).T
     low, high = effect - reach * error, effect + reach * error
     floor, ceiling = goal.low - goal.error_factor * error, goal.high - goal.error_factor * error
     seen = np.concatenate([low, high, np.clip(effect, floor, ceiling)])
@@ -73,7 +73,7 @@ def fragility_chart(
     chart = leather.Chart()
     chart.set_x_scale(_Scale(0, last * 1.02, width // 90, least=1))
     chart.set_y_scale(_Scale(bottom, top, 7))
-    chart.add_x_axis(name="Rows removed")
+    chart.add_x_axis(name=f"{noun[0].upper()}{noun[1:]} removed")
     chart.add_y_axis(name="Effect")
 
     def draw(tag: str, style: str, across: ArrayLike, down: ArrayLike) -> None:
@@ -89,7 +89,7 @@ def fragility_chart(
     draw("polyline", "effect" if exact else "effect approximate", removed, effect)
     draw("circle", "ends", removed[[0, -1]], effect[[0, -1]])
 
-    label = f"The effect goes from {figure(effect[0])} to {figure(effect[-1])} as {last:,.0f} rows are removed."
+    label = f"The effect goes from {figure(effect[0])} to {figure(effect[-1])} as {last:,.0f} {noun} are removed."
     inset = round(leather.theme.margin * width) - 10  # leather's blank border
     view = f"{inset} {inset + 14} {width - 2 * inset} {height - 2 * inset - 6}"
     svg = ET.Element("svg", {"viewBox": view, "role": "img", "aria-label": label})

@@ -14,7 +14,8 @@ def random_spread(record: Record) -> float:
 
 
 def random_deletion(record: Record) -> str:
-    if record["clusters_before"] is not None or not (spread := random_spread(record)):  # it holds for rows alone
+    independent_rows = record["clusters_before"] is None and record["units"] is None
+    if not independent_rows or not (spread := random_spread(record)):
         return ""
     moved = abs(record["ate_after"] - record["ate_before"])
     return (

@@ -40,7 +40,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
     """Nothing describes a set of fewer than `fewest` removed rows."""
     query, key = record["query"], record["settings"]["id"]
     sizes = record["removed"], record["rows"] - record["removed"]
-    modelled = [term["column"] for term in record["terms"] if term["role"] not in ("cluster", "fixed effect")]
+    modelled = [term["column"] for term in record["terms"] if term["role"] not in ("cluster", "fixed effect", "unit")]
     codes = [*query["categorical"], *(term["column"] for term in record["terms"] if term["column"] not in modelled)]
     tallies = {
         name: pair

@@ -23,7 +23,7 @@ from subcure_spark.report.figures import figure
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
 from subcure_spark.report.outcomes import CountOutcomes, Outcomes
 from subcure_spark.report.rest_sample import OnSelected, RestSample, Wanted
-from subcure_spark.report.shift_curve import ShiftCurve
+from subcure_spark.report.shift_curve import ShiftCurve, unit_curve
 from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
 from subcure_spark.results.schema import CurvePoint
@@ -116,6 +116,8 @@ class Gathering:
             self.sampled,
             _arm_names(problem.encoding),
         )
+        if answer.units is not None:
+            return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison)
         return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison)
 
     @cached_property
@@ -133,7 +135,9 @@ class Gathering:
         fetch = None
         if self.answer.removed.rows:
             tallies = TallyColumns([name for name in self.compared if name not in self.sampled])
-            kernels |= {"curve": self._curve, "outcomes": CountOutcomes.of(problem), "tallies": tallies}
+            kernels |= {"outcomes": CountOutcomes.of(problem), "tallies": tallies}
+            if self.answer.units is None:
+                kernels["curve"] = self._curve
             if self.sample:
                 fetch = FetchSelected(self._wanted(), pa.schema([schema.field(self.sample.id)]))
                 if problem.encoding.view is not None:

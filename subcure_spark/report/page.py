@@ -14,7 +14,7 @@ from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.findings import findings
 from subcure_spark.report.gathering import ReportData
 from subcure_spark.results import summary
-from subcure_spark.results.schema import Record, RunnerUp
+from subcure_spark.results.schema import Record, RunnerUp, extent
 from subcure_spark.search.patterns.predicates import in_words
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.target import Goal
@@ -35,24 +35,31 @@ def _template() -> Template:
 
 
 def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
-    reach, bound = summary.reach(record, "before"), record["lower_bound"]
+    reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     sizes = CHART_SIZES if record["removed"] else {}
-    return {name: fragility_chart(gathered.curve, goal, reach, bound, *size) for name, size in sizes.items()}
+    return {name: fragility_chart(gathered.curve, goal, reach, bound, noun, *size) for name, size in sizes.items()}
+
+
+def _unnamed(record: Record) -> Record:
+    """A unit may be one person, so its name and figures are hidden with the rows."""
+    units = record["units"]
+    return record if units is None else {**record, "units": {**units, "leading": [], "leave_one_out": None}}
 
 
 def plain_fragment(record: Record, hide_rows: bool) -> str:
     """The printed summary, in place of a report that could not be made. Notes and groups may quote single values."""
-    shown: Record = {**record, "notes": [], "pattern": None} if hide_rows else record
+    shown: Record = {**_unnamed(record), "notes": [], "pattern": None} if hide_rows else record
     return f'<pre style="white-space: pre-wrap; margin: 1em">{escape(summary.summary(shown))}</pre>'
 
 
 def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_rows: bool) -> str:
     """One element, with styles that apply inside it only."""
-    fewest = SMALLEST_GROUP if hide_rows else 1
-    described = gathered.comparison if record["removed"] >= fewest else None
+    fewest, (size, _, bound) = SMALLEST_GROUP if hide_rows else 1, extent(record)
+    described = gathered.comparison if size >= fewest else None
     runners_up = record["search"].get("runners_up", [])
     return _template().render(
-        r=record,
+        r=_unnamed(record) if hide_rows else record,
+        bound=bound,
         words=summary,
         number=partial(summary.number, places=summary.decimals(record)),
         css=_asset("report.css"),

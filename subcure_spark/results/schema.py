@@ -39,6 +39,7 @@ class SettingsRecord(TypedDict):
     where: str | None
     estimator: str
     mode: str
+    unit: str | None  # not in older records
 
 
 class InputRecord(TypedDict):
@@ -74,6 +75,34 @@ class RunnerUp(PatternRecord):
     meets_target: bool
 
 
+class UnitRecord(TypedDict):
+    unit: str
+    rows: int
+    shift: float | None
+    exact: bool
+
+
+class WithoutUnit(TypedDict):
+    unit: str
+    ate: float
+
+
+class LeaveOneOutRecord(TypedDict):
+    low: WithoutUnit
+    high: WithoutUnit
+    exact: bool
+    unidentified: int
+
+
+class UnitsRecord(TypedDict):
+    column: str
+    count: int
+    removed: int
+    lower_bound: int | None
+    leading: list[UnitRecord]
+    leave_one_out: LeaveOneOutRecord | None
+
+
 class SearchRecord(TypedDict, total=False):
     most_removed: int
     # patterns
@@ -94,7 +123,11 @@ class SearchRecord(TypedDict, total=False):
     update_error: float
 
 
-class CurvePoint(TypedDict):
+class _InUnits(TypedDict, total=False):
+    units: int
+
+
+class CurvePoint(_InUnits):
     removed: int
     ate: float
     se: float
@@ -142,6 +175,7 @@ class Record(TypedDict):
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
+    units: UnitsRecord | None
     pattern: PatternRecord | None
     query: QueryRecord
     terms: list[Term]
@@ -157,6 +191,13 @@ class Record(TypedDict):
     curve: list[CurvePoint] | None
     passes: int
     seconds: float
+
+
+def extent(record: Record) -> tuple[int, int, int | None]:
+    """The repair's size, the table's and the lower bound, all in what is minimised: units, or else rows."""
+    if units := record["units"]:
+        return units["removed"], units["count"], units["lower_bound"]
+    return record["removed"], record["rows"], record["lower_bound"]
 
 
 def estimate_at(record: Record, when: When) -> tuple[float, float]:

@@ -1,9 +1,20 @@
 """A result in plain words. It is built from result.json's record alone."""
 
-from subcure_spark.results.schema import Record, Term, When, estimate_at
-from subcure_spark.results.wording import number, places_for, rows, share
+from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
+from subcure_spark.results.wording import number, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
+
+LISTED_UNITS = 10
+
+
+def noun(record: Record, count: int = 2) -> str:
+    """For what is minimised: units, or else rows."""
+    return unit_noun(record["units"]["column"], count) if record["units"] else "row" + "s" * (count != 1)
+
+
+def amount(record: Record, count: int) -> str:
+    return f"{count:,} {noun(record, count)}"
 
 
 def decimals(record: Record) -> int:
@@ -26,13 +37,16 @@ def target_words(record: Record) -> str:
 def verdict(record: Record) -> str:
     places = decimals(record)
     before, after = number(record["ate_before"], places), number(record["ate_after"], places)
-    removed, total = record["removed"], record["rows"]
-    move = f"{removed:,} of {total:,} rows ({share(removed, total)}) moves the effect from {before} to {after}"
+    removed, total, _ = extent(record)
+    aside = rows(record["removed"]) if record["units"] else share(removed, total)
+    move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the effect from {before} to {after}"
     if record["status"] == "reached":
         return f"Removing {move}."
     if record["status"] == "already_met":
-        return f"The effect, {before}, already meets the target. No rows need to be removed."
-    missed = f"No deletion of at most {rows(record['search']['most_removed'])} was found that meets the target."
+        return f"The effect, {before}, already meets the target. No {noun(record)} need to be removed."
+    missed = (
+        f"No deletion of at most {amount(record, record['search']['most_removed'])} was found that meets the target."
+    )
     if record["settings"]["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
     return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The effect stays at {before}."
@@ -40,21 +54,23 @@ def verdict(record: Record) -> str:
 
 def proof(record: Record) -> str:
     """What is proven about smaller repairs. Empty if there is nothing to say."""
-    bound, removed = record["lower_bound"], record["removed"]
+    removed, _, bound = extent(record)
     if record["status"] == "already_met":
         return ""
     if record["status"] == "not_found":
         if bound is not None and bound > record["search"]["most_removed"]:
             return "It is proven that no such deletion exists."
         return "That does not prove that none exists." + (
-            f" It is proven that it takes at least {rows(bound)}." if bound else ""
+            f" It is proven that it takes at least {amount(record, bound)}." if bound else ""
         )
     if bound is None:
-        return f"This is an upper bound only: nothing is proven about deletions of fewer than {rows(removed)}."
+        return (
+            f"This is an upper bound only: nothing is proven about deletions of fewer than {amount(record, removed)}."
+        )
     if bound == removed:
         return "The repair is optimal: it is proven that no smaller deletion meets the target."
     freely = ", however they are chosen" if record["pattern"] else ""
-    return f"It is proven that meeting the target takes at least {rows(bound)}{freely}."
+    return f"It is proven that meeting the target takes at least {amount(record, bound)}{freely}."
 
 
 def reach(record: Record, when: When) -> float:
@@ -138,12 +154,43 @@ def exclusions(record: Record) -> str:
     return " ".join(lines + [f"Excluded for a weight of zero: {rows(weightless)}."] * bool(weightless))
 
 
+def leave_one_out(record: Record) -> str:
+    """Empty unless the units are few."""
+    if not record["units"] or not (spread := record["units"]["leave_one_out"]):
+        return ""
+    low, high = (
+        f"{number(end['ate'], decimals(record))} (without {end['unit']})" for end in (spread["low"], spread["high"])
+    )
+    text = f"Leaving out one {noun(record, 1)} at a time gives effects from {low} to {high}."
+    if not spread["exact"]:
+        text += " Those two were picked by an approximation, so another may go a little further."
+    if lost := spread["unidentified"]:
+        text += f" Without {'any one of ' * (lost > 1)}{lost:,} of the others, the effect is not identified."
+    return text
+
+
+def unit_shift(record: Record, unit: UnitRecord) -> str:
+    if unit["shift"] is None:
+        return "not identified"
+    return f"{'about ' * (not unit['exact'])}{'+' * (unit['shift'] > 0)}{number(unit['shift'], decimals(record) + 1)}"
+
+
+def _removed_units(record: Record) -> list[str]:
+    if not (units := record["units"]) or not (leading := units["leading"][:LISTED_UNITS]):
+        return []
+    lines = [[unit["unit"], f"{unit['rows']:,}", unit_shift(record, unit)] for unit in leading]
+    more = units["removed"] - len(leading)
+    table = _aligned([[units["column"], "rows", "shift"], *lines]) + [f"  and {more:,} more"] * bool(more)
+    return [f"The removed {noun(record)}, and how far the effect moves when one alone is deleted:", *table]
+
+
 def summary(record: Record) -> str:
     group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
     head = [verdict(record), group, proof(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
-    parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), notes))
+    units = [*_removed_units(record), leave_one_out(record)]
+    parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), units, notes))
     return "\n\n".join(filter(None, parts))
 
 
@@ -155,5 +202,9 @@ def _table(record: Record) -> list[str]:
         low, high = (number(edge, places) for edge in interval(record, when))
         effect, error = (number(value, places) for value in estimate_at(record, when))
         cells.append([when, f"{count:,}", effect, error, f"[{low}, {high}]"])
+    return _aligned(cells)[: 3 if record["removed"] else 2]
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  " + "  ".join(map(str.rjust, line, widths)) for line in cells[: 3 if record["removed"] else 2]]
+    return ["  " + "  ".join(map(str.rjust, line, widths)) for line in cells]

@@ -1,6 +1,7 @@
 """Numbers as they stand in a sentence."""
 
 import math
+import re
 
 
 def places_for(before: float, after: float, error: float, epsilon: float | None) -> int:
@@ -20,6 +21,18 @@ def number(value: float, places: int) -> str:
 def share(part: int, whole: int) -> str:
     percent = 100 * part / whole
     return f"{percent:.{max(1, 1 - math.floor(math.log10(percent))) if 0 < percent < 1 else 1}f}%"
+
+
+def unit_noun(column: str, count: int) -> str:
+    """What so many units are called: `user_id` gives "users", and a name that is no plain word is quoted."""
+    word = re.sub(r"(?<=[a-z])(Id|ID)$|(?i:[_ ](id|key|code|name))$", "", column).lower()
+    if not re.fullmatch(r"[a-z]{4,}", word) or word.endswith(("s", "id", "man")):
+        return f"unit{'s' * (count != 1)} of {column!r}"
+    if count == 1:
+        return word
+    return (
+        word[:-1] + "ies" if re.search(r"[^aeiou]y$", word) else word + ("es" if re.search("(x|[cs]h)$", word) else "s")
+    )
 
 
 def rows(count: int) -> str:

@@ -48,9 +48,10 @@ class Options:
     estimator: str = option("ols", "how the effect is estimated", choices=tuple(ESTIMATORS))
     penalty: float | None = option(None, "IPW's l2 strength, scikit-learn's 1/C", least=0, only={"estimator": ("ipw",)})
     mode: str = option("rows", "delete any rows, or one subpopulation", choices=tuple(METHODS))
+    unit: str | None = option(None, "delete whole units, such as users: all rows with one value here", blank=True)
     method: str = option("auto", "the search", choices=(*METHODS["rows"], "walk"))
     bound: str = option("auto", "the effort spent on the lower bound", choices=("auto", "tight", "none"))
-    max_removed: str | None = option(None, "N rows or P%; 50% for rows and 20% for a pattern unless given")
+    max_removed: str | None = option(None, "N rows or units, or P%; 50% for rows and 20% for a pattern unless given")
     engine: str = option("auto", "where the table is scanned", choices=ENGINES)
     seed: int = option(0, "the same seed gives the same answer", least=0, most=2**63 - 1)
     time_limit: float | None = option(None, "seconds, after which the best verified answer is returned", least=0)
@@ -89,6 +90,15 @@ class Options:
         if self.method not in METHODS[self.mode]:
             choices = listing(METHODS[self.mode])
             raise InputError(f"--method {self.method} does not go with --mode {self.mode}. Choose from {choices}.")
+        if self.unit is not None and self.mode == "pattern":
+            raise InputError(
+                "--mode pattern cannot take --unit, because a group may cut through a unit. Leave --mode out. Or leave "
+                "--unit out, and name in --pattern-columns only columns that are constant within a unit."
+            )
+        if self.unit is not None and self.method not in ("auto", "exhaustive"):
+            raise InputError(
+                f"--method {self.method} deletes single rows, so it cannot take --unit. Use --method auto."
+            )
         self.most_removed(0)
 
     def most_removed(self, rows: int) -> int:
@@ -113,7 +123,7 @@ class Output:
     overwrite: bool = option(False, "replace output that this tool wrote before")
     hide_rows: bool = option(False, "leave individual rows out of the report")
     history: str | None = option(None, "append the run's summary to this table:NAME, folder or URI")
-    fail_if_fragile: str | None = option(None, "exit 3 if removing at most P% of the rows meets the target")
+    fail_if_fragile: str | None = option(None, "exit 3 if removing at most P% of the rows or units meets the target")
 
     def __post_init__(self) -> None:
         if self.fail_if_fragile is not None:

@@ -73,6 +73,21 @@ class Query:
                 raise InputError(f"The {declared.label} is one column, not a list: {name}={getattr(self, name)!r}.")
 
 
+@dataclass(frozen=True)
+class UnitQuery(Query):
+    """The column of --unit is no part of the model, but it is matched, read and fingerprinted as a role is."""
+
+    unit: str | None = role(Role("unit", "keys", "group", exclusive=False), "the units that are deleted whole")
+
+
+def with_unit(query: Query, unit: str | None) -> Query:
+    return query if unit is None else UnitQuery(**vars(query), unit=unit)
+
+
+def unit_of(query: Query) -> str | None:
+    return query.unit if isinstance(query, UnitQuery) else None
+
+
 # Every record and every estimator has these. A later field counts only where it is set.
 BASIC_FIELDS = frozenset({"treatment", "outcome", "confounders", "treated", "categorical"})
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Keyed, Rows, concatenate
 from subcure_spark.engine.hashing import places_in
 
 
@@ -74,27 +74,51 @@ class Recentring:
         return with_columns(rows, columns, level_mass)
 
 
-def with_moved_means(change: Rows) -> tuple[Rows, Recentring]:
+def averaged(rows: Rows) -> Rows:
+    """One row for each cell, at the mean of the cell's rows and with their copies and mass."""
+    assert rows.level_mass is not None
+    cells = Keyed.of(rows.cell)
+    order = np.arange(len(rows)) if rows.cluster is None else np.argsort(rows.cluster, kind="stable")
+    first = np.zeros(len(cells.keys), np.intp)
+    first[cells.places[order[::-1]]] = order[::-1]
+    totals = cells.totals(np.vstack([rows.copies, rows.mass, columns_of(rows) * rows.mass]))
+    shown = replace(rows.take(first), copies=totals[0], weight=totals[1] / totals[0])
+    return with_columns(shown, totals[2:] / totals[1], rows.level_mass[:, first])
+
+
+def with_moved_means(change: Rows, first_effect: int = 0, table_mass: float = np.inf) -> tuple[Rows, Recentring]:
     """What it does to the sums when partialled rows gain these copies, which are negative for a deletion.
 
     A level's mean was zero and now is not. That takes mass * mean * mean' from the sums of products, which is written
     as a pair of made-up rows: one at the mean that goes, and one at zero that comes. For one effect this is exact.
-    Several are treated as if they were unrelated.
+    Further effects are treated as unrelated to it, but for the table's mean and for levels that were empty.
+    A row of infinite level mass does not move that effect.
     """
     assert change.level_mass is not None
-    parts, moved = [change], []
+    parts, moved = [replace(change, weight=change.weighted(np.ones(len(change))))], []
     weighted = np.vstack([change.mass, columns_of(change) * change.mass])
-    for effect, masses in enumerate(change.level_mass):
-        levels = change.by_level(effect)
-        totals, first = levels.totals(weighted), np.zeros(len(levels.keys), np.intp)
-        first[levels.places[::-1]] = np.arange(len(change))[::-1]
+    for effect in sorted(range(len(change.level_mass)), key=lambda effect: effect != first_effect):
+        masses, levels = change.level_mass[effect], change.by_level(effect)
+        moving, first = np.isfinite(masses), np.zeros(len(levels.keys), np.intp)
+        totals = levels.totals(weighted if moving.all() else weighted * moving)
+        for rows in (np.flatnonzero(~moving)[::-1], np.flatnonzero(moving)[::-1]):
+            first[levels.places[rows]] = rows
         mass = masses[first] + totals[0]
         live = np.isfinite(mass) & (mass > 1e-12 * masses[first])
         means = totals[1:] / np.where(live, mass, np.inf)
         moved.append(LevelMeans(effect, levels.keys, means, np.where(live | np.isinf(mass), mass, 0.0)))
-        shown = replace(change.take(first[live]), weight=mass[live])
-        assert shown.level_mass is not None
-        for values, copies in ((means[:, live], -1.0), (0 * means[:, live], 1.0)):
-            parts.append(with_columns(shown, values, shown.level_mass).with_copies(np.full(len(shown), copies)))
-    parts[0] = replace(change, weight=change.weighted(np.ones(len(change))))
+        parts += _pairs(change.take(first[live]), mass[live], means[:, live], -1.0)
+        if (empty := masses[first] <= 0).any():
+            weighted[1:] -= (means * empty)[:, levels.places] * change.mass
+        if effect != first_effect and live.any() and 0 < (left := table_mass + totals[0].sum()) < np.inf:
+            mean = totals[1:, live].sum(axis=1, keepdims=True) / left
+            parts += _pairs(change.take(first[live][:1]), np.array([left]), mean, 1.0)
     return concatenate(parts), Recentring(moved)
+
+
+def _pairs(like: Rows, mass: np.ndarray, means: np.ndarray, copies: float) -> list[Rows]:
+    """Rows that add copies * mass * mean * mean' to the sums of products."""
+    shown = replace(like, weight=mass)
+    assert shown.level_mass is not None
+    pair = ((means, copies), (0 * means, -copies))
+    return [with_columns(shown, at, shown.level_mass).with_copies(np.full(len(shown), count)) for at, count in pair]

@@ -156,6 +156,7 @@ class Projected(NamedTuple):
     projection: Projection
     counts: LevelCounts
     noise: np.ndarray  # of a partialled value, for each column of Z
+    mass: float
 
 
 def fit_levels(
@@ -187,7 +188,8 @@ def fit_levels(
         noises = noise * np.sqrt(before / max(sums.mass, 1e-300)) + EPSILON * offsets
         absorbed = left <= (ABSORBED * noises) ** 2 * sums.mass
         if not (refine & ~absorbed).any():
-            return Projected(replace(projection, absorbed=absorbed), _counts(index, sums, clustered), noises[1:])
+            counts = _counts(index, sums, clustered)
+            return Projected(replace(projection, absorbed=absorbed), counts, noises[1:], sums.mass)
     raise UnconvergedError(MOST_REFINEMENTS)
 
 

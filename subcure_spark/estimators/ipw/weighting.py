@@ -135,20 +135,20 @@ class IpwFit:
     def _scores(self, rows: Rows, surprise: np.ndarray, f: np.ndarray) -> np.ndarray:
         return rows.weighted(f[0] / self.masses[0] - f[2] / self.masses[1] - rows.times(self.pull) * surprise)
 
-    def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
-        sign, rows = -1.0 if restore else 1.0, self.basis(rows)
+    def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
+        rows = self.basis(rows)
         surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
         own = rows.weighted(f[0] / self.masses[0] - f[2] / self.masses[1])
-        share = rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1])
-        reach = sign * rows.quadratic(self.inverse)
+        loading = rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1])
+        reach = share * rows.quadratic(self.inverse)
         pull, push = rows.times(self.pull), rows.weighted(surprise)
         through_theta = safe_ratio((pull - reach * own * surprise) * push, 1 - reach * rows.weighted(miss) / weight)
-        shift = sign * (through_theta - safe_ratio(own, 1 - sign * share))
+        shift = share * (through_theta - safe_ratio(own, 1 - share * loading))
         if not error_factor:
             return shift
         arm_variance = np.where(rows.treated == 1, *self.arm_variances)
         totals = None if rows.cluster is None else self.lookup(rows)
-        change = sign * 2 * share * arm_variance + meat_change(own - pull * push, totals, sign)
+        change = share * 2 * loading * arm_variance + meat_change(own - pull * push, totals, share)
         return shift + error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error)
 
 

@@ -1,5 +1,6 @@
 """Least squares, and all that it offers to searches and proofs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -79,7 +80,11 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
 
     def subset_screen(self, fit: OlsFit, cells: Rows) -> BatchOls | None:
         suits = self.ordinary and len(cells) * (cells.width + 2) ** 2 <= MOST_BATCHED_VALUES
-        return BatchOls(fit.basis(cells)) if suits else None
+        return BatchOls.of_cells(fit.basis(cells)) if suits else None
+
+    def part_screen(self, fit: OlsFit, parts: Sequence[OlsSums]) -> BatchOls | None:
+        small = len(parts) * (self.basis.width + 2) ** 2 <= MOST_BATCHED_VALUES
+        return BatchOls.of_parts(fit, parts) if small and self.additive and not self.basis.instruments else None
 
     def update(self, fit: OlsFit, rows: Rows, options: Options) -> NormalEquations | None:
         suits = self.ordinary and options.update != "refit"

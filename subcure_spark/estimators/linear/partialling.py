@@ -116,50 +116,52 @@ class OlsFit:
             leverage[u * loading < 1e-20] = 0
         return Contributions(loading, loading * r, leverage)
 
-    def shifts(self, rows: Rows, error_factor: float = 0.0, restore: bool = False) -> np.ndarray:
-        sign, rows = -1.0 if restore else 1.0, self._viewed(rows)
+    def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
+        rows = self._viewed(rows)
         residuals = self.residuals(rows)
-        leaving = self._leaving(rows, residuals, sign)
+        leaving = self._leaving(rows, residuals, share)
         if not error_factor:
             return leaving.shift
-        factor = self.errors.factor(self.count - int(sign), self.parameters, self.clusters)
-        r_out = safe_ratio(sign * rows.weighted(residuals[1] - leaving.shift * residuals[0]), leaving.room)
+        factor = self.errors.factor(self.count - share, self.parameters, self.clusters)
+        r_out = safe_ratio(share * rows.weighted(residuals[1] - leaving.shift * residuals[0]), leaving.room)
         if self.errors.kind == "classical":
             squares = self.residual_squares - r_out * (residuals[1] - leaving.shift * residuals[0])
             variance = np.maximum(squares + leaving.shift**2 * self.spread, 0) * factor / leaving.spread
         else:
             variance = (
-                np.maximum(self._meat_after(rows, residuals, leaving, r_out, sign), 0) * factor / leaving.spread**2
+                np.maximum(self._meat_after(rows, residuals, leaving, r_out, share), 0) * factor / leaving.spread**2
             )
         return leaving.shift + error_factor * (np.sqrt(variance) - self.error)
 
     def _viewed(self, rows: Rows) -> Rows:
         return rows if self.view is None else self.view(rows)
 
-    def _on_z(self, rows: Rows, sign: float) -> np.ndarray:
+    def _on_z(self, rows: Rows, share: float) -> np.ndarray:
         """A row's leverage on the confounders and the fixed effects. It is negative for a row that comes back."""
         reach = self.basis(rows).quadratic(self.inverse)
         if rows.level_mass is None:
-            return rows.weighted(sign * reach)
-        return rows.weighted(sign * (reach - self.inverse[0, 0])) + (1 - _level_room(rows, sign))  # with one intercept
+            return rows.weighted(share * reach)
+        return rows.weighted(share * (reach - self.inverse[0, 0])) + (
+            1 - _level_room(rows, share)
+        )  # with one intercept
 
-    def _leaving(self, rows: Rows, residuals: np.ndarray, sign: float) -> _Leaving:
+    def _leaving(self, rows: Rows, residuals: np.ndarray, share: float) -> _Leaving:
         """Exact, unless there are several fixed effects."""
         t, r = residuals[:2]
-        room = 1 - self._on_z(rows, sign)
-        t_out = safe_ratio(sign * rows.weighted(t), room)
+        room = 1 - self._on_z(rows, share)
+        t_out = safe_ratio(share * rows.weighted(t), room)
         spread, moment = self.spread - t * t_out, -r * t_out
         v_out: np.ndarray | float = 0.0
         if self.instrument_inverse is not None and self.misfit is not None:
             z, v = self.basis(rows), t - residuals[2]
-            on_instruments = rows.weighted(sign * z.quadratic(self.instrument_inverse, "instruments"))
-            v_out = safe_ratio(sign * rows.weighted(v), room - on_instruments)
+            on_instruments = rows.weighted(share * z.quadratic(self.instrument_inverse, "instruments"))
+            v_out = safe_ratio(share * rows.weighted(v), room - on_instruments)
             spread, moment = spread + v * v_out, moment + (r - z.times(self.misfit)) * v_out
         spread = np.where(spread > 1e-9 * self.spread, spread, np.inf)  # without such a row there is no effect
         return _Leaving(moment / spread, np.where(spread < np.inf, spread, 1e-9 * self.spread), t_out, v_out, room)
 
     def _meat_after(
-        self, rows: Rows, residuals: np.ndarray, leaving: _Leaving, r_out: np.ndarray, sign: float
+        self, rows: Rows, residuals: np.ndarray, leaving: _Leaving, r_out: np.ndarray, share: float
     ) -> np.ndarray:
         """The row's own score goes, and the others change to first order."""
         assert self.meat is not None
@@ -176,8 +178,8 @@ class OlsFit:
             scores if totals is None else totals
         )
         if totals is not None and rows.level_mass is not None:  # the rest of its level moves too
-            scores = safe_ratio(scores, _level_room(rows, sign))
-        return self.meat.squares + meat_change(scores, totals, sign) + 2 * (others - sign * own)
+            scores = safe_ratio(scores, _level_room(rows, share))
+        return self.meat.squares + meat_change(scores, totals, share) + 2 * (others - share * own)
 
 
 def instrumented(residuals: np.ndarray) -> np.ndarray:
@@ -185,11 +187,11 @@ def instrumented(residuals: np.ndarray) -> np.ndarray:
     return residuals[2 if len(residuals) > 2 else 0]
 
 
-def _level_room(rows: Rows, sign: float) -> np.ndarray:
+def _level_room(rows: Rows, share: float) -> np.ndarray:
     """1 - a row's leverage on the fixed effects, taken as unrelated."""
     assert rows.level_mass is not None
     weight = rows.weighted(np.ones(1))
-    return np.prod(1 - sign * weight / np.maximum(rows.level_mass, weight if sign > 0 else 1e-12 * weight), axis=0)
+    return np.prod(1 - share * weight / np.maximum(rows.level_mass, weight if share > 0 else 1e-12 * weight), axis=0)
 
 
 def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: ClusterScores) -> Meat:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from subcure_spark.design.fixed.level_index import LevelIndex
-from subcure_spark.design.fixed.level_means import with_moved_means
+from subcure_spark.design.fixed.level_means import averaged, with_moved_means
 from subcure_spark.design.fixed.level_solver import MOST_DENSE
-from subcure_spark.design.fixed.projection import Projection, fit_levels
-from subcure_spark.design.rows import Rows
+from subcure_spark.design.fixed.projection import MANY_CODES, Projection, fit_levels
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.hashing import combine
 from subcure_spark.estimators.interface import FirstLook, Measure, View
 from subcure_spark.estimators.linear.ols import Ols
 from subcure_spark.estimators.linear.partialling import OlsFit
@@ -20,6 +21,7 @@ class Within(Ols):
 
     index: LevelIndex
     offsets: np.ndarray
+    mass: float = np.inf  # of the rows that were absorbed
     additive = False
     exact_from_sums = False
 
@@ -38,7 +40,7 @@ class Within(Ols):
         found = fit_levels(self.index, measure, self.offsets, self.clustered, self.budget.ends_fit)
         basis = anchor.basis.with_noise(found.noise)
         anchor = replace(anchor, basis=basis, view=None, count=0)
-        return replace(self, basis=basis, levels=found.counts), anchor, found.projection
+        return replace(self, basis=basis, levels=found.counts, mass=found.mass), anchor, found.projection
 
     def absorbing_rows(self, rows: Rows) -> tuple[Ols, View]:
         index = self.index.in_memory()
@@ -50,10 +52,31 @@ class Within(Ols):
             assert change.level_mass is not None and change.grouped is not None
             followed = change.grouped & (np.arange(len(change.level_mass)) == self.index.largest)[:, None]
             change = replace(change, level_mass=np.where(followed, change.level_mass, np.inf))
-        return with_moved_means(change)
+        return with_moved_means(change, self.index.largest, self.mass)
 
     def viewing(self, fit: OlsFit, view: View | None) -> OlsFit:
         return replace(fit, view=view)
+
+    def returning(self, fit: OlsFit, rows: Rows) -> tuple[OlsFit, Rows]:
+        """An empty level has no mean, so its rows are centred on their own."""
+        rows = rows if fit.view is None else fit.view(rows)
+        assert rows.level_mass is not None
+        empty, effects = rows.level_mass <= 0, np.arange(len(rows.level_mass))[:, None]
+        for effect in np.flatnonzero(empty.any(axis=1)):
+            alone = replace(rows, level_mass=np.where(empty & (effects == effect), 0.0, np.inf))
+            rows = with_moved_means(alone)[1](rows)
+        return replace(fit, view=None), replace(rows, level_mass=np.full(empty.shape, np.inf))
+
+    def means_by_level(self, rows: Rows) -> Rows:
+        assert rows.level_mass is not None and rows.levels is not None
+        assert rows.grouped is not None and rows.unit is not None
+        parts, effects = [], np.arange(len(rows.level_mass))[:, None]
+        for effect, keys in enumerate(self.index.keys):
+            cells = combine([rows.unit, np.full(len(rows), effect, np.uint64), rows.levels[effect]], len(rows))
+            alone = replace(rows, cell=cells, level_mass=np.where(effects == effect, rows.level_mass, np.inf))
+            followed = (~rows.grouped | (effect != self.index.largest)) & (len(keys) <= MANY_CODES)
+            parts.append(averaged(alone.where(followed)))
+        return concatenate(parts)
 
     def refit_work(self, rows: Rows) -> float:
         codes = self.index.in_memory().size

@@ -18,7 +18,7 @@ def descend(space: SearchSpace, state: State, goal: Goal, most: int, barred: np.
         direction, near, far = heading(goal, state.statistic)
         gains = direction * space.deletion_shifts(state)
         gains = np.where((gains > 0) & (gains <= far) & ~barred, gains, -np.inf)
-        longest = min(most - state.size, max(1, state.fit.count // 50))
+        longest = min(most - state.size, max(1, int(state.fit.count / space.rows_per_item) // 50))
         batch = top_copies(gains, space.copies - state.removed, longest)
         if not len(batch):
             break

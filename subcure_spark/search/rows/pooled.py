@@ -17,17 +17,12 @@ from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import Round, confirm_cells, pool_tracker, refit_and_scan
 from subcure_spark.problem.pool import Pool, PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
-from subcure_spark.search.rows.explore import explore
-from subcure_spark.search.rows.greedy import descend
-from subcure_spark.search.rows.polish import arrive, polish
+from subcure_spark.search.rows.proposals import MOST_ROUNDS, OUT_OF_ROUNDS, POOL_USE, propose, worth_a_pass
 from subcure_spark.search.rows.search_space import SearchSpace, State
 
 FIRST_POOL = 16_384
-POOL_USE = 0.7  # a search that has used this share of a pool asks for a new one
 ARBITRARY_CELLS = 2_048  # steps of every size, for landing in a narrow range
 SLIGHT_CELLS = 1_024  # and the smallest steps, for a range of no width
-IMPROVING_ROUNDS = 3
-MOST_ROUNDS = 24
 
 
 @dataclass(frozen=True)
@@ -77,8 +72,8 @@ def _pooled(problem: Problem, at_least: int) -> Answer:
             best = problem.better(best, found.check.answer(fit))
         fine_target = arrivals >= 2 and not problem.estimator.one_step and goal.high - goal.low < problem.shift_scale
         space, state = _search_space(replace(found.problem, before=problem.before), found, size, fine_target)
-        proposal = None if state is None else _propose(space, state, done, arrivals, at_least)
-        if state is None or proposal is None or not _worth_a_pass(space, proposal, state):
+        proposal = None if state is None else propose(space, state, done, arrivals, at_least)
+        if state is None or proposal is None or not worth_a_pass(space, proposal, state):
             if fit.drift >= SETTLED:
                 best = problem.better(best, confirm_cells(problem, deleted, fit))
             break
@@ -87,21 +82,9 @@ def _pooled(problem: Problem, at_least: int) -> Answer:
         deleted, anchor = space.cells.with_copies(proposal.removed).where(proposal.removed > 0), proposal.fit
         sizes = space.cells.copies[proposal.removed > 0]
     else:
-        warnings = (f"The search stopped after {MOST_ROUNDS} rounds while it was still making progress.",)
+        warnings = (OUT_OF_ROUNDS,)
         best = problem.better(best, confirm_cells(problem, deleted, anchor))
     return replace(best or problem.unchanged(), warnings=warnings, before=problem.before)
-
-
-def _propose(space: SearchSpace, state: State, done: int, arrivals: int, at_least: int) -> State:
-    """Search widely at first. Later changes are ever smaller, so that the next pass bears them out."""
-    goal = space.problem.goal
-    if space.problem.out_of_time():
-        return state
-    if not arrivals and done <= 1:
-        return explore(space, state, at_least)
-    if arrivals >= IMPROVING_ROUNDS or (arrivals and space.tracker.whole):
-        return arrive(space, state)
-    return polish(space, descend(space, state, goal, space.most))
 
 
 def _scan(problem: Problem, deleted: Rows, sizes: np.ndarray, anchor: Fit, size: int) -> Round[Pool] | None:
@@ -147,16 +130,6 @@ def _stand_ins(problem: Problem, cells: Rows) -> Rows:
     weight = problem.sample.copies / problem.profile.sample_rate
     weight[find(cells.cell, problem.sample.cell)[0]] = 0
     return problem.sample.with_copies(weight).where(weight > 0)
-
-
-def _worth_a_pass(space: SearchSpace, proposal: State, state: State) -> bool:
-    goal = space.problem.goal
-    if not space.better(proposal, state):
-        return False
-    if goal.gap(proposal.statistic):
-        headway = 1 - abs(goal.gap(proposal.statistic) / goal.gap(state.statistic))
-        return proposal.size > state.size or headway > 0.01
-    return bool(goal.gap(state.statistic)) or state.size - proposal.size > state.size // 2000
 
 
 def _first_size(problem: Problem) -> int:

@@ -34,6 +34,7 @@ class SearchSpace:
         self.copies = cells.copies.astype(np.int64)
         self.tolerance = 1e-11 * problem.encoding.effect_scale
         self.work = 0.0
+        self.rows_per_item = 1.0
         sweep = len(cells) * (len(cells.dense) + 3) * (1 + len(cells.codes)) / 200
         solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
         exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor
@@ -49,8 +50,11 @@ class SearchSpace:
         if near is not None and self.problem.out_of_time():
             return None
         goal = self.problem.goal
-        fit = self.tracker.fit(self.copies - removed, near.fit if near else None, bool(goal.error_factor))
+        fit = self.fit(removed, near.fit if near else None, bool(goal.error_factor))
         return None if fit is None else State(removed, int(removed.sum()), fit, goal.statistic(fit))
+
+    def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool) -> Fit | None:
+        return self.tracker.fit(self.copies - removed, near, with_error)
 
     def moved(self, state: State, delete: np.ndarray | None = None, restore: np.ndarray | None = None) -> State | None:
         """The state after deleting and putting back these positions, which may repeat."""
@@ -72,7 +76,7 @@ class SearchSpace:
         """The positions of the deleted cells, and the shift from putting one copy of each back."""
         self.work += 100
         positions = np.flatnonzero(state.removed)
-        shifts = state.fit.shifts(self.cells.take(positions), self.problem.goal.error_factor, restore=True)
+        shifts = state.fit.shifts(self.cells.take(positions), self.problem.goal.error_factor, share=-1)
         return positions, rounded(shifts, self.problem.shift_scale)
 
     def closer(self, goal: Goal, trial: State | None, state: State) -> bool:

@@ -1,0 +1,1 @@
+"""The search for whole units, such as users or countries."""

@@ -1,0 +1,103 @@
+"""Every unit's size and first-order influence, from the pass that refits the table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Keyed, Rows
+from subcure_spark.engine.hashing import combine
+from subcure_spark.engine.ranking import rounded
+from subcure_spark.engine.scan import Block
+from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.search.units.membership import UnitSelection
+
+SLIVER = 1 / 64  # of a row. Deleting so little is nearly linear, so its shifts add up
+
+
+def joint_shifts(fit: Fit, rows: Rows, error_factor: float, sign: float = 1.0) -> np.ndarray:
+    """To first order, the change in the effect and in the goal's statistic when each unit goes, or comes back."""
+    units = rows.by_unit()
+    moves = fit.shifts(rows, 0.0, sign * SLIVER) * (rows.copies / SLIVER)
+    effects = units.totals(moves[None])[0]
+    if not error_factor:
+        return np.stack([effects, effects])
+    errors = fit.shifts(rows, 1.0, sign * SLIVER) * (rows.copies / SLIVER) - moves
+    variances = fit.error * (fit.error + 2 * units.totals(errors[None])[0])
+    if rows.cluster is not None:  # the scores that leave one cluster together are squared together
+        pairs, owners = rows.remembered("unit and cluster", None, lambda: _pairs(rows))
+        variances += np.bincount(owners, pairs.totals(moves[None])[0] ** 2, len(effects))
+    return np.stack([effects, effects + error_factor * (np.sqrt(np.maximum(variances, 0)) - fit.error)])
+
+
+def _pairs(rows: Rows) -> tuple[Keyed, np.ndarray]:
+    assert rows.unit is not None and rows.cluster is not None
+    units = rows.by_unit()
+    pairs = units if units is rows.by_cluster() else Keyed.of(combine([rows.unit, rows.cluster], len(rows)))
+    owners = np.zeros(len(pairs.keys), np.intp)
+    owners[pairs.places] = units.places
+    return pairs, owners
+
+
+class _ScoreUnits:
+    """A kernel: by unit, its rows, leverage and shift, and its shift of the statistic where that differs."""
+
+    def __init__(self, encoding: Encoding, fit: Fit, error_factor: float) -> None:
+        self.encoding, self.fit, self.error_factor, self.columns = encoding, fit, error_factor, encoding.columns
+
+    def __call__(self, block: Block) -> ClusterScores:
+        rows = block.derive(self.encoding)
+        rows = rows.with_copies(np.ones(len(rows)))
+        units, shifts = rows.by_unit(), joint_shifts(self.fit, rows, self.error_factor)
+        sizes = units.totals(np.stack([rows.copies, self.fit.contributions(rows).leverage]))
+        return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(self.error_factor)]]))
+
+    def merge(self, parts: list[ClusterScores]) -> ClusterScores:
+        return ClusterScores.total(parts)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The fresh fit without the `deleted` units, and all units under it. The arrays are in the order of the keys.
+
+    `problem` shows the rows as the pass saw them.
+    """
+
+    problem: Problem
+    answer: Answer
+    deleted: np.ndarray
+    keys: np.ndarray
+    sizes: np.ndarray
+    leverage: np.ndarray
+    shifts: np.ndarray  # of the effect
+    steps: np.ndarray  # of the goal's statistic
+
+    @property
+    def gap(self) -> float:
+        goal = self.problem.goal
+        return goal.gap(goal.statistic(self.answer.fit))
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.deleted))
+
+
+def selection_of(problem: Problem, keys: np.ndarray) -> UnitSelection:
+    return UnitSelection(str(problem.encoding.unit), keys, problem.encoding.complete)
+
+
+def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) -> Scored | None:
+    """`deleted` holds sorted keys. None if the effect is not identified without them."""
+    selection, error_factor = None if deleted is None else selection_of(problem, deleted), problem.goal.error_factor
+    found = problem.confirm_and_scan(selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor))
+    if found is None:
+        return None
+    answer, seen, totals = found
+    sizes, leverage, *shifts = totals.values
+    effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
+    gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
+    leverage = rounded(leverage, 1 / problem.rows)
+    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic)
