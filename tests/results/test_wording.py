@@ -16,7 +16,8 @@ def test_an_effect_shows_its_sign_and_its_change(before, after, epsilon, written
 
 
 def test_a_bound_below_the_repair_is_said_plainly():
-    record = {"status": "reached", "removed": 23_340, "lower_bound": 8_063, "pattern": None}
+    record = {"status": "reached", "removed": 23_340, "rows": 254_654, "lower_bound": 8_063, "pattern": None}
+    record["units"] = None
     assert proof(record) == "It is proven that meeting the target takes at least 8,063 rows."
 
 
