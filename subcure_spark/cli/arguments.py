@@ -36,9 +36,14 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, object]]:
         values = override(read_config(values.pop("config"), kinds), values)
     blank = {item.name for item in items if item.metadata.get("blank")}
     values = {name: value for name, value in values.items() if name not in blank or value != ""}
-    missing = [item for item in items if item.metadata.get("required") and not values.get(item.name)]
+    missing = [item for item in items if _is_required(item, values) and not values.get(item.name)]
     refuse([f"{_label(item)} is required: {item.metadata['help']}." for item in missing])
     return command, values
+
+
+def _is_required(item: Field[object], values: dict[str, Any]) -> bool:
+    rules = item.metadata
+    return not values.get(rules["unless"]) if "unless" in rules else bool(rules.get("required"))
 
 
 def _label(item: Field[object]) -> str:

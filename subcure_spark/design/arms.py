@@ -20,6 +20,12 @@ def _meaning(value: object) -> Decimal | str:
     return number if number.is_finite() else text
 
 
+def matching_levels(values: Collection[Level], given: object) -> list[Level]:
+    """Those that are spelled as given, or else those that mean the same."""
+    matches = [value for value in values if str(value) == str(given)]
+    return matches or [value for value in values if _meaning(value) == _meaning(given)]
+
+
 def treated_value(column: str, values: Collection[Level], given: object) -> Level:
     shown = listing(sorted(values))
     if len(values) < 2:
@@ -37,8 +43,7 @@ def treated_value(column: str, values: Collection[Level], given: object) -> Leve
             + " If it is a dose, add --continuous."
             * all(isinstance(_meaning(value), Decimal) for value in values)
         )
-    matches = [value for value in values if str(value) == str(given)]
-    matches = matches or [value for value in values if _meaning(value) == _meaning(given)]
+    matches = matching_levels(values, given)
     if len(matches) != 1:
         fault = f"could be any of {listing(sorted(matches))}" if matches else "does not occur"
         raise InputError(f"--treated {given!r} {fault} in {column!r}. Give one of its values: {shown}.")

@@ -1,6 +1,7 @@
 """Turn a block's columns into the numbers that the estimators see."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -168,14 +169,18 @@ def is_categorical(name: str, categorical: Iterable[str], schema: pa.Schema) -> 
     return name in categorical or kind_of(schema.field(name).type) in ("text", "boolean")
 
 
-def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
-    """The first pass's kernel, once the columns' types suit their roles."""
-    types = {name: schema.field(name).type for name in model_columns(query)}
-    problems = [
+def unmodelled(types: dict[str, pa.DataType]) -> list[str]:
+    return [
         f"Column {name!r} has the type {data_type}, which cannot be modelled. Derive a number or a label from it."
         for name, data_type in types.items()
         if kind_of(data_type) == "other"
     ]
+
+
+def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
+    """The first pass's kernel, once the columns' types suit their roles."""
+    types = {name: schema.field(name).type for name in model_columns(query)}
+    problems = unmodelled(types)
     roles = list(columns_by_role(query))
     for name, role in roles:
         if role.holds == "numbers" and (kind := kind_of(types[name])) in ("text", "time"):
@@ -197,7 +202,7 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
 
 
 def build_encoding(query: Query, profile: Profile) -> Encoding:
-    _check_rows(profile)
+    check_rows(profile.rows, profile.complete, profile.weightless, profile.missing)
     sample = Block.of(profile.sample)
     columns = (*query.confounders, *query.instruments)
     numeric = tuple(_lossless(name, sample) for name in columns if name not in profile.levels)
@@ -269,15 +274,15 @@ def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
             )
 
 
-def _check_rows(profile: Profile) -> None:
-    if not profile.rows:
+def check_rows(rows: int, complete: int, weightless: int, missing: Counter[str]) -> None:
+    if not rows:
         raise InputError("The table is empty: it has no rows to analyse. Check the input, and --where if given.")
-    if not profile.complete and profile.weightless:
+    if not complete and weightless:
         raise InputError("Every complete row has a weight of zero, so none is left to analyse. Check --weights.")
-    if not profile.complete:
-        counts = ", ".join(f"{name!r} in {count:,}" for name, count in profile.missing.most_common(5) if count)
+    if not complete:
+        counts = ", ".join(f"{name!r} in {count:,}" for name, count in missing.most_common(5) if count)
         raise InputError(
-            f"None of the {profile.rows:,} rows is complete. Missing values: {counts}. "
+            f"None of the {rows:,} rows is complete. Missing values: {counts}. "
             "Fill them in, or leave such a confounder out."
         )
 

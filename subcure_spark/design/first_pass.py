@@ -166,12 +166,16 @@ def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
-def _key_extremes(name: str, array: pa.Array) -> tuple[float, float]:
+def check_key(name: str, array: pa.Array) -> None:
     stored = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
     if pa.types.is_floating(stored) and np.abs(as_floats(array)).max(initial=0) > _WHOLE_UP_TO[stored.bit_width]:
         raise InputError(
             f"Column {name!r} holds ids as floating-point numbers that are too long to keep every digit, so different "
             "ids may have become one. Load it again as integers or text."
         )
+
+
+def _key_extremes(name: str, array: pa.Array) -> tuple[float, float]:
+    check_key(name, array)
     hashes = mix(value_words(array)).astype(float)
     return float(hashes.min(initial=np.inf)), float(hashes.max(initial=-np.inf))

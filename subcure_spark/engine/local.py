@@ -90,7 +90,7 @@ class _Reordered:
     """A table's rows in another order. A column is copied when it is first read."""
 
     def __init__(self, data: pa.Table, order: np.ndarray) -> None:
-        self.data, self.order = data, pa.array(order)
+        self.data, self.order, self.names = data, pa.array(order), frozenset(data.schema.names)
         self._columns: dict[str, pa.ChunkedArray] = {}
         self._lock = Lock()
 
@@ -107,6 +107,9 @@ class _Window(Mapping[str, pa.Array]):
 
     def __getitem__(self, name: str) -> pa.Array:
         return contiguous(self.columns.column(name).slice(self.start, self.size))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns.names
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns.data.schema.names)

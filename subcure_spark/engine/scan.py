@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.engine.derived import Derived
+
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
@@ -37,6 +39,8 @@ class Block:
         return cls(dict(zip(data.schema.names if names is None else names, arrays, strict=True)), len(data))
 
     def __getitem__(self, name: str) -> pa.Array:
+        if isinstance(name, Derived) and name not in self._columns:
+            return self.derive(name.computation)
         return self._columns[name]
 
     def take(self, positions: np.ndarray, names: Iterable[str]) -> "Block":

@@ -16,6 +16,7 @@ from pyspark.sql import DataFrame, Row, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StructField, StructType
 
+from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import from_bytes
 from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Parts, Selection, Table, merge_all
 from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped
@@ -139,6 +140,7 @@ class SparkTable(Table):
 
     def _reading(self, columns: Sequence[str]) -> tuple[DataFrame, Reader]:
         """The analysed rows with at least these columns, and how a task reads them."""
+        columns = sources_of(columns)
         names = list(dict.fromkeys([*columns, *self._watch.columns]))
         checksums, held = Checksums(self._watch.columns, names), self._held if self._holds(columns) else None
         if held is not None:

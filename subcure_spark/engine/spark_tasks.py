@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
+from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import blocks_of, compact, from_bytes, from_cells, to_bytes, to_cells
 from subcure_spark.engine.scan import SPREAD, Block, Both, Kernel, Parts, Selection, by_part, merge_all
 from subcure_spark.engine.values import decoded
@@ -129,7 +130,8 @@ def _merged(kernel: Kernel[Any], parts: Iterable[Any], counts: list[int]) -> Ite
 
 def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums) -> Task:
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        parts = ((kernel(Block.of(data.select(kernel.columns))), seen) for seen, data in read(batches))
+        names = sources_of(kernel.columns)
+        parts = ((kernel(Block.of(data.select(names))), seen) for seen, data in read(batches))
         yield from _merged(Both(kernel, checksums), parts, [1])
 
     return task

@@ -19,9 +19,11 @@ from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
 from subcure_spark.pipeline.preparing import fingerprint_columns
-from subcure_spark.results.schema import PatternRecord, Record
+from subcure_spark.pipeline.questions import bound_formula
+from subcure_spark.results.schema import PatternRecord, QueryRecord, Record
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
+from subcure_spark.spec.names import find_column
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.options import build
 from subcure_spark.spec.query import Query, bind, model_columns, unit_of, with_unit
@@ -39,8 +41,8 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
             f"{request.result} holds the closest attempt (not_found), which does not meet its target. "
             "Only a repair can be applied."
         )
-    query, settings = Query(**record["query"]), record["settings"]
-    query = with_unit(query, settings.get("unit"))
+    settings = record["settings"]
+    query = with_unit(_as_asked(record["query"]), settings.get("unit"))
     needs = Needs.of(query, settings["id"])
     saved = record["input"]["options"] if _kind(record["input"]["source"]) == _kind(request.input) else {}
     reading = build(
@@ -51,11 +53,18 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
     check_export(request.out, request.overwrite, source, [*source.places(), request.result])
 
     table = source.table
-    query, id_column = bind(query, None if record["pattern"] else settings["id"], table.schema.names)
-    if record["pattern"]:
-        selection, deleted, total = _matching(table, record["pattern"], query)
+    id_column, names = None if record["pattern"] else settings["id"], table.schema.names
+    if (formula := bound_formula(table, query, None)) is None:
+        query, id_column = bind(query, id_column, names)
     else:
-        selection, deleted, total = _same_rows(table, record, removed, query, id_column)
+        query, id_column = formula.query, id_column and find_column(id_column, names, "id")
+    analysed = Complete(formula.columns if formula else model_columns(query), query.weights)
+    if record["pattern"]:
+        selection, deleted, total = _matching(table, record["pattern"], analysed)
+    else:
+        compared = fingerprint_columns(formula.sources if formula else model_columns(query), id_column, names)
+        selection = _saved_rows(table, record, removed, unit_of(query), id_column, analysed)
+        deleted, total = record["removed"], _check_same_rows(table, record, selection, compared)
 
     def verify(written: int) -> None:
         if written != total + table.rows_outside() - deleted:
@@ -65,23 +74,34 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
     return "\n".join([f"Wrote {request.out} without {rows(deleted)} of {total:,}.", *source.notes, *notes])
 
 
+def _as_asked(saved: QueryRecord) -> Query:
+    if "formula" not in saved:
+        return Query(**saved)
+    roles = {
+        "categorical": saved["categorical"],
+        "weights": saved.get("weights"),
+        "cluster_by": saved.get("cluster_by"),
+    }
+    return Query.from_formula(saved["formula"], saved["treatment"], **roles)
+
+
 def _kind(place: str | None) -> list[str]:
     return PurePath((place or "").lower()).suffixes[-1:]
 
 
-def _same_rows(
-    table: Table, record: Record, removed: Table, query: Query, id_column: str | None
-) -> tuple[Selection, int, int]:
-    selection: Selection
-    if (unit := unit_of(query)) is not None:
-        keys = removed.scan(ListUnits(str(record["settings"]["unit"])))
-        selection = UnitSelection(unit, keys, Complete(model_columns(query), query.weights))
-    else:
-        keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
-        quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
-        selection = KeySelection(key_columns(id_column, table.schema.names), keys, quota)
-    fingerprint = Fingerprint(fingerprint_columns(query, id_column, table.schema.names))
-    digest, matches = table.scan(Both(fingerprint, CountSelected(selection)), "comparing the data")
+def _saved_rows(
+    table: Table, record: Record, removed: Table, unit: str | None, id_column: str | None, analysed: Complete
+) -> Selection:
+    if unit is not None:
+        return UnitSelection(unit, removed.scan(ListUnits(str(record["settings"]["unit"]))), analysed)
+    keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
+    quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
+    return KeySelection(key_columns(id_column, table.schema.names), keys, quota)
+
+
+def _check_same_rows(table: Table, record: Record, selection: Selection, compared: tuple[str, ...]) -> int:
+    """Returns the table's number of rows."""
+    digest, matches = table.scan(Both(Fingerprint(compared), CountSelected(selection)), "comparing the data")
     if str(digest) != record["fingerprints"]["input"] or matches < record["removed"]:
         then = record["rows"] + record["rows_excluded"]
         change = "its values differ" if digest.rows == then else f"it has {rows(digest.rows)}, not {then:,}"
@@ -89,12 +109,12 @@ def _same_rows(
             f"This is different data from what the repair was found on: {change}. A repair of rows holds only for "
             "its own data, so run `subcure repair` on this table. If it is the same file, read it with the same flags."
         )
-    return selection, record["removed"], digest.rows
+    return digest.rows
 
 
-def _matching(table: Table, pattern: PatternRecord, query: Query) -> tuple[Selection, int, int]:
+def _matching(table: Table, pattern: PatternRecord, analysed: Complete) -> tuple[Selection, int, int]:
     from subcure_spark.search.patterns.predicates import saved_selection
 
-    selection = saved_selection(pattern, table.schema, Complete(model_columns(query), query.weights))
+    selection = saved_selection(pattern, table.schema, analysed)
     digest, matches = table.scan(Both(Fingerprint(()), CountSelected(selection)), "matching the pattern")
     return selection, matches, digest.rows

@@ -2,22 +2,24 @@
 
 from typing import cast
 
-from subcure_spark.errors import FragileError
+from subcure_spark.errors import FragileError, InputError
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.source import open_source
 from subcure_spark.io.write.history import append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
 from subcure_spark.pipeline.methods import solve
-from subcure_spark.pipeline.preparing import prepare, refuse_unhonoured
+from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.questions import refuse_unhonoured
 from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.result import Result, extra
 from subcure_spark.results.schema import Record, extent
 from subcure_spark.results.summary import amount
 from subcure_spark.results.wording import share
+from subcure_spark.spec.fits import category_orders
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.options import Options, Output, row_limit
-from subcure_spark.spec.query import Query, with_unit
+from subcure_spark.spec.query import Query, facts_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target
 
@@ -25,13 +27,14 @@ from subcure_spark.spec.target import Target
 def audit(
     df: object, query: Query, target: Target, settings: Options, output: Output, reading: ReadOptions, started: float
 ) -> Result:
-    refuse_unhonoured(query, settings)
+    if facts_of(query) is not None and settings.estimator != "ols":
+        raise InputError(f"The fit is a regression, so --estimator {settings.estimator} would audit another model.")
+    refuse_unhonoured(with_unit(query, None), settings)
     if settings.cross_check:
         from subcure_spark.report.cross_check import require_extra
 
         require_extra()
-    query = with_unit(query, settings.unit)
-    needs = Needs.of(query, settings.id)
+    needs = Needs.of(with_unit(query, settings.unit), settings.id)
     catalog = table_name(output.history or "") is not None
     source = open_source(df, settings.engine, settings.where, reading, needs, catalog)
     if output.out is not None:
@@ -40,7 +43,7 @@ def audit(
         check_history(output.history, source, output.out)
 
     try:
-        problem, answer = solve(prepare(source.table, query, target, settings, started))
+        problem, answer = solve(prepare(source.table, query, target, settings, started, category_orders(df)))
         result = Result(build_record(problem, answer, source, reading), problem, answer, source, output.hide_rows)
         if output.out is not None:
             result.save(output.out, output.overwrite, output.hide_rows)

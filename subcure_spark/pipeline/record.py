@@ -5,10 +5,12 @@ from dataclasses import asdict
 from typing import cast
 
 from subcure_spark.design.encoding import label_warnings
+from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read.source import Source
+from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
@@ -42,6 +44,10 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
     query["treated"] = treated if isinstance(treated, str | int | float | None) else str(treated)
     unit_count = answer.units.count if answer.units else None
+    query["categorical"] = [name for name in problem.query.categorical if not isinstance(name, Derived)]
+    if (expansion := problem.expansion) is not None:
+        query["formula"] = expansion.text
+    missing = profile.missing if expansion is None else expansion.missing
     settings = [*problem.options.without_effect(), *label_warnings(profile)]
     return {
         "format": FORMAT,
@@ -70,7 +76,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             "source": source.place,
             "options": asdict(reading),
             "guessed": source.guesses,
-            "missing": {name: count for name, count in sorted(profile.missing.items()) if count},
+            "missing": {name: count for name, count in sorted(missing.items()) if count},
             "weightless": profile.weightless,
         },
         "fingerprints": {"input": str(problem.fingerprint)},
@@ -79,11 +85,14 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "notes": [
             *source.notes,
             *problem.table.notes,
+            *(expansion.notes if expansion else ()),
             *dropped_notes(problem.encoding, before, after),
             *level_notes(problem.encoding, before, after),
             *answer.notes,
         ],
         "warnings": [
+            *(fit_warnings(problem, problem.facts) if problem.facts else ()),
+            *(expansion.warnings if expansion else ()),
             *settings,
             *answer.warnings,
             *_left_undone(problem),

@@ -215,7 +215,8 @@ def extra(name: str, warnings: list[str]) -> Iterator[None]:
         raise
     except Exception as failure:
         log.debug("%s failed", name, exc_info=True)
-        cause = (str(failure).strip().splitlines() or [type(failure).__name__])[0][:300]
+        lines = str(failure).strip().splitlines() or [type(failure).__name__]
+        cause = lines[-1 if lines[0].endswith(":") else 0][:300]  # Spark ends with the executor's own error
         warning = f"{name} failed and was left out. The audit's own numbers do not depend on it. Cause: {cause}"
         if warning not in warnings:
             warnings.append(warning)

@@ -8,6 +8,7 @@ from subcure_spark.design.conditioning import ImpreciseError
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.fixed.level_solver import UnconvergedError
+from subcure_spark.design.formula.expanding import Expansion
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.identity import KeySelection, key_columns
@@ -17,6 +18,7 @@ from subcure_spark.estimators.interface import SETTLED, Estimator, Fit, Measure,
 from subcure_spark.problem.absorbed import Absorbed, Kept, WithoutSelected, absorb
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import KeptSums, identified, refusing, whole_table
+from subcure_spark.spec.fits import FitFacts
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use
 from subcure_spark.spec.target import Goal, Target
@@ -42,6 +44,8 @@ class Problem:
     before: Fit
     goal: Goal
     started: float
+    expansion: Expansion | None = None  # of the formula, from which the query then comes
+    facts: FitFacts | None = None
 
     @property
     def rows(self) -> int:

@@ -42,6 +42,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
     sizes = record["removed"], record["rows"] - record["removed"]
     modelled = [term["column"] for term in record["terms"] if term["role"] not in ("cluster", "fixed effect", "unit")]
     codes = [*query["categorical"], *(term["column"] for term in record["terms"] if term["column"] not in modelled)]
+    modelled += comparison.measured
     tallies = {
         name: pair
         for name, pair in comparison.tallies.items()

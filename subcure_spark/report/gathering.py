@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Both, Each, Selection, Table
 from subcure_spark.engine.selected import Fetched, FetchSelected, UpTo
@@ -45,6 +46,7 @@ class Comparison:
     exact_shifts: bool
     sampled: list[str]
     arm_names: tuple[str, str]
+    measured: tuple[str, ...]  # the stored columns behind the model's numbers
 
 
 @dataclass(frozen=True)
@@ -69,15 +71,20 @@ class Gathering:
         self.problem, self.answer, self.selection = problem, answer, Remembered(answer.selection)
         self.sample = RestSample.of(problem) if answer.removed.rows else None
         self.table = problem.table  # it always has the removed rows
-        schema, encoding = problem.table.schema, problem.encoding
+        encoding = problem.encoding
+        outcome, self.stored = encoding.outcome.name, sources_of(encoding.columns)
+        self.schema = schema = with_derived(problem.table.schema, [outcome])
+        modelled = [
+            column for name in encoding.columns for column in ([name] if name == outcome else sources_of([name]))
+        ]
         self.key = [] if problem.options.id is None else [problem.options.id]
-        ordered = dict.fromkeys([*self.key, *encoding.columns, *schema.names])
+        ordered = dict.fromkeys([*self.key, *modelled, *self.stored, *problem.table.schema.names])
         plain = [name for name in ordered if kind_of(schema.field(name).type) != "other"]
         self.shown = plain[:SHOWN_COLUMNS]
         self.compared = [
             name for name in plain if name not in (*self.key, None if encoding.dose else encoding.treatment)
         ][:MOST_COLUMNS]
-        self.sampled = [name for name in self.compared if self.sample and name not in encoding.columns]
+        self.sampled = [name for name in self.compared if self.sample and name not in (outcome, *self.stored)]
 
     @cached_property
     def drawn(self) -> list[Drawn]:
@@ -106,7 +113,7 @@ class Gathering:
         if last.results["digest"] != answer.removed:
             raise DataChangedError(CHANGED)
         comparison = Comparison(
-            schema,
+            self.schema,
             found["outcomes"],
             {name: tallies[name] for name in self.compared},
             found["contents"],
@@ -115,6 +122,7 @@ class Gathering:
             problem.estimator.exact_from_sums,
             self.sampled,
             _arm_names(problem.encoding),
+            sources_of(column.name for column in (problem.encoding.outcome, *problem.encoding.numeric)),
         )
         if answer.units is not None:
             return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison)
@@ -131,7 +139,7 @@ class Gathering:
         """Over every row. With a sample, it reads only the columns that the search read, and fetches ids."""
         problem, schema = self.problem, self.problem.table.schema
         kernels: dict[str, SplitKernel] = {"drawn": DrawSample.of(problem)} if problem.options.cross_check else {}
-        columns = list(dict.fromkeys([*problem.key_columns, *problem.encoding.columns, *self.selection.columns]))
+        columns = list(dict.fromkeys([*problem.key_columns, *self.stored, *sources_of(self.selection.columns)]))
         fetch = None
         if self.answer.removed.rows:
             tallies = TallyColumns([name for name in self.compared if name not in self.sampled])

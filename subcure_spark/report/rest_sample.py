@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import Block, Kernel, Marks, Selection
 from subcure_spark.problem.statement import Problem
@@ -39,8 +40,8 @@ class RestSample:
     def of(cls, problem: Problem) -> "RestSample | None":
         """None where every row is read."""
         key, schema = problem.options.id, problem.table.schema
-        unused = len(schema) - len(problem.encoding.columns) - 1
-        if key is None or not unused or problem.rows <= MOST_ROWS or pa.types.is_nested(schema.field(key).type):
+        unused = len(schema) - len(sources_of(problem.encoding.columns)) - 1
+        if key is None or unused <= 0 or problem.rows <= MOST_ROWS or pa.types.is_nested(schema.field(key).type):
             return None
         rows = min(max(MOST_VALUES // unused, FEWEST_ROWS), MOST_ROWS)
         return cls(key, rows / problem.rows, DUPLICATE_ROWS / problem.rows)

@@ -13,6 +13,7 @@ class _LaterFields(TypedDict, total=False):
     fixed_effects: list[str]
     instruments: list[str]
     continuous: bool
+    formula: str  # the other keys then name the columns that it expands to
 
 
 class QueryRecord(_LaterFields):

@@ -1,5 +1,7 @@
 """A result in plain words. It is built from result.json's record alone."""
 
+import re
+
 from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
 from subcure_spark.results.wording import number, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
@@ -91,7 +93,8 @@ def confidence(record: Record) -> str:
 
 def question(record: Record) -> str:
     query = record["query"]
-    adjusted = f", adjusted for {', '.join(query['confounders'])}" if query["confounders"] else ""
+    confounders = [] if "formula" in query else query["confounders"]
+    adjusted = f", adjusted for {', '.join(confounders)}" if confounders else ""
     estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]]
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
@@ -110,6 +113,8 @@ def model(record: Record) -> str:
         first, last = ("not available" if value is None else format(value, form) for value in (before, after))
         return first if first == last else f"{first}, and {last} after"
 
+    if "formula" in query:
+        parts.append(f"Formula: {' '.join(query['formula'].split())}.")
     if "fixed_effects" in query:
         parts.append(f"Fixed effects: {named('fixed effect')}.")
     if "instruments" in query:
@@ -142,8 +147,18 @@ def terms(record: Record) -> str:
                 groups["dropped as collinear or constant" if term["dropped"] else "numbers"].append(term["column"])
             else:
                 groups["categories"].append(_term_words(term))
+    if "formula" in record["query"]:
+        groups = {kind: _by_term(names) for kind, names in groups.items()}
     parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
     return f"Confounders as {'; '.join(parts)}".replace("as dropped", "dropped", 1) if parts else ""
+
+
+def _by_term(columns: list[str]) -> list[str]:
+    """A term that has a column for each level is named once."""
+    terms: dict[str, list[str]] = {}
+    for name in columns:
+        terms.setdefault(re.sub(r"\[[^][]*\](?=:|$)", "", name), []).append(name)
+    return [names[0] if len(names) == 1 else f"{term} ({len(names):,} columns)" for term, names in terms.items()]
 
 
 def exclusions(record: Record) -> str:

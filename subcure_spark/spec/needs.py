@@ -1,11 +1,12 @@
 """What a reader must know about the columns that the question names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from subcure_spark.spec.formula import Formula
 from subcure_spark.spec.names import fold, matching_columns
-from subcure_spark.spec.query import Query
+from subcure_spark.spec.query import Query, check_formula
 from subcure_spark.spec.roles import READINGS, Reading, names_in, roles_of
 
 
@@ -18,6 +19,8 @@ class Needs:
     @classmethod
     def of(cls, query: Query, id_column: str | None) -> "Needs":
         pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
+        if query.formula is not None:
+            pairs = [*_formula_needs(check_formula(query)), *(pair for pair in pairs if pair[1] != "treatment")]
         return cls.listed([*pairs, (id_column, "id")])
 
     @classmethod
@@ -46,3 +49,14 @@ class Needs:
     @cached_property
     def _loose_names(self) -> list[str]:
         return [fold(name.replace("_", " ")) for name in self.names]
+
+
+def _formula_needs(formula: Formula) -> Iterator[tuple[str, Reading]]:
+    regressors = set(formula.regressors)
+    for variable in formula.variables:
+        if (name := variable.expression.column) is None:
+            yield from ((name, "confounder") for name in variable.expression.columns)
+        elif variable == formula.outcome:
+            yield name, "outcome"
+        else:
+            yield name, "confounder" if variable in regressors and not variable.is_labelled else "group"

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.fits import FitFacts, read_fit
+from subcure_spark.spec.formula import Formula, parse_formula
 from subcure_spark.spec.names import find_column, listing
+from subcure_spark.spec.options import flag
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
 ERRORS = ("hc1", "hc0", "classical")
@@ -24,11 +27,11 @@ class Query:
 
     treatment: str = role(
         Role("treatment", "labels", "treatment", in_patterns=False, numbers_with="continuous"),
-        "the column that holds the treatment",
+        "the column that holds the treatment, or the formula's term to audit",
         required=True,
     )
     outcome: str = role(
-        Role("outcome", "numbers", "outcome", in_patterns=False), "the column that holds the outcome", required=True
+        Role("outcome", "numbers", "outcome", in_patterns=False), "the column that holds the outcome", unless="formula"
     )
     confounders: Sequence[str] = role(
         Role("confounder", "either", "confounder", many=True), "the columns to adjust for"
@@ -62,6 +65,23 @@ class Query:
     continuous: bool = field(
         default=False, metadata={"help": "the treatment is a number, and the effect is per unit of it"}
     )
+    formula: str | None = field(
+        default=None,
+        metadata={"help": "such as 'y ~ t*post + C(site) | firm + year'; it replaces --outcome", "blank": True},
+    )
+
+    @classmethod
+    def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
+        """A model in pyfixest's syntax. `treatment` is the term to audit, and `fields` are others such as `weights`."""
+        query = cls(treatment, formula=formula, **fields)
+        check_formula(query)
+        return query
+
+    @staticmethod
+    def from_fit(fit: object, treatment: str, **fields: Any) -> "Query":
+        """The model of a statsmodels formula fit or a pyfixest `feols` fit, with its weights and errors."""
+        found, facts = read_fit(fit, treatment, fields)
+        return FittedQuery(**found, facts=facts)
 
     def __post_init__(self) -> None:
         for name, declared in roles_of(self).items():
@@ -80,8 +100,23 @@ class UnitQuery(Query):
     unit: str | None = role(Role("unit", "keys", "group", exclusive=False), "the units that are deleted whole")
 
 
+@dataclass(frozen=True)
+class FittedQuery(Query):
+    """It remembers what the user's fit found, to compare the first fit with."""
+
+    facts: FitFacts | None = None
+
+
+def facts_of(query: Query) -> FitFacts | None:
+    return query.facts if isinstance(query, FittedQuery) else None
+
+
 def with_unit(query: Query, unit: str | None) -> Query:
-    return query if unit is None else UnitQuery(**vars(query), unit=unit)
+    """The query as a search takes it: with the unit, and without the facts of a fit."""
+    if unit is None and not isinstance(query, FittedQuery):
+        return query
+    given = {item.name: getattr(query, item.name) for item in fields(Query)}
+    return Query(**given) if unit is None else UnitQuery(**given, unit=unit)
 
 
 def unit_of(query: Query) -> str | None:
@@ -100,6 +135,17 @@ def fields_in_use(query: Query) -> list[str]:
 
 def model_columns(query: Query) -> tuple[str, ...]:
     return tuple(dict.fromkeys(column for column, _ in columns_by_role(query)))
+
+
+def check_formula(query: Query) -> Formula:
+    """The query's formula, unless a field says what the formula does."""
+    if not isinstance(query.formula, str):
+        raise InputError(f"The formula must be text, not {query.formula!r}.")
+    replaced = [
+        flag(name) for name in ("outcome", "confounders", "fixed_effects", "instruments") if getattr(query, name)
+    ]
+    refuse([*_contradictions(query), *(f"--formula takes the place of {name}. Leave one out." for name in replaced)])
+    return parse_formula(query.formula)
 
 
 def _contradictions(query: Query) -> Iterator[str]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.design.first_pass import Complete
+from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.hashing import mix, tally, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats, factorise, is_present
@@ -110,7 +111,12 @@ def candidate_columns(problem: Problem) -> list[str]:
 
 def _reserved(problem: Problem) -> dict[str | None, str]:
     """The columns that describe no subpopulation, with their roles."""
-    roles = [(column, role.label) for column, role in columns_by_role(problem.query) if not role.in_patterns]
+    roles = [
+        (column, role.label)
+        for name, role in columns_by_role(problem.query)
+        if not role.in_patterns
+        for column in sources_of([name])
+    ]
     return dict([(problem.options.id, "id"), *roles])
 
 
@@ -122,7 +128,7 @@ def reserved_warnings(problem: Problem, candidates: list[str]) -> list[str]:
 
 def sketching(problem: Problem, candidates: list[str]) -> SketchColumns:
     names = dict.fromkeys([*candidates, *problem.encoding.columns])
-    schema = problem.table.schema
+    schema = with_derived(problem.table.schema, names)
     wanted = [name for name in names if family(schema.field(name).type) in _sketched(name in candidates)]
     return SketchColumns(wanted, problem.encoding.complete)
 

@@ -1,0 +1,73 @@
+"""The pass before a formula is expanded: the levels that need a column each, and the rows that drop out."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, check_key
+from subcure_spark.design.formula.binding import BoundFormula, values_of
+from subcure_spark.design.formula.computing import Product
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.values import Level, as_floats, factorise, is_present
+from subcure_spark.errors import InputError
+from subcure_spark.spec.expressions import Variable
+from subcure_spark.spec.formula import Interaction
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """`levels` and `is_binary` cover the complete rows. `missing` counts by stored column."""
+
+    rows: int
+    complete: int
+    weightless: int
+    missing: Counter[str]
+    not_finite: Counter[Variable]
+    levels: dict[Variable, set[Level]]
+    is_binary: bool  # whether the audited term is 0 or 1 throughout
+
+
+class Survey:
+    """A kernel."""
+
+    def __init__(self, bound: BoundFormula, listed: Sequence[Variable], audited: Interaction) -> None:
+        self.values, self.listed, self.columns = bound.values, listed, bound.sources
+        self.complete = Complete(bound.columns, bound.query.weights)
+        self.audited = Product(tuple(values_of(variable) for variable in audited if not variable.is_labelled))
+
+    def __call__(self, block: Block) -> Surveyed:
+        complete = block.derive(self.complete)
+        missing = Counter({name: block.size - int(is_present(block[name]).sum()) for name in self.columns})
+        not_finite: Counter[Variable] = Counter()
+        for variable, name in self.values.items():
+            given = block.derive(Complete(variable.expression.columns))
+            not_finite[variable] = int((given & ~is_present(block[name])).sum())
+            if variable.is_labelled and variable.expression.column is not None:
+                check_key(variable.expression.column, block[name].filter(complete))
+        levels = {}
+        for variable in self.listed:
+            codes, values = factorise(block[self.values[variable]])
+            levels[variable] = set(values.take(np.unique(codes[complete])[: MOST_COLUMNS + 1]).to_pylist())
+        is_binary = bool(np.isin(as_floats(self.audited(block))[complete], (0, 1)).all())
+        count, weighed = int(complete.sum()), int(block.derive(Complete(self.complete.columns)).sum())
+        return self.merge([Surveyed(block.size, count, weighed - count, missing, not_finite, levels, is_binary)])
+
+    def merge(self, parts: list[Surveyed]) -> Surveyed:
+        levels = {variable: set().union(*(part.levels[variable] for part in parts)) for variable in self.listed}
+        for variable, found in levels.items():
+            if len(found) > MOST_COLUMNS:
+                raise InputError(
+                    f"{variable.text!r} has more than {MOST_COLUMNS:,} levels, the limit for encoded columns. "
+                    "Take it out of the formula's interactions, and name it as a fixed effect."
+                )
+        return Surveyed(
+            sum(part.rows for part in parts),
+            sum(part.complete for part in parts),
+            sum(part.weightless for part in parts),
+            sum((part.missing for part in parts), Counter()),
+            sum((part.not_finite for part in parts), Counter()),
+            levels,
+            all(part.is_binary for part in parts),
+        )

@@ -1,0 +1,129 @@
+"""A query from a statsmodels or pyfixest fit."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyfixest
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from models import panel
+
+from subcure_spark import InputError, Query, Target, repair
+
+FRAME = panel(900, effect=0.15).assign(flag=lambda rows: rows.z > 0)
+FRAME = FRAME.assign(group=pd.Categorical(FRAME.group, ["b", "c", "a"])).set_axis(FRAME.id // 2).rename_axis(None)
+MET = Target.at_most(1e9)
+pytestmark = pytest.mark.usefixtures("short_searches")
+
+
+def clustered(model, groups, **settings):
+    return model.fit(cov_type="cluster", cov_kwds={"groups": groups, **settings})
+
+
+def feols(formula, rows, **options):
+    return pyfixest.feols(formula, rows, **{"fixef_rm": "none"} | options)
+
+
+FITS = {
+    "classical": lambda rows: smf.ols("y ~ t + x", rows).fit(),
+    "HC0": lambda rows: smf.ols("y ~ t*group + flag:x", rows).fit(cov_type="HC0"),
+    "weights": lambda rows: smf.wls("y ~ t + x", rows, weights=3 * rows.w).fit(cov_type="HC1"),
+    "clusters": lambda rows: clustered(smf.ols("y ~ t + x", rows), rows.region),
+    "codes": lambda rows: clustered(smf.ols("y ~ t + x", rows), pd.factorize(rows.unit)[0], use_correction=False),
+    "changed later": lambda rows: smf.ols("y ~ t + x", rows).fit().get_robustcov_results("HC1"),
+    "iid": lambda rows: feols("y ~ t*group + flag:x | period", rows),
+    "CRV1": lambda rows: feols("y ~ t + x | unit + period", rows, weights="w", vcov={"CRV1": "region"}),
+    "no factor": lambda rows: feols("y ~ t + x", rows, vcov="hetero", ssc=pyfixest.ssc(k_adj=False, G_adj=False)),
+    "instruments": lambda rows: feols("y ~ x | period | t ~ z", rows, vcov="hetero", lean=True),
+}
+
+
+def estimate(fit):
+    if hasattr(fit, "coef"):
+        return fit.coef()["t"], fit.se()["t"]
+    place = fit.model.exog_names.index("t")
+    return np.asarray(fit.params)[place], np.asarray(fit.bse)[place]
+
+
+def differences(result):
+    return " ".join(warning for warning in result.warnings if "the fit that was passed in" in warning)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_the_audit_is_of_the_very_fit(name):
+    result = repair(FRAME, Query.from_fit(FITS[name](FRAME), "t"))
+    assert result.status == "reached" and not differences(result)
+    assert (result.ate_before, result.se_before) == pytest.approx(estimate(FITS[name](FRAME)), abs=1e-6)
+    assert (result.ate_after, result.se_after) == pytest.approx(estimate(FITS[name](result.kept_rows)), abs=1e-6)
+
+
+def test_the_fit_settles_the_reference_for_a_table_that_does_not():
+    fit = smf.ols("y ~ flag*group", FRAME).fit()
+    result = repair(FRAME.astype({"group": str}), Query.from_fit(fit, "group[T.a]:flag"), MET, unit="unit")
+    assert result.ate_before == pytest.approx(fit.params["flag[T.True]:group[T.a]"]) and not differences(result)
+
+
+def test_weights_are_found_among_the_rows_that_the_fit_kept():
+    frame = FRAME.reset_index(drop=True).assign(x=lambda rows: rows.x.mask(rows.id % 9 == 0))
+    query = Query.from_fit(smf.wls("y ~ t + x", frame, weights=frame.w).fit(), "t")
+    assert query.weights == "w" and not differences(repair(frame, query, MET))
+
+
+def test_weights_that_are_no_column_can_be_named():
+    fit = smf.wls("y ~ t + x", FRAME, weights=1 / FRAME.w).fit()
+    with pytest.raises(InputError, match=r"weights are no column.*weights=\.\.\."):
+        Query.from_fit(fit, "t")
+    assert not differences(repair(FRAME.assign(v=1 / FRAME.w), Query.from_fit(fit, "t", weights="v"), MET))
+
+
+LONELY = FRAME.assign(unit=FRAME.unit.mask(FRAME.id < 30, FRAME.id + 100))
+GAPS = FRAME.assign(x=FRAME.x.mask(FRAME.id < 30), w=FRAME.w.mask(FRAME.id > 890, 0))
+
+
+@pytest.mark.parametrize(
+    ("fit", "table", "words"),
+    [
+        (lambda: smf.ols("y ~ t", FRAME[:700]).fit(), FRAME, "900 rows, not 700; an effect of .* on other rows"),
+        (lambda: smf.ols("y ~ t", FRAME).fit(), FRAME.assign(y=-FRAME.y), "an effect of -.* a column has changed"),
+        (lambda: feols("y ~ t | unit", LONELY, fixef_rm="singleton"), LONELY, "dropped the singletons"),
+        (lambda: smf.ols("y ~ t + I(x > 0)", GAPS).fit(), GAPS, "870 rows, not 900.* inside a comparison"),
+        (lambda: smf.wls("y ~ t", GAPS, weights=GAPS.w).fit(), GAPS, "rows of weight zero"),
+        (lambda: clustered(smf.ols("y ~ t + x + I(2*x) + I(3*x) + I(4*x)", FRAME), FRAME.unit), FRAME, "collinear"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_difference_is_said_with_its_cause(fit, table, words):
+    assert re.search(words, differences(repair(table, Query.from_fit(fit(), "t"), MET)))
+
+
+@pytest.mark.parametrize(
+    ("fit", "words"),
+    [
+        (lambda: smf.logit("t ~ x", FRAME).fit(disp=0), "This is a Logit"),
+        (lambda: smf.rlm("y ~ t", FRAME).fit(), "This is a RLM"),
+        (lambda: smf.ols("y ~ t", FRAME).fit_regularized(alpha=1), "cannot reproduce"),
+        (lambda: smf.ols("y ~ t", FRAME), "has not been fitted"),
+        (lambda: sm.OLS(FRAME.y, FRAME[["t"]]).fit(), "made from arrays"),
+        (lambda: smf.ols("y ~ t", FRAME).fit(cov_type="HC3"), "has HC3 errors"),
+        (lambda: clustered(smf.ols("y ~ t", FRAME), FRAME[["unit", "period"]].to_numpy()), "two ways"),
+        (lambda: smf.ols("y ~ t + center(x)", FRAME).fit(), "whole table"),
+        (lambda: smf.ols("y ~ x", FRAME).fit(), "no coefficient 't'"),
+        (lambda: feols("y ~ t", FRAME, vcov={"CRV1": "unit+period"}), "two ways"),
+        (lambda: feols("y ~ t", FRAME, vcov={"CRV3": "region"}), "has CRV3 errors"),
+        (lambda: feols("y ~ t", FRAME.assign(n=2), weights="n", weights_type="fweights"), "frequency weights"),
+        (lambda: feols("y ~ t", FRAME, vcov={"CRV1": "unit"}, ssc=pyfixest.ssc(G_adj=False)), "small-sample factors"),
+        (lambda: feols("y + z ~ t", FRAME), "several models"),
+        (lambda: pyfixest.fepois("period ~ t", FRAME), "This is a fepois fit"),
+        (lambda: "y ~ t", "This is a str"),
+    ],
+)
+def test_refusals(fit, words):
+    with pytest.raises(InputError, match=words):
+        Query.from_fit(fit(), "t")
+
+
+def test_another_estimator_is_refused():
+    with pytest.raises(InputError, match="would audit another model"):
+        repair(FRAME, Query.from_fit(FITS["classical"](FRAME), "t"), estimator="ipw")
