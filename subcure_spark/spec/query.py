@@ -31,7 +31,10 @@ class Query:
         required=True,
     )
     outcome: str = role(
-        Role("outcome", "numbers", "outcome", in_patterns=False), "the column that holds the outcome", unless="formula"
+        Role("outcome", "numbers", "outcome", in_patterns=False),
+        "the column that holds the outcome",
+        unless="formula",
+        blank=True,
     )
     confounders: Sequence[str] = role(
         Role("confounder", "either", "confounder", many=True), "the columns to adjust for"

@@ -274,7 +274,7 @@ def test_config_report_and_apply(flags, tmp_path, monkeypatch):
     frame = FRAME.assign(spend=np.exp(FRAME.y).mask(FRAME.id < 5, 0))
     frame.to_csv("in.csv", index=False)
     Path("audit.toml").write_text(f'formula = "{FORMULA}"\ntreatment = "t:post"\n')
-    assert main(["repair", "in.csv", "--config=audit.toml", "--out=out", "--history=log", *flags]) == 0
+    assert main(["repair", "in.csv", "--config=audit.toml", "--out=out", "--history=log", "--outcome=", *flags]) == 0
     assert main(["apply", "out", "in.csv", "--out=kept.parquet"]) == 0
     record, kept = json.loads(Path("out/result.json").read_text()), pd.read_parquet("kept.parquet")
     assert list(kept) == list(pd.read_parquet("out/removed")) == list(frame) and set(kept.id) >= set(range(5))

@@ -21,7 +21,9 @@ from subcure_spark.design.formula.coding import (
 )
 from subcure_spark.design.formula.computing import JointKey, Product
 from subcure_spark.design.formula.survey import Survey, Surveyed
+from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import Table
+from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.expressions import Variable
@@ -138,14 +140,12 @@ class _Roles:
             if term in self.columns:
                 names += [self._product(column) for column in self.columns[term] if column is not self.treatment]
                 if not self.columns[term]:  # it still excludes the rows that miss a value in it
-                    names.append(
-                        self._product(
-                            Coded(term, {}, {item: None for item in term if item.is_labelled}), term_text(term)
-                        )
-                    )
+                    zero = Coded(term, {}, {item: None for item in term if item.is_labelled})
+                    names.append(self._product(zero, term_text(term)))
             elif not any(set(term) < other for other in whole):
                 names.append(self._key(term, ":"))
-                self.categorical.append(names[-1])
+                if isinstance(key := names[-1], Derived) or kind_of(self.bound.schema.field(key).type) != "text":
+                    self.categorical.append(key)
         return names
 
     def _product(self, column: Coded, name: str = "") -> str:
