@@ -1,5 +1,6 @@
 """The `subcure` command, and the entry points for spark-submit and Databricks."""
 
+import gc
 import logging
 import sys
 import time
@@ -22,7 +23,9 @@ QUIET_SECONDS = 3  # shorter runs show no progress
 def run() -> None:
     """The console script."""
     use_one_blas_thread()
-    sys.exit(main(sys.argv[1:]))
+    status = main(sys.argv[1:])
+    gc.freeze()  # so that Python does not search every object for garbage as it ends
+    sys.exit(status)
 
 
 def job(command: str) -> None:
