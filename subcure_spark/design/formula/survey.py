@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, check_key
 from subcure_spark.design.formula.binding import BoundFormula, values_of
@@ -45,7 +46,7 @@ class Survey:
             given = block.derive(Complete(variable.expression.columns))
             not_finite[variable] = int((given & ~is_present(block[name])).sum())
             if variable.is_labelled and variable.expression.column is not None:
-                check_key(variable.expression.column, block[name].filter(complete))
+                check_key(variable.expression.column, block[name].filter(pa.array(complete)))
         levels = {}
         for variable in self.listed:
             codes, values = factorise(block[self.values[variable]])
