@@ -51,7 +51,8 @@ $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml
 	touch $@
 
 # pandas 1.5 has wheels up to Python 3.11: give PYTHON=python3.11 if yours is newer.
-VERSIONS_spark3 := 'pyspark==3.5.*' 'pandas==1.5.*' 'numpy<2' 'pyarrow==14.*'
+# DoubleML for NumPy 1 needs scikit-learn below 1.8.
+VERSIONS_spark3 := 'pyspark==3.5.*' 'pandas==1.5.*' 'numpy<2' 'pyarrow==14.*' 'scikit-learn<1.8'
 VERSIONS_spark4 := --upgrade 'pyspark>=4' pandas
 .venv-spark%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
