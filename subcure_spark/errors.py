@@ -19,11 +19,26 @@ class DataChangedError(SubcureError):
 
 
 class FragileError(SubcureError):
-    """`fail_if_fragile` was set and the target is met within that share. The `result` is complete and saved."""
+    """A gate, `fail_below_typical` or `fail_if_fragile`, was tripped. The `result` is complete and saved.
 
-    def __init__(self, message: str, result: "Result | None" = None) -> None:
+    From `repair_many`, it is that of the first fragile claim, and `results` has those of all claims.
+    """
+
+    def __init__(
+        self, message: str, result: "Result | None" = None, results: "dict[str, Result] | None" = None
+    ) -> None:
         super().__init__(message)
-        self.result = result
+        self.result, self.results = result, results or {}
+
+
+class ClaimsError(InputError):
+    """Some claims of `repair_many` failed. `failures` has their errors, and `results` the others, which are saved."""
+
+    def __init__(
+        self, message: str, results: "dict[str, Result] | None" = None, failures: dict[str, Exception] | None = None
+    ) -> None:
+        super().__init__(message)
+        self.results, self.failures = results or {}, failures or {}
 
 
 def refuse(problems: list[str]) -> None:

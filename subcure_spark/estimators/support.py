@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
 
 FEW_IN_AN_ARM = 10
 FEW_RESIDUALS = 5
@@ -15,11 +16,15 @@ FEW_CLUSTERS = 20
 
 
 class Contributions(NamedTuple):
-    """Per row: its outcome's factor in the effect, its term in the sandwich, and its leverage."""
+    """Per row: its outcome's factor in the effect, its term in the sandwich, and its leverage.
+
+    `share` is its part of the information about the effect. The shares add up to 1.
+    """
 
     loading: np.ndarray
     score: np.ndarray
     leverage: np.ndarray
+    share: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Support(NamedTuple):
     levered: float  # rows of leverage near 1
     control_clusters: SomeClusters = SomeClusters()
     treated_clusters: SomeClusters = SomeClusters()
+    spreads: Spreads = NO_SPREADS
 
     @classmethod
     def nothing(cls) -> "Support":
@@ -63,8 +69,9 @@ class Support(NamedTuple):
         arms = np.stack([rows.copies - treated, treated])
         with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
             loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
+            spreads = Spreads.of(np.square(found.loading), found.share, rows.copies)
         levered = rows.copies @ (found.leverage > HIGH_LEVERAGE)
-        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]))
+        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]), spreads)
 
     def cluster_doubts(self, column: str, clusters: int, effective: float, names: tuple[str, str]) -> list[str]:
         """Like `doubts`. `effective` is the number of clusters that the error comes from."""

@@ -12,6 +12,7 @@ from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
+from subcure_spark.pipeline.yardstick import typical_removed
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
@@ -66,6 +67,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "first_stage_f_after": after.first_stage_f,
         "removed": answer.removed.rows,
         "lower_bound": None if answer.units else answer.lower_bound,
+        "typical_removed": typical_removed(problem, answer),
         "units": _units(problem, answer),
         "pattern": answer.pattern,
         "query": cast(QueryRecord, query),

@@ -46,6 +46,7 @@ class Result:
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
+    typical_removed: int | None
     units: UnitsRecord | None
     pattern: PatternRecord | None
     engine: str

@@ -176,6 +176,7 @@ class Record(TypedDict):
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
+    typical_removed: int | None  # not in older records
     units: UnitsRecord | None
     pattern: PatternRecord | None
     query: QueryRecord

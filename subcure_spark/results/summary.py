@@ -2,8 +2,9 @@
 
 import re
 
+from subcure_spark.results.reading import caveat, judgement, ratio
 from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
-from subcure_spark.results.wording import number, places_for, rows, share, unit_noun
+from subcure_spark.results.wording import number, percent, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
@@ -52,6 +53,19 @@ def verdict(record: Record) -> str:
     if record["settings"]["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
     return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The effect stays at {before}."
+
+
+def reading(record: Record) -> str:
+    """The repair beside the yardstick. Empty if there is none."""
+    if not (typical := record["typical_removed"]):
+        return ""
+    needs = f"With normal residuals it would take about {amount(record, typical)}"
+    if typical >= extent(record)[1]:
+        needs = "With normal residuals no deletion would be expected to meet the target"
+    if (measured := ratio(record)) is None:
+        return f"{needs}."
+    whole = f"all the {noun(record)}" if typical >= extent(record)[1] else "that"
+    return f"The claim {judgement(record, noun(record))}. {needs}, and the repair is {percent(measured)} of {whole}."
 
 
 def proof(record: Record) -> str:
@@ -201,9 +215,9 @@ def _removed_units(record: Record) -> list[str]:
 
 def summary(record: Record) -> str:
     group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
-    head = [verdict(record), group, proof(record)]
+    head = [verdict(record), group, reading(record), proof(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
-    notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
+    notes = [caveat(record), exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     units = [*_removed_units(record), leave_one_out(record)]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), units, notes))
     return "\n\n".join(filter(None, parts))

@@ -23,6 +23,10 @@ def share(part: int, whole: int) -> str:
     return f"{percent:.{max(1, 1 - math.floor(math.log10(percent))) if 0 < percent < 1 else 1}f}%"
 
 
+def percent(ratio: float) -> str:
+    return f"{100 * ratio:,.0f}%" if ratio >= 0.01 else "under 1%"
+
+
 def unit_noun(column: str, count: int) -> str:
     """What so many units are called: `user_id` gives "users", and a name that is no plain word is quoted."""
     word = re.sub(r"(?<=[a-z])(Id|ID)$|(?i:[_ ](id|key|code|name))$", "", column).lower()

@@ -124,10 +124,14 @@ class Output:
     hide_rows: bool = option(False, "leave individual rows out of the report")
     history: str | None = option(None, "append the run's summary to this table:NAME, folder or URI")
     fail_if_fragile: str | None = option(None, "exit 3 if removing at most P% of the rows or units meets the target")
+    fail_below_typical: str | None = option(
+        None, "exit 3 if the repair is at most P% of the size that is typical of clean data", blank=True
+    )
 
     def __post_init__(self) -> None:
-        if self.fail_if_fragile is not None:
-            row_limit("fail_if_fragile", self.fail_if_fragile, 0, counts=False)
+        for name in ("fail_if_fragile", "fail_below_typical"):
+            if getattr(self, name) is not None:
+                row_limit(name, getattr(self, name), 0, counts=False)
 
 
 def flag(name: str) -> str:

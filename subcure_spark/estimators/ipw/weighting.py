@@ -121,10 +121,14 @@ class IpwFit:
         surprise, miss, weight, f, _ = row_terms(rows, self.theta, self.means)
         variance = miss / weight
         variance[variance < EXTREME / 10] = 0  # the warning on overlap covers these rows
+        loading = rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1])
+        treated, both = self.arm_variances[0], sum(self.arm_variances)
+        treated_share = treated / both if both else 0.5
         return Contributions(
-            rows.weighted(f[1] / self.masses[0] + f[3] / self.masses[1]),
+            loading,
             self._scores(rows, surprise, f),
             rows.weighted(variance) * rows.quadratic(self.inverse),
+            loading * np.where(rows.treated == 1, treated_share, 1 - treated_share),
         )
 
     def cluster_scores(self, rows: Rows) -> ClusterScores:

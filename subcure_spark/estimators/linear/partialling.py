@@ -114,7 +114,7 @@ class OlsFit:
             leverage[self.gram.diagonal().take(codes) < alone] = 0
         if rows.levels is not None:
             leverage[u * loading < 1e-20] = 0
-        return Contributions(loading, loading * r, leverage)
+        return Contributions(loading, loading * r, leverage, u * loading)
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
         rows = self._viewed(rows)

@@ -11,6 +11,7 @@ from subcure_spark.engine.ranking import rounded
 from subcure_spark.engine.scan import Block
 from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.units.membership import UnitSelection
@@ -43,16 +44,22 @@ def _pairs(rows: Rows) -> tuple[Keyed, np.ndarray]:
 
 
 class _ScoreUnits:
-    """A kernel: by unit, its rows, leverage and shift, and its shift of the statistic where that differs."""
+    """A kernel: by unit, its rows, leverage and shift, and its shift of the statistic where that differs.
 
-    def __init__(self, encoding: Encoding, fit: Fit, error_factor: float) -> None:
+    `with_loadings` puts the sums of its rows' loadings, squared loadings and shares before those.
+    """
+
+    def __init__(self, encoding: Encoding, fit: Fit, error_factor: float, with_loadings: bool) -> None:
         self.encoding, self.fit, self.error_factor, self.columns = encoding, fit, error_factor, encoding.columns
+        self.with_loadings = with_loadings
 
     def __call__(self, block: Block) -> ClusterScores:
         rows = block.derive(self.encoding)
         rows = rows.with_copies(np.ones(len(rows)))
         units, shifts = rows.by_unit(), joint_shifts(self.fit, rows, self.error_factor)
-        sizes = units.totals(np.stack([rows.copies, self.fit.contributions(rows).leverage]))
+        found = self.fit.contributions(rows)
+        loadings = [found.loading, found.loading**2, found.share] if self.with_loadings else []
+        sizes = units.totals(np.stack([*loadings, rows.copies, found.leverage]))
         return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(self.error_factor)]]))
 
     def merge(self, parts: list[ClusterScores]) -> ClusterScores:
@@ -74,6 +81,7 @@ class Scored:
     leverage: np.ndarray
     shifts: np.ndarray  # of the effect
     steps: np.ndarray  # of the goal's statistic
+    spreads: Spreads  # only where nothing is deleted
 
     @property
     def gap(self) -> float:
@@ -92,12 +100,22 @@ def selection_of(problem: Problem, keys: np.ndarray) -> UnitSelection:
 def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) -> Scored | None:
     """`deleted` holds sorted keys. None if the effect is not identified without them."""
     selection, error_factor = None if deleted is None else selection_of(problem, deleted), problem.goal.error_factor
-    found = problem.confirm_and_scan(selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor))
+    first = deleted is None
+    found = problem.confirm_and_scan(selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor, first))
     if found is None:
         return None
     answer, seen, totals = found
-    sizes, leverage, *shifts = totals.values
+    sizes, leverage, *shifts = totals.values[3 * first :]
+    spreads = _spreads(answer.fit, shifts[0], *totals.values[:3]) if first else NO_SPREADS
     effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
     gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
     leverage = rounded(leverage, 1 / problem.rows)
-    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic)
+    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, spreads)
+
+
+def _spreads(fit: Fit, shifts: np.ndarray, loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> Spreads:
+    """Under normal residuals that are as alike within a unit as the table's own."""
+    assert fit.support is not None
+    inflation, most = shifts @ shifts / max(fit.support.scores[1], 1e-300), loadings @ loadings / squares.sum()
+    alike = float(np.clip((inflation - 1) / (most - 1), 0, 1)) if most > 1 else 0.0
+    return Spreads.of((1 - alike) * squares + alike * loadings**2, shares, np.ones(len(shares)))
