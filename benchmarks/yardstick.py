@@ -31,7 +31,12 @@ def wild(count: int, size: float) -> Noise:
 
 
 def simulated(
-    seed: int, rows: int = 20_000, z: float | None = 6, noise: Noise = normal, treated: float = 0.5, by_user: bool = False
+    seed: int,
+    rows: int = 20_000,
+    z: float | None = 6,
+    noise: Noise = normal,
+    treated: float = 0.5,
+    by_user: bool = False,
 ) -> pd.DataFrame:
     """An experiment whose estimate is about `z` standard errors of independent rows. With None, nothing is added."""
     random = np.random.default_rng(seed)

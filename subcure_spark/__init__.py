@@ -3,16 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from subcure_spark.errors import DataChangedError, FragileError, InputError, SubcureError
+from subcure_spark.errors import ClaimsError, DataChangedError, FragileError, InputError, SubcureError
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.target import Target
 from subcure_spark.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
-    from subcure_spark.api import repair
+    from subcure_spark.api import repair, repair_many
     from subcure_spark.pipeline.result import Result
 
 __all__ = [
+    "ClaimsError",
     "DataChangedError",
     "FragileError",
     "InputError",
@@ -21,8 +22,10 @@ __all__ = [
     "SubcureError",
     "Target",
     "repair",
+    "repair_many",
 ]
-_LAZY = {"repair": "api", "Result": "pipeline.result"}  # so that `subcure --help` loads no numerical library
+# So that `subcure --help` loads no numerical library.
+_LAZY = {"repair": "api", "repair_many": "api", "Result": "pipeline.result"}
 
 
 def __getattr__(name: str) -> object:

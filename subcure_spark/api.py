@@ -1,14 +1,15 @@
-"""The Python entry point."""
+"""The Python entry points."""
 
 import time
-from dataclasses import fields
+from collections.abc import Mapping
+from functools import partial
 
 from subcure_spark.errors import InputError
 from subcure_spark.pipeline.auditing import audit
 from subcure_spark.pipeline.result import Result
-from subcure_spark.spec.options import Options, Output, build, refuse_unknown
+from subcure_spark.spec.claim import Claim, check_option_names
+from subcure_spark.spec.options import Output, build
 from subcure_spark.spec.query import Query
-from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target
 
 
@@ -24,12 +25,35 @@ def repair(df: object, query: Query, target: Target | None = None, **options: ob
     [5]
     """
     started = time.monotonic()
-    target = Target.flip_sign() if target is None else target
-    if not isinstance(query, Query) or not isinstance(target, Target):
-        raise InputError("Call repair(df, Query(...), Target...), such as Target.near(0, epsilon=0.01).")
-    for name in (item.name for item in fields(Query)):
-        if name in options or (name == "cluster_by" and "cluster" in options):
-            raise InputError(f"{name} belongs to the model: give it as Query(..., {name}=...).")
-    refuse_unknown(options, [Options, Output, ReadOptions], "an option of repair()")
-    settings, output, reading = build(Options, options), build(Output, options), build(ReadOptions, options)
-    return audit(df, query, target, settings, output, reading, started)
+    return audit(df, Claim.of(query, target, options), started)
+
+
+def repair_many(df: object, claims: Mapping[str, Mapping[str, object]], **options: object) -> dict[str, Result]:
+    """Audit several claims on one table in shared passes. Each gets the answer that `repair` gives.
+
+    A claim is a dict of `query`, and of `target` and any other argument of `repair`. The `options` are defaults for
+    all claims. With `out`, each result is saved in a folder of the claim's name, beside an index.html.
+    If some claims fail, the others are finished, and `ClaimsError` carries their results.
+
+    >>> import pandas as pd
+    >>> df = pd.DataFrame({"t": [1, 1, 1, 0, 0], "y": [1, -1, 5, 0, 0], "z": [-1, 2, 3, 0, 0]})
+    >>> results = repair_many(df, {name: {"query": Query("t", name)} for name in "yz"})
+    >>> results["y"].removed, results["z"].removed
+    (1, 2)
+    """
+    from subcure_spark.pipeline.many import audit_many
+
+    if not isinstance(claims, Mapping) or not claims or not all(isinstance(name, str) for name in claims):
+        raise InputError("Call repair_many(df, {'name': {'query': Query(...)}, ...}), with at least one claim.")
+    check_option_names({key: value for key, value in options.items() if key not in ("query", "target")})
+    makers = {name: partial(_claim, given, options) for name, given in claims.items()}
+    return audit_many(df, makers, build(Output, options)).results_or_error()
+
+
+def _claim(given: object, defaults: Mapping[str, object]) -> Claim:
+    if not isinstance(given, Mapping) or not isinstance(given.get("query", defaults.get("query")), Query):
+        raise InputError("A claim is a dict with a query, such as {'query': Query('t', 'y'), 'estimator': 'ipw'}.")
+    if "out" in given:
+        raise InputError("`out` is one folder for all claims. Give it to repair_many, not to a claim.")
+    options = {**defaults, **given}
+    return Claim.of(options.pop("query"), options.pop("target", None), options)

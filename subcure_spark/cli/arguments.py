@@ -33,12 +33,19 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, object]]:
         raise InputError(f"Unexpected argument {paths[len(slots)]!r}. Separate names with commas, and quote spaces.")
     values |= dict(zip(slots, paths, strict=False))
     if "config" in values:
-        values = override(read_config(values.pop("config"), kinds), values)
+        values = override(read_config(values.pop("config"), kinds, command == "repair-many"), values)
+    if command == "repair-many":  # the rest is complete only in each claim
+        items = [item for item in items if item.metadata.get("positional")]
+    return command, complete(values, items)
+
+
+def complete(values: dict[str, Any], items: list[Field[object]]) -> dict[str, object]:
+    """The values without the blank ones. Those that are required must be there."""
     blank = {item.name for item in items if item.metadata.get("blank")}
     values = {name: value for name, value in values.items() if name not in blank or value != ""}
     missing = [item for item in items if _is_required(item, values) and not values.get(item.name)]
     refuse([f"{_label(item)} is required: {item.metadata['help']}." for item in missing])
-    return command, values
+    return values
 
 
 def _is_required(item: Field[object], values: dict[str, Any]) -> bool:

@@ -47,17 +47,21 @@ class TargetFlags:
         return Target.flip_sign() if self.at_least is None else Target.at_least(self.at_least)
 
 
+CLAIM_GROUPS: dict[str, type] = {
+    "model": Query,
+    "target": TargetFlags,
+    "search": Options,
+    "output": Output,
+    "reading files": ReadOptions,
+}
 COMMANDS: dict[str, tuple[str, dict[str, type]]] = {
     "repair": (
         "find the fewest rows, or the smallest group, whose deletion meets a target",
-        {
-            "table": RepairRequest,
-            "model": Query,
-            "target": TargetFlags,
-            "search": Options,
-            "output": Output,
-            "reading files": ReadOptions,
-        },
+        {"table": RepairRequest, **CLAIM_GROUPS},
+    ),
+    "repair-many": (
+        "audit each [claims.NAME] of --config in shared passes; the other options are their defaults",
+        {"table": RepairRequest, **CLAIM_GROUPS},
     ),
     "sample": (
         "save the paper's offline sample for later queries",

@@ -16,7 +16,7 @@ else:
 CONFIG_VERSION = 1
 
 
-def read_config(path: str, kinds: Sequence[type]) -> dict[str, object]:
+def read_config(path: str, kinds: Sequence[type], with_claims: bool = False) -> dict[str, object]:
     try:
         raw = Path(path).expanduser().read_bytes()
         table = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
@@ -24,14 +24,21 @@ def read_config(path: str, kinds: Sequence[type]) -> dict[str, object]:
         raise InputError(f"Cannot read the config file {path}: {problem.strerror}.") from None
     except ValueError as problem:
         raise InputError(f"The config file {path} is not valid TOML in UTF-8: {problem}") from None
-    values = {key.replace("-", "_"): value for key, value in table.items()}
-    if len(values) < len(table):
-        raise InputError(f"The config file {path} gives a key twice, with - and with _. Keep one.")
+    values = underscored(table, f"The config file {path}")
     if (version := values.pop("config_version", CONFIG_VERSION)) != CONFIG_VERSION:
         raise InputError(
             f"{path} has config-version {version!r}; this release reads {CONFIG_VERSION}. Upgrade subcure."
         )
-    refuse_unknown(values, kinds, f"a key of the config file {path}")
+    if "claims" in values and not with_claims:
+        raise InputError(f"The config file {path} has a table of claims. Run it with `subcure repair-many`.")
+    refuse_unknown({key: None for key in values if key != "claims"}, kinds, f"a key of the config file {path}")
+    return values
+
+
+def underscored(table: dict[str, object], owner: str) -> dict[str, object]:
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError(f"{owner} gives a key twice, with - and with _. Keep one.")
     return values
 
 

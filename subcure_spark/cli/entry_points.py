@@ -6,14 +6,13 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 
 from subcure_spark.cli.arguments import parse
-from subcure_spark.cli.commands import RepairRequest, TargetFlags
+from subcure_spark.cli.claims import claim_makers, claim_of
+from subcure_spark.cli.commands import RepairRequest
 from subcure_spark.engine.threads import use_one_blas_thread
 from subcure_spark.errors import FragileError, SubcureError
-from subcure_spark.spec.options import Options, Output, build
-from subcure_spark.spec.query import Query
+from subcure_spark.spec.options import Output, build
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest, SampleRequest
 
@@ -57,24 +56,20 @@ def execute(words: Sequence[str], engine: str) -> None:
     command, values = parse(words)
     if values.get("engine", "auto") == "auto":
         values["engine"] = engine
-    reading = build(ReadOptions, values)
     with _progress():
-        {"repair": _repair, "apply": _apply, "sample": _sample}[command](values, reading)
+        {"repair": _repair, "repair-many": _repair_many, "apply": _apply, "sample": _sample}[command](values)
 
 
-def _repair(values: dict[str, object], reading: ReadOptions) -> None:
-    request, query, target = build(RepairRequest, values), build(Query, values), build(TargetFlags, values).aim()
-    build(Options, values), build(Output, values)  # usage errors come before the slow imports
-    asked = {item.name for kind in (RepairRequest, Query, TargetFlags) for item in fields(kind)}
-    settings = {name: value for name, value in values.items() if name not in asked}
+def _repair(values: dict[str, object]) -> None:
+    request, claim = build(RepairRequest, values), claim_of(values)  # usage errors come before the slow imports
 
-    from subcure_spark.api import repair
     from subcure_spark.engine.session import stopping_own_session
+    from subcure_spark.pipeline.auditing import audit
 
     with stopping_own_session():
         result = None
         try:
-            result = repair(request.input, query, target, **settings)
+            result = audit(request.input, claim, time.monotonic())
         except FragileError as fragile:
             result = fragile.result
             raise
@@ -83,8 +78,26 @@ def _repair(values: dict[str, object], reading: ReadOptions) -> None:
                 _print(result.to_json() if request.json else str(result))
 
 
-def _apply(values: dict[str, object], reading: ReadOptions) -> None:
-    request = build(ApplyRequest, values)
+def _repair_many(values: dict[str, object]) -> None:
+    request, makers = build(RepairRequest, values), claim_makers(values)
+    output = build(Output, {key: values.get(key) for key in ("out", "overwrite")})
+
+    from subcure_spark.engine.session import stopping_own_session
+    from subcure_spark.io.write.saved import to_json
+    from subcure_spark.pipeline.many import audit_many
+    from subcure_spark.results.overview import overview
+
+    with stopping_own_session():
+        batch = audit_many(request.input, makers, output)
+    if request.json:
+        _print(to_json({claim.name: claim.record for claim in batch.audited()}))
+    elif batch.results:
+        _print(overview(batch.audited()))
+    batch.results_or_error()
+
+
+def _apply(values: dict[str, object]) -> None:
+    reading, request = build(ReadOptions, values), build(ApplyRequest, values)
 
     from subcure_spark.engine.session import stopping_own_session
     from subcure_spark.pipeline.applying import apply_repair
@@ -93,8 +106,8 @@ def _apply(values: dict[str, object], reading: ReadOptions) -> None:
         _print(apply_repair(request, reading))
 
 
-def _sample(values: dict[str, object], reading: ReadOptions) -> None:
-    request = build(SampleRequest, values)
+def _sample(values: dict[str, object]) -> None:
+    reading, request = build(ReadOptions, values), build(SampleRequest, values)
 
     from subcure_spark.engine.session import stopping_own_session
     from subcure_spark.pipeline.save_sample import save_sample

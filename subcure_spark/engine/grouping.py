@@ -7,7 +7,6 @@ rows for that is *spread*: its rows stay in blocks of any kind.
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import BLOCK_ROWS, SPREAD, Block
@@ -52,5 +51,15 @@ class Grouping:
     def is_spread(self, words: np.ndarray) -> np.ndarray:
         return self.part_of_bucket[bucket_of(words)] == SPREAD
 
-    def __call__(self, values: pa.Array) -> np.ndarray:
-        return self.part_of_bucket[bucket_of(value_words(values))]
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.part_of_bucket[bucket_of(value_words(block[self.column]))]
+
+    @property
+    def _content(self) -> tuple[object, ...]:
+        return self.column, getattr(self.column, "computation", None), self.part_of_bucket.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grouping) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)

@@ -1,8 +1,9 @@
 """The in-memory engine."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -45,13 +46,25 @@ class LocalTable(Table):
         return merge_all(kernel, _mapped(kernel, self._scanned))[0]
 
     def group(self, grouping: Parts) -> None:
-        order, runs = by_part(np.concatenate([grouping(block[grouping.column]) for block in self._blocks]))
+        order, runs = by_part(np.concatenate([grouping(block) for block in self._blocks]))
         columns, self._scanned = _Reordered(self.data, order), []
         for part, start, size in runs:
             step = BLOCK_ROWS if part == SPREAD else size
             for first in range(start, start + size, step):
                 length = min(step, start + size - first)
                 self._scanned.append(Block(_Window(columns, first, length), length))
+
+    def filtered(self, where: str | None) -> "LocalTable":
+        assert where is None
+        return copy(self)
+
+    def united(self, tables: Sequence[Table]) -> tuple[Table, list[str | None]]:
+        return copy(self), [None] * len(tables)
+
+    def grouped(self, grouping: Parts) -> "LocalTable":
+        table = copy(self)
+        table.group(grouping)
+        return table
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("checking that the id is unique")

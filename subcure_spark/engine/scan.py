@@ -47,6 +47,10 @@ class Block:
         indices = pa.array(positions, pa.int64())
         return Block({name: self[name].take(indices) for name in names}, len(positions))
 
+    def anew(self) -> "Block":
+        """The same rows, with nothing derived."""
+        return Block(self._columns, self.size)
+
     def to_arrow(self) -> pa.Table:
         return pa.table(dict(self._columns))
 
@@ -158,15 +162,12 @@ def within_quota(marks: Marks) -> np.ndarray:
 
 
 class Parts(Protocol):
-    """Each row's part, from its value in one column."""
-
-    @property
-    def column(self) -> str: ...
+    """Each row's part. Equal ones group alike."""
 
     @property
     def parts(self) -> int: ...
 
-    def __call__(self, values: pa.Array) -> np.ndarray: ...
+    def __call__(self, block: Block) -> np.ndarray: ...
 
 
 def by_part(parts: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int, int]]]:
@@ -225,6 +226,18 @@ class Table(ABC):
     def rows_outside(self) -> int:
         """How many rows scans do not see, because `where` leaves them out."""
         return 0
+
+    def filtered(self, where: str | None) -> "Table":
+        """Another table of the same data, of which only the rows that satisfy `where` are scanned."""
+        raise NotImplementedError
+
+    def united(self, tables: Sequence["Table"]) -> tuple["Table", list[str | None]]:
+        """From filtered copies of this table, one with all their rows, and the column that marks the rows of each."""
+        raise NotImplementedError
+
+    def grouped(self, grouping: Parts) -> "Table":
+        """A copy after `group`, with a `release` of its own."""
+        raise NotImplementedError
 
     @abstractmethod
     def _scan(self, kernel: Kernel[T]) -> T: ...

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
@@ -61,7 +62,7 @@ class SparkTable(Table):
     def __init__(self, frame: DataFrame, where: str | None = None, stored_bytes: int | None = None) -> None:
         if frame.isStreaming:
             raise InputError("The DataFrame is a stream. Audit a batch DataFrame or a table.")
-        self.frame, self.where = frame, where
+        self.frame, self.where, self.stored_bytes = frame, where, stored_bytes
         self.schema = arrow_schema(frame.schema)
         # Positional names are safe from dots, backticks, letter case and clashes with ours.
         self._alias = {name: f"c{i}" for i, name in enumerate(frame.columns)}
@@ -88,6 +89,26 @@ class SparkTable(Table):
         self._grouping = grouping
         if self._held is not None:  # the blocks so far stay, as the new ones are made from them
             self._pack(self._held.columns)
+
+    def grouped(self, grouping: Parts) -> "SparkTable":
+        table = copy(self)
+        table._cached = []
+        table.group(grouping)
+        return table
+
+    def filtered(self, where: str | None) -> "SparkTable":
+        table = SparkTable(self.frame, where, self.stored_bytes)
+        table.passes = self.passes
+        return table
+
+    def united(self, tables: Sequence[Table]) -> tuple[Table, list[str | None]]:
+        wheres = [cast(SparkTable, table).where for table in tables]
+        if len(set(wheres)) == 1:
+            return self.filtered(self.where), [None] * len(tables)
+        flags = {where: f"where_{uuid.uuid4().hex}" for where in wheres if where is not None}
+        frame = self.frame.select("*", *(F.expr(where).eqNullSafe(True).alias(flag) for where, flag in flags.items()))
+        common = SparkTable(frame, None if None in wheres else " or ".join(flags.values()), self.stored_bytes)
+        return common, [None if where is None else flags[where] for where in wheres]
 
     def _pack(self, columns: Collection[str]) -> None:
         names = [name for name in self.schema.names if name in columns]

@@ -53,7 +53,7 @@ def split_partition(read: Reader, grouping: Parts, names: Sequence[str]) -> Task
         assert context is not None
         for _, data in read(batches):
             block = Block.of(data)
-            order, runs = by_part(grouping(block[grouping.column]))
+            order, runs = by_part(grouping(block))
             rows = pa.table({name: decoded(block[name]).take(order) for name in names})
             parts = [part if part != SPREAD else SPREAD - context.partitionId() for part, _, _ in runs]
             pieces = [to_bytes(rows.slice(start, size)) for _, start, size in runs]

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from subcure_spark.design.encoding import build_encoding, first_pass_for, with_declared_codes
 from subcure_spark.design.fixed.level_index import index_levels
+from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.engine.derived import Derived, with_derived
 from subcure_spark.engine.fingerprint import Fingerprint
 from subcure_spark.engine.grouping import CountBuckets
@@ -38,6 +40,26 @@ def _scanned_columns(stored: Iterable[str], options: Options, columns: list[str]
     return {*fingerprint_columns(stored, options.id, columns), *tested}
 
 
+class Binding(NamedTuple):
+    """A question in the table's own spelling. `stored` are the model's columns, and `scanned` all that passes read."""
+
+    query: Query
+    options: Options
+    formula: BoundFormula | None
+    stored: tuple[str, ...]
+    scanned: set[str]
+
+
+def bind_to(table: Table, query: Query, options: Options) -> Binding:
+    facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
+    if (formula := bound_formula(table, query, facts)) is None:
+        query, id_column = bind(query, options.id, names)
+    else:
+        id_column = None if options.id is None else find_column(options.id, names, "id")
+    stored, options = formula.sources if formula else model_columns(query), replace(options, id=id_column)
+    return Binding(query, options, formula, stored, _scanned_columns(stored, options, names))
+
+
 def prepare(
     table: Table,
     query: Query,
@@ -50,14 +72,11 @@ def prepare(
 
     `orders` has the levels of the input's pandas categoricals.
     """
-    facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
-    if (formula := bound_formula(table, query, facts)) is None:
-        query, id_column = bind(query, options.id, names)
-    else:
-        id_column = None if options.id is None else find_column(options.id, names, "id")
-    stored, options = formula.sources if formula else model_columns(query), replace(options, id=id_column)
+    facts, names = facts_of(query), table.schema.names
+    query, options, formula, stored, scanned = bind_to(table, query, options)
+    id_column = options.id
     table.watch(stored)
-    table.hold(_scanned_columns(stored, options, names))
+    table.hold(scanned)
     expansion = None
     if formula is not None:
         expansion = expanded(table, formula, options, {**(orders or {}), **(facts.orders if facts else {})})

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term, UnitsRecord
 from subcure_spark.results.summary import summary
+from subcure_spark.results.wording import cause_of
 
 if TYPE_CHECKING:
     from subcure_spark.report.gathering import Gathering, ReportData
@@ -157,6 +159,12 @@ class Result:
             return fragment(self._record, gathered, drawn, hide_rows)
         return plain_fragment(self._record, hide_rows)
 
+    def _forget_fetched_rows(self) -> None:
+        """To free the driver's memory once they are saved. Another `save` reads them again."""
+        if self._record["curve"] is not None:
+            self._gathered = replace(self._gathered, fetched=None)
+            self._gathering.forget()
+
     def _run_cross_check(self) -> None:
         from subcure_spark.report.cross_check import cross_check, notes
 
@@ -216,8 +224,7 @@ def extra(name: str, warnings: list[str]) -> Iterator[None]:
         raise
     except Exception as failure:
         log.debug("%s failed", name, exc_info=True)
-        lines = str(failure).strip().splitlines() or [type(failure).__name__]
-        cause = lines[-1 if lines[0].endswith(":") else 0][:300]  # Spark ends with the executor's own error
+        cause = cause_of(failure)
         warning = f"{name} failed and was left out. The audit's own numbers do not depend on it. Cause: {cause}"
         if warning not in warnings:
             warnings.append(warning)

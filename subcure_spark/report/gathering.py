@@ -96,6 +96,11 @@ class Gathering:
         if self.sample and self.table is self.problem.table and (ids := self._first.fetched) is not None:
             self.table = self.table.narrowed(self.sample.id, ids.column(0))
 
+    def forget(self) -> None:
+        """Free what the passes brought."""
+        for name in ("data", "_first", "_curve"):
+            vars(self).pop(name, None)
+
     @cached_property
     def data(self) -> ReportData:
         problem, answer, schema = self.problem, self.answer, self.problem.table.schema

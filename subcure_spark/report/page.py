@@ -23,15 +23,15 @@ CHART_SIZES = {"wide": (880, 430), "narrow": (400, 350)}
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def _asset(name: str) -> str:
+def asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 @cache
-def _template() -> Template:
+def template(name: str) -> Template:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"count": "{:,}".format, "percent": percent, "figure": figure}
-    return environment.from_string(_asset("report.html"))
+    return environment.from_string(asset(name))
 
 
 def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
@@ -57,12 +57,12 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
     fewest, (size, _, bound) = SMALLEST_GROUP if hide_rows else 1, extent(record)
     described = gathered.comparison if size >= fewest else None
     runners_up = record["search"].get("runners_up", [])
-    return _template().render(
+    return template("report.html").render(
         r=_unnamed(record) if hide_rows else record,
         bound=bound,
         words=summary,
         number=partial(summary.number, places=summary.decimals(record)),
-        css=_asset("report.css"),
+        css=asset("report.css"),
         charts=drawn,
         ate_exact=all(point["ate_exact"] for point in gathered.curve),
         se_exact=all(point["se_exact"] for point in gathered.curve),
@@ -77,8 +77,13 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         cross=cross_check,
         notes=_other_notes(record, runners_up),
         listing=listing,
-        source=re.split(r"[/\\]", (record["input"]["source"] or "").partition("?")[0].rstrip("/"))[-1],
+        source=source_name(record),
     )
+
+
+def source_name(record: Record) -> str:
+    """Without its folders, or a URI's credentials."""
+    return re.split(r"[/\\]", (record["input"]["source"] or "").partition("?")[0].rstrip("/"))[-1]
 
 
 def _other_notes(record: Record, runners_up: list[RunnerUp]) -> list[str]:
@@ -88,10 +93,13 @@ def _other_notes(record: Record, runners_up: list[RunnerUp]) -> list[str]:
 
 
 def document(record: Record, body: str) -> str:
-    title = escape(f"Audit of the effect of {record['query']['treatment']} on {record['query']['outcome']}")
+    return html_document(f"Audit of the effect of {record['query']['treatment']} on {record['query']['outcome']}", body)
+
+
+def html_document(title: str, body: str) -> str:
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n{SIGNATURE}\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">\n'
-        f'<title>{title}</title>\n</head>\n<body style="margin: 0">\n{body}\n</body>\n</html>\n'
+        f'<title>{escape(title)}</title>\n</head>\n<body style="margin: 0">\n{body}\n</body>\n</html>\n'
     )

@@ -27,7 +27,9 @@ def caveat(record: Record) -> str:
     """What else explains a ratio. Empty if there is none."""
     if ratio(record) is None:
         return ""
-    chance = "With so small a typical size, chance alone moves this share a lot. " * ((record["typical_removed"] or 0) < FEW)
+    chance = "With so small a typical size, chance alone moves this share a lot. " * (
+        (record["typical_removed"] or 0) < FEW
+    )
     return (
         f"{chance}A skewed outcome, such as revenue, lowers the share without any fault in the data. "
         "The history of a scheduled audit shows whether it has changed."

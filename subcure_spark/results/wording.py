@@ -39,5 +39,11 @@ def unit_noun(column: str, count: int) -> str:
     )
 
 
+def cause_of(failure: BaseException) -> str:
+    """An unexpected error in one line. Spark's messages end with the executor's own error."""
+    lines = str(failure).strip().splitlines() or [type(failure).__name__]
+    return lines[-1 if lines[0].endswith(":") else 0][:300]
+
+
 def rows(count: int) -> str:
     return f"{count:,} row{'' if count == 1 else 's'}"

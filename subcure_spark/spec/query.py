@@ -12,6 +12,7 @@ from subcure_spark.spec.options import flag
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
 ERRORS = ("hc1", "hc0", "classical")
+IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
 
 
 @dataclass(frozen=True)
@@ -144,9 +145,7 @@ def check_formula(query: Query) -> Formula:
     """The query's formula, unless a field says what the formula does."""
     if not isinstance(query.formula, str):
         raise InputError(f"The formula must be text, not {query.formula!r}.")
-    replaced = [
-        flag(name) for name in ("outcome", "confounders", "fixed_effects", "instruments") if getattr(query, name)
-    ]
+    replaced = [flag(name) for name in IN_A_FORMULA if getattr(query, name)]
     refuse([*_contradictions(query), *(f"--formula takes the place of {name}. Leave one out." for name in replaced)])
     return parse_formula(query.formula)
 

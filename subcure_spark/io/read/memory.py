@@ -6,7 +6,7 @@ from importlib import import_module
 
 from subcure_spark.io.read.files import Fetch, File
 from subcure_spark.io.read.formats import FORMATS
-from subcure_spark.io.read.loaded import Loaded
+from subcure_spark.io.read.loaded import Account, Loaded
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -22,9 +22,17 @@ def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOpti
 
 def with_source(loaded: Loaded, kind: str, files: Sequence[File], ignored: Sequence[str]) -> Loaded:
     """The result, with what it was read from added to its account."""
-    guesses: dict[str, object] = {"format": kind, "files": len(files), **loaded.guesses}
-    notes = list(loaded.notes)
-    if ignored:
-        guesses["ignored_files"] = list(ignored[:20])
-        notes.insert(0, f"Did not read {listing(ignored, 3)} in the folder.")
-    return replace(loaded, guesses=guesses, notes=notes, stored_bytes=sum(file.size for file in files))
+
+    def extended(account: Account) -> Account:
+        guesses: dict[str, object] = {"format": kind, "files": len(files), **account[0]}
+        if not ignored:
+            return guesses, account[1]
+        skipped = f"Did not read {listing(ignored, 3)} in the folder."
+        return guesses | {"ignored_files": list(ignored[:20])}, [skipped, *account[1]]
+
+    def for_needs(needs: Needs) -> Account | None:
+        account = loaded.for_needs(needs) if loaded.for_needs else (loaded.guesses, loaded.notes)
+        return account and extended(account)
+
+    (guesses, notes), size = extended((loaded.guesses, loaded.notes)), sum(file.size for file in files)
+    return replace(loaded, guesses=guesses, notes=notes, stored_bytes=size, for_needs=for_needs)

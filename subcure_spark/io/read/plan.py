@@ -1,6 +1,7 @@
 """From an inspection to the typed table, with an account of every guess."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from subcure_spark.io.read import account
 from subcure_spark.io.read.column import Column
 from subcure_spark.io.read.decide import Decision, Unreadable, habits_of
 from subcure_spark.io.read.inspection import Cells, Inspection, split_totals
+from subcure_spark.io.read.loaded import Account, Rereading
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -65,6 +67,27 @@ def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Ne
     facts = {name: min(seen) if len(seen) == 1 else sorted(seen) for name, seen in inspection.facts.items()}
     guesses = {**dict(sorted(facts.items())), **dict(sorted((+inspection.counts).items())), **by_column}
     return Plan(columns, drop_totals, guesses, account.notes(guesses))
+
+
+def planned(
+    inspection: Inspection, files: int, options: ReadOptions, needs: Needs, locate: Locate
+) -> tuple[Plan, Rereading]:
+    """`plan_for`, and a way to tell from the same inspection whether other needs get the same columns."""
+    plan, header = plan_for(deepcopy(inspection), files, options, needs, locate), inspection.header
+
+    def ids(some: Needs) -> set[str]:
+        return {name for name, role in some.roles(header).items() if role == "id" and options.missing}
+
+    def for_needs(other: Needs) -> Account | None:
+        if ids(other) != ids(needs) or any(each.found_in(header) < len(each.names) for each in (needs, other)):
+            return None  # the inspection, or the choice of the header, may differ
+        try:
+            theirs = plan_for(deepcopy(inspection), files, options, other, lambda _: {})
+        except InputError:
+            return None
+        return (theirs.guesses, theirs.notes) if theirs.columns == plan.columns else None
+
+    return plan, for_needs
 
 
 def _names(inspection: Inspection, needs: Needs) -> dict[int, str]:

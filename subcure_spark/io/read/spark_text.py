@@ -16,7 +16,7 @@ from subcure_spark.io.read.files import GZIP, File
 from subcure_spark.io.read.inspection import Inspection
 from subcure_spark.io.read.layout import HEAD_LINES, layout_of
 from subcure_spark.io.read.loaded import Loaded
-from subcure_spark.io.read.plan import Cell, plan_for
+from subcure_spark.io.read.plan import Cell, planned
 from subcure_spark.io.read.text_tasks import Evidence, Finding, Inspecting, Lines, Undecodable, WholeFiles
 from subcure_spark.io.read.whole_files import Merging, assembled, whole_files
 from subcure_spark.spec.needs import Needs
@@ -43,14 +43,14 @@ class TextReading:
         def locate(wanted: set[Cell]) -> dict[Cell, str]:
             return self._scan(frame, Finding(reader, wanted), "finding the faulty cells")
 
-        plan = plan_for(inspection, len(self.files), self.options, self.needs, locate)
+        plan, for_needs = planned(inspection, len(self.files), self.options, self.needs, locate)
 
         def convert(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for rows in batches if isinstance(reader, Lines) else assembled(batches, root):
                 for cells in reader(rows):
                     yield from plan.batches(cells)
 
-        return Loaded(mapped(frame, convert, plan.schema), plan.guesses, plan.notes, self.passes)
+        return Loaded(mapped(frame, convert, plan.schema), plan.guesses, plan.notes, self.passes, for_needs=for_needs)
 
     def _scan(self, frame: DataFrame, kernel: Kernel[Any], purpose: str) -> Any:
         if "line" not in frame.columns:  # a frame of whole files

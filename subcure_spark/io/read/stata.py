@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account
 from subcure_spark.io.read.files import Fetch, File, content
-from subcure_spark.io.read.loaded import Loaded
+from subcure_spark.io.read.loaded import Account, Loaded
 from subcure_spark.io.read.strings import any_of, matches, null_where
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import Needs
@@ -22,6 +23,19 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
     if len(files) > 1:
         raise InputError(f"The folder has several Stata files: {listing(f.name for f in files)}. Name one.")
     frame, labels = _frame_and_labels(files[0], content(files[0], fetch))
+
+    def read_for(some: Needs) -> Loaded:
+        return _labelled(frame, labels, options, some)
+
+    def for_needs(other: Needs) -> Account | None:
+        theirs = read_for(other)
+        return (theirs.guesses, theirs.notes) if theirs.frame.schema == loaded.frame.schema else None
+
+    loaded = read_for(needs)
+    return replace(loaded, for_needs=for_needs)
+
+
+def _labelled(frame: Any, labels: dict[str, dict[Any, str]], options: ReadOptions, needs: Needs) -> Loaded:
     roles = needs.roles(list(frame.columns))
     guesses: dict[str, Any] = {}
     columns = {}

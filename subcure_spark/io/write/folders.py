@@ -73,6 +73,10 @@ class Folder(ABC):
     def replacing(self, layout: FolderLayout) -> AbstractContextManager["Folder"]:
         """The folder to write the entries into. Where it can, it takes this one's place in one step."""
 
+    def replace_text(self, name: str, text: str) -> None:
+        """`write_text` into a folder that may not exist yet, in one step where that is possible."""
+        self.write_text(name, text)
+
     def read_manifest(self, layout: FolderLayout) -> dict[str, Any] | None:
         try:
             manifest = json.loads(self.read_text(layout.manifest) or "")

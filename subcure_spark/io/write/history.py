@@ -2,7 +2,9 @@
 
 import json
 import uuid
+from collections.abc import Sequence
 from datetime import datetime, timezone
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,10 +13,11 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.local_folder import check_parent, staged
+from subcure_spark.results.reading import ratio
 from subcure_spark.results.schema import Record
 from subcure_spark.results.summary import target_words
 
-SCHEMA = pa.schema(
+FIRST_SCHEMA = pa.schema(
     [
         ("format", pa.int64()),
         ("finished_at", pa.timestamp("us", "UTC")),
@@ -24,6 +27,20 @@ SCHEMA = pa.schema(
         *[(name, pa.string()) for name in ("pattern", "out", "result_json")],
     ]
 )
+SCHEMA = pa.schema(
+    [
+        *FIRST_SCHEMA,
+        *[(name, pa.string()) for name in ("claim", "unit")],
+        *[(name, pa.int64()) for name in ("units_removed", "typical_removed")],
+        ("share_of_typical", pa.float64()),
+    ]
+)
+
+
+class Run(NamedTuple):
+    claim: str | None
+    record: Record
+    out: str | None
 
 
 def check_history(place: str, source: Source, out: str | None) -> None:
@@ -31,8 +48,15 @@ def check_history(place: str, source: Source, out: str | None) -> None:
     refuse_overlap(place, source.places())
     if out is not None:
         refuse_overlap(place, [out], "--out")
-    if (columns := _columns(place, source)) is not None and columns != SCHEMA.names:
+    _schema_at(place, source)
+
+
+def _schema_at(place: str, source: Source) -> pa.Schema:
+    """A history keeps the columns that it began with."""
+    columns = _columns(place, source)
+    if columns not in (None, SCHEMA.names, FIRST_SCHEMA.names):
         raise InputError(f"{place} exists and is not a subcure history. Give --history a new place.")
+    return FIRST_SCHEMA if columns == FIRST_SCHEMA.names else SCHEMA
 
 
 def _columns(place: str, source: Source) -> list[str] | None:
@@ -52,21 +76,29 @@ def _columns(place: str, source: Source) -> list[str] | None:
     return folder.read_rows("").schema.names if folder.entries() else None
 
 
-def append_history(place: str, source: Source, record: Record, out: str | None) -> None:
+def _values(run: Run) -> dict[str, object]:
+    record, named = run.record, {} if run.claim is None else {"claim": run.claim}
+    values: dict[str, object] = {**record, **record["query"], **record["settings"], **named}
+    values |= {"source": record["input"]["source"], "target": target_words(record), "out": run.out}
+    values |= {"units_removed": record["units"] and record["units"]["removed"], "share_of_typical": ratio(record)}
+    return values | {
+        "pattern": record["pattern"] and record["pattern"]["sql"],
+        "result_json": json.dumps({**record, **named}),
+    }
+
+
+def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
     now = datetime.now(timezone.utc)
-    values: dict[str, object] = {**record, **record["query"], **record["settings"]}
-    values |= {"finished_at": now, "source": source.place, "target": target_words(record), "out": out}
-    values |= {"pattern": record["pattern"] and record["pattern"]["sql"], "result_json": json.dumps(record)}
-    row = pa.Table.from_pylist([values], SCHEMA)
+    rows = pa.Table.from_pylist([_values(run) | {"finished_at": now} for run in runs], _schema_at(place, source))
     if (path := local_path(place)) is not None:
         file = path / f"{now:%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:8]}.parquet"
         with staged(file) as staging:
-            pq.write_table(row, staging)
+            pq.write_table(rows, staging)
             staging.rename(file)
         return
     from subcure_spark.engine.spark_arrow import frame_from_arrow
     from subcure_spark.io.write.spark_folder import reaching
 
-    writer = frame_from_arrow(source.session(), row).coalesce(1).write.mode("append")
+    writer = frame_from_arrow(source.session(), rows).coalesce(1).write.mode("append")
     with reaching(place):
         writer.parquet(place) if (name := table_name(place)) is None else writer.saveAsTable(name)

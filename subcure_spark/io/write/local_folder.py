@@ -50,6 +50,11 @@ class LocalFolder(Folder):
             file.flush()
             os.fsync(file.fileno())
 
+    def replace_text(self, name: str, text: str) -> None:
+        with staged(self.path / name) as staging:
+            self.write_text(staging.name, text)
+            staging.replace(self.path / name)
+
     def read_rows(self, name: str) -> Table:
         try:
             files = sorted((self.path / name).glob("[!._]*.parquet"))

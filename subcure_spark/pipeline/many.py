@@ -1,0 +1,127 @@
+"""`subcure repair-many`: audit several claims, and lose none to the failure of another."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from subcure_spark.engine.scan import log
+from subcure_spark.errors import ClaimsError, FragileError, InputError, SubcureError
+from subcure_spark.io.read.source import Source, Sources
+from subcure_spark.io.write.claim_folders import INDEX, check_index, claim_place
+from subcure_spark.io.write.history import check_history
+from subcure_spark.io.write.opening import open_folder
+from subcure_spark.io.write.saved import RESULT
+from subcure_spark.pipeline.auditing import add_to_history, check_claim, check_output, needs_catalog, record_of
+from subcure_spark.pipeline.gates import tripped_gates
+from subcure_spark.pipeline.result import Result, extra
+from subcure_spark.pipeline.together import Opened, solve_together
+from subcure_spark.report.index import index_page
+from subcure_spark.report.overlap import SavedRepair, overlaps
+from subcure_spark.results.overview import Audited
+from subcure_spark.results.wording import cause_of
+from subcure_spark.spec.claim import Claim
+from subcure_spark.spec.fits import category_orders
+from subcure_spark.spec.options import Output
+
+MOST_CLAIMS = 1_000
+
+
+@dataclass
+class Batch:
+    """What became of each claim. `tripped` has the gates' messages."""
+
+    results: dict[str, Result] = field(default_factory=dict)
+    failures: dict[str, Exception] = field(default_factory=dict)
+    tripped: dict[str, str] = field(default_factory=dict)
+
+    @contextmanager
+    def attempting(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as failure:
+            log.debug("The claim %r failed", name, exc_info=True)
+            self.failures[name] = failure
+
+    def audited(self) -> list[Audited]:
+        return [Audited(name, record_of(result), self.tripped.get(name, "")) for name, result in self.results.items()]
+
+    def causes(self) -> dict[str, str]:
+        return {
+            name: str(error) if isinstance(error, SubcureError) else f"{type(error).__name__}: {cause_of(error)}"
+            for name, error in self.failures.items()
+        }
+
+    def results_or_error(self) -> dict[str, Result]:
+        def listed(what: str, reasons: Mapping[str, str]) -> list[str]:
+            heading = f"{len(reasons):,} of {len(self.results) + len(self.failures):,} claims {what}:"
+            return [heading, *(f"  - {name!r}: {reason}" for name, reason in reasons.items())] if reasons else []
+
+        message = "\n".join([*listed("failed", self.causes()), *listed("tripped a gate", self.tripped)])
+        if self.failures:
+            raise ClaimsError(message, self.results, self.failures)
+        if self.tripped:
+            raise FragileError(message, self.results[next(iter(self.tripped))], self.results)
+        return self.results
+
+
+def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Output) -> Batch:
+    """A claim is made only here, so that a bad one is listed with the other failures."""
+    if len(makers) > MOST_CLAIMS:
+        raise InputError(f"There are {len(makers):,} claims, and the limit is {MOST_CLAIMS:,}. Split them over runs.")
+    batch, sources = Batch(), Sources(df)
+    opened = _opened(batch, sources, makers, output)
+    ended = dict(solve_together(opened, category_orders(df)))
+    batch.failures |= {name: outcome for name, outcome in ended.items() if not isinstance(outcome, Result)}
+    batch.results = {name: outcome for name in opened if isinstance(outcome := ended[name], Result)}
+    batch.failures = {name: batch.failures[name] for name in makers if name in batch.failures}
+
+    outputs = {name: opened[name].claim.output for name in batch.results}
+    for place in dict.fromkeys(own.history for own in outputs.values() if own.history is not None):
+        names = [name for name, own in outputs.items() if own.history == place]
+        add_to_history(place, opened[names[0]].source, [(name, batch.results[name], outputs[name]) for name in names])
+    gates = {name: tripped_gates(record_of(result), outputs[name]) for name, result in batch.results.items()}
+    batch.tripped = {name: reason for name, reason in gates.items() if reason}
+    if output.out is not None and sources.first is not None:
+        _write_index(batch, output.out, outputs, sources.first)
+    return batch
+
+
+def _opened(
+    batch: Batch, sources: Sources, makers: Mapping[str, Callable[[], Claim]], output: Output
+) -> dict[str, Opened]:
+    """The claims that pass every check before the search."""
+    claims: dict[str, Claim] = {}
+    for name, make in makers.items():
+        with batch.attempting(name):
+            check_claim(claim := make())
+            place = None if output.out is None else claim_place(output.out, name, claims)
+            claims[name] = replace(claim, output=replace(claim.output, out=place))
+    catalog = any(needs_catalog(claim.output) for claim in claims.values())
+    opened: dict[str, Opened] = {}
+    for name, claim in claims.items():
+        with batch.attempting(name):
+            settings = claim.settings
+            base, source = sources.open(settings.engine, settings.where, claim.reading, claim.needs, catalog)
+            opened[name] = Opened(claim, source, base)
+    if output.out is not None and sources.first is not None:
+        check_index(open_folder(output.out, sources.first.session), output.overwrite, sources.first.places())
+    for name, (claim, source, _) in opened.items():
+        with batch.attempting(name):
+            check_output(claim.output, source)
+            if claim.output.history is not None:
+                check_history(claim.output.history, source, claim.output.out)
+    return {name: each for name, each in opened.items() if name not in batch.failures}
+
+
+def _write_index(batch: Batch, out: str, outputs: Mapping[str, Output], source: Source) -> None:
+    warnings: list[str] = []
+    audited, found = batch.audited(), []
+    with extra("The comparison of the repairs", warnings):
+        saved = []
+        for name, record, _ in audited:
+            folder = open_folder(str(outputs[name].out), source.session)
+            saved.append(SavedRepair(name, record, partial(folder.read_rows, RESULT.data), outputs[name].hide_rows))
+        found = overlaps(saved)
+    hidden = any(own.hide_rows for own in outputs.values())
+    open_folder(out, source.session).replace_text(INDEX, index_page(audited, batch.causes(), found, warnings, hidden))

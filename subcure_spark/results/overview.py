@@ -1,0 +1,51 @@
+"""Several claims side by side."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from subcure_spark.results.reading import judgement, ratio
+from subcure_spark.results.schema import Record, extent
+from subcure_spark.results.summary import amount, noun
+from subcure_spark.results.wording import percent
+
+_STATUSES = ("reached", "not_found", "already_met")
+
+
+class Audited(NamedTuple):
+    name: str
+    record: Record
+    tripped: str  # the gates' message, if any
+
+
+def ranked(claims: Iterable[Audited]) -> list[Audited]:
+    """The most fragile against the yardstick first. Then come repairs without one, and last the claims without any."""
+
+    def key(claim: Audited) -> tuple[int, bool, float]:
+        measured, (size, total, _) = ratio(claim.record), extent(claim.record)
+        return _STATUSES.index(claim.record["status"]), measured is None, measured or size / total
+
+    return sorted(claims, key=key)
+
+
+def outcome(record: Record) -> str:
+    """Completes "The claim ..."."""
+    if record["status"] == "already_met":
+        return "already meets its target"
+    if record["status"] == "not_found":
+        return f"withstood the search up to {amount(record, record['search']['most_removed'])}"
+    if ratio(record) is None:
+        return f"falls with {'one group' if record['pattern'] else 'a repair'}, for which there is no yardstick"
+    return judgement(record, noun(record))
+
+
+def overview(claims: Iterable[Audited]) -> str:
+    cells = [["claim", "effect", "removed", "typical", "share", ""]]
+    for name, record, _ in ranked(claims):
+        measured, typical, warned = ratio(record), record["typical_removed"], len(record["warnings"])
+        size = amount(record, extent(record)[0]) if record["status"] == "reached" else ""
+        figures = [f"{record['ate_before']:,.4g}", size, f"{typical:,}" if typical else ""]
+        warnings = f" ({warned} warning{'s' * (warned > 1)})" * bool(warned)
+        cells.append([name, *figures, "" if measured is None else percent(measured), outcome(record) + warnings])
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), words] for name, *figures, words in cells)
+    return "\n".join("  ".join(line).rstrip() for line in lines)
