@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from subcure_spark.design.encoding import CellDigest
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.scan import Table, log
 from subcure_spark.errors import DataChangedError
 from subcure_spark.io.read.source import Source

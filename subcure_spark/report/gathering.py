@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Both, Each, Selection, Table

@@ -14,11 +14,11 @@ committed by keeping it:
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Update
