@@ -51,6 +51,7 @@ with DAG(
         "continuous": False,
         "target": "--at-least=-6",
         "method": "amplified",
+        "fail_below_typical": "25%",  # a repair so far below the typical size fails the run; empty for no gate
     },
 ):
     table = ("{{ params.input }}", "--id={{ params.id }}")
@@ -60,8 +61,9 @@ with DAG(
     sampled = "{% if params.method == 'amplified' %}" + f"{RUN}/sample" + "{% endif %}"  # no other method needs one
     method = ("--method={{ params.method }}", f"--sample={sampled}")
     outputs = (f"--out={RUN}/result", "--history={{ params.out }}/history")
+    gate = "--fail-below-typical={{ params.fail_below_typical }}"
 
     sample = submit("sample", "sample", *table, columns, f"--out={RUN}/sample")
-    repair = submit("repair", "repair", *table, *question, "{{ params.target }}", *method, *outputs)
+    repair = submit("repair", "repair", *table, *question, "{{ params.target }}", *method, *outputs, gate)
     publish = submit("publish", "apply", f"{RUN}/result", "{{ params.input }}", f"--out={RUN}/kept")
     sample >> repair >> repair_was_found(f"{RUN}/result") >> publish

@@ -140,7 +140,7 @@ class Encoding:
         words = [
             treated_words,
             *(values.view(np.uint64) for values in raw),
-            *codes.astype(np.uint64),
+            *codes.astype(np.int64, copy=False).view(np.uint64),
             *(values.view(np.uint64) for values in (weights, cluster, *levels, unit) if values is not None),
         ]
         return Rows(

@@ -55,8 +55,9 @@ def is_present(array: pa.Array) -> np.ndarray:
         array = array if kind_of(array.type) == "text" else decoded(array)
     else:
         array = decoded(array)
-    present = array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else np.ones(len(array), bool)
-    return present & ~np.isnan(as_floats(array)) if pa.types.is_floating(array.type) else present
+    if pa.types.is_floating(array.type):
+        return ~np.isnan(as_floats(array))
+    return array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else np.ones(len(array), bool)
 
 
 def factorise(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
@@ -69,5 +70,10 @@ def factorise(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
 
 def codes_in(array: pa.Array, code_of: dict[Level, int]) -> np.ndarray:
     """Each value's entry in `code_of`, or -1."""
-    codes, values = factorise(array)
-    return np.array([*(code_of.get(value, -1) for value in values.to_pylist()), -1], np.intp)[codes]
+    stored = array.indices if pa.types.is_dictionary(array.type) else array
+    if stored.type == pa.int8() and not array.null_count:  # a byte is its own code
+        values = range(128) if stored is array else array.dictionary.to_pylist()[:128]
+        negatives = range(-128, 0) if stored is array else ()
+        return np.array([code_of.get(value, -1) for value in (*values, *negatives)], np.intp).take(stored.to_numpy())
+    codes, distinct = factorise(array)
+    return np.array([*(code_of.get(value, -1) for value in distinct.to_pylist()), -1], np.intp).take(codes)

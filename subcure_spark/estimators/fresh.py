@@ -36,13 +36,14 @@ class FreshSums(NamedTuple):
 class FreshSummary:
     estimator: _Some
     anchor: Fit
+    with_spreads: bool = True  # only the fit before any deletion needs them
 
     def __call__(self, rows: Rows) -> FreshSums:
         anchor = self.anchor
         return FreshSums(
             self.estimator.summarise(rows, anchor),
             residues(anchor.basis, rows, anchor.basis.dropped),
-            Support.of(rows, anchor.contributions(rows)) if anchor.is_close else Support.nothing(),
+            Support.of(rows, anchor.contributions(rows), self.with_spreads) if anchor.is_close else Support.nothing(),
             self.estimator.checks(rows, anchor) if anchor.is_close else 0.0,
         )
 

@@ -60,7 +60,7 @@ class Support(NamedTuple):
         return cls(np.zeros((2, 3)), np.zeros(3), 0.0)
 
     @classmethod
-    def of(cls, rows: Rows, found: Contributions) -> "Support":
+    def of(cls, rows: Rows, found: Contributions, with_spreads: bool) -> "Support":
         def moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
             squares = np.square(np.where(rows.copies > 0, values, 0))
             return np.stack([weights.sum(axis=-1), weights @ squares, weights @ (squares * squares)], axis=-1)
@@ -69,7 +69,7 @@ class Support(NamedTuple):
         arms = np.stack([rows.copies - treated, treated])
         with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
             loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
-            spreads = Spreads.of(np.square(found.loading), found.share, rows.copies)
+            spreads = Spreads.of(np.square(found.loading), found.share, rows.copies) if with_spreads else NO_SPREADS
         levered = rows.copies @ (found.leverage > HIGH_LEVERAGE)
         return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]), spreads)
 

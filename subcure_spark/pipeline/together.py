@@ -18,7 +18,7 @@ from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import Claim
 
 MOST_IN_A_WAVE = 16  # each holds its candidates on the driver
-WAVE_BYTES = 768 << 20  # of encoded rows, which the local engine keeps between passes
+WAVE_BYTES = 400 << 20  # of encoded rows. The local engine keeps those between passes, and about as much beside them
 
 Outcome = tuple[str, Result | Exception]
 

@@ -7,7 +7,6 @@ import numpy as np
 from subcure_spark.estimators.spreads import Spreads
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.target import NO_ERROR
 
 FARTHEST = 40.0  # standard deviations, beyond which a normal tail is empty
 HALVINGS = 60
@@ -26,7 +25,7 @@ def typical_removed(problem: Problem, answer: Answer) -> int | None:
         spreads, variance = answer.units.spreads, answer.units.variance
     # Otherwise the model's error is not the spread of the influences of what is deleted.
     error = fit.error if query.cluster_by == problem.options.unit and query.errors != "classical" else variance**0.5
-    if not min(error, fit.error) > max(2_000 * fit.rounding, NO_ERROR**2 * abs(gap)):
+    if not min(error, fit.error) > 2_000 * fit.rounding:
         return None
     return expected_deletions(spreads, abs(gap) / error, math.copysign(1, gap) * goal.error_factor * fit.error / error)
 

@@ -142,7 +142,7 @@ def refit_and_scan(
     estimator = problem.estimator
 
     def scan_at(anchor: Fit) -> tuple[Check[FreshSums], X]:
-        scan = _MemberScan(problem, deleted, FreshSummary(estimator, anchor))
+        scan = _MemberScan(problem, deleted, FreshSummary(estimator, anchor, not len(deleted)))
         members, candidates = problem.table.scan(Both(scan, gather(problem, anchor)), purpose)
         return _checked(scan, deleted, members), candidates
 

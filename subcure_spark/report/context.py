@@ -1,4 +1,4 @@
-"""Two yardsticks for a repair: deleting rows at random, and KonFound."""
+"""Two comparisons for a repair: deleting rows at random, and KonFound."""
 
 import math
 

@@ -56,6 +56,8 @@ def test_a_history_grows():
     assert cli.main([*AUDIT, "--history=history"]) == 0
     history = pd.read_parquet("history")
     assert list(history.removed) == [record_in("rows")["removed"]] * 2 and list(history.format) == [1, 1]
+    assert len({tuple(pd.read_parquet(file).columns) for file in Path("history").iterdir()}) == 1
+    assert json.loads(history.result_json[1])["typical_removed"] > 0
 
 
 def test_the_public_names_keep_their_paths():

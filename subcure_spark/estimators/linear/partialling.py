@@ -198,7 +198,9 @@ def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: Clus
     """`rows` are in the fit's basis."""
     t, r, u = residuals[0], residuals[1], instrumented(residuals)
     totals = rows.weighted(u * r) if rows.cluster is None else lookup(rows)
-    slopes = np.stack([r, u]) * (rows.mass * totals)
+    slopes, counted = np.empty((2, len(rows))), rows.mass * totals
+    np.multiply(r, counted, out=slopes[0])
+    np.multiply(u, counted, out=slopes[1])
     squares = float(slopes[0] @ u) if rows.cluster is None else 0.0
     return Meat(squares, float(slopes[1] @ t), rows.totals(slopes), scores)
 
