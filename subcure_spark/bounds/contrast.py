@@ -1,48 +1,45 @@
-"""Restate "the OLS effect reaches a threshold" as a race between two residual sums of squares.
+"""A cross product as a race between two residual sums of squares, RSS(plus) - RSS(minus).
 
-With u the treatment's residual and v that of +-(outcome - threshold * treatment), u'v is positive at first, and
-the threshold is reached when it is not. It equals RSS(plus) - RSS(minus), where plus and minus are
-(balance * u +- v / balance) / 2. Leaving `wild` rows out of RSS(plus) only lowers it, so the proof may do that.
+Leaving `wild` rows out of RSS(plus) only lowers it, so the proof may do that.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subcure_spark.bounds.cross_product import CrossProduct, balance_of, confounders_of, mixed, plus_and_minus, rooted
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import find
-from subcure_spark.estimators.linear.partialling import OlsFit
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """`weights` and `coefficients` have one row for plus and one for minus: on (t, y) and on Z.
+    """`mixes` has one row for plus and one for minus, as in `CrossProduct`.
 
-    Rows must be given in `basis`. `axes` whiten the confounders of those that are not wild.
+    Rows must be given in `basis`, and are scaled by the root of their weight. `axes` whiten the confounders of those
+    that are not wild.
     """
 
-    weights: np.ndarray
-    coefficients: np.ndarray
+    mixes: np.ndarray
     basis: Basis
     axes: np.ndarray
     wild: np.ndarray
 
     @classmethod
-    def of(cls, fit: OlsFit, threshold: float, balance: float) -> "Contrast":
-        side = np.sign(fit.effect - threshold)
-        on_z, rest = fit.coefficients
-        u = np.concatenate([[1, 0], -on_z])
-        v = side * np.concatenate([[-threshold, 1], -rest - (fit.effect - threshold) * on_z])
-        both = np.array([balance * u + v / balance, balance * u - v / balance]) / 2
-        return cls(both[:, :2], both[:, 2:], fit.basis, _steady_axes(fit.gram), np.zeros(0, np.uint64))
+    def of(cls, product: CrossProduct, gram: np.ndarray, balance: float) -> "Contrast":
+        mixes, axes = (
+            np.array(plus_and_minus(product.mixes, balance)),
+            _steady_axes(confounders_of(gram, product.basis)),
+        )
+        return cls(mixes, product.basis, axes, np.zeros(0, np.uint64))
 
     def residuals(self, rows: Rows) -> np.ndarray:
-        return self.weights @ np.stack([rows.treated, rows.outcome]) + rows.times(self.coefficients)
+        return rooted(rows, mixed(self.mixes, rows))
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        return np.maximum(rows.quadratic(self.axes @ self.axes.T), 0)
+        return rows.weighted(np.maximum(rows.quadratic(self.axes @ self.axes.T), 0))
 
     def is_wild(self, rows: Rows) -> np.ndarray:
         wild = np.zeros(len(rows), bool)
@@ -52,10 +49,10 @@ class Contrast:
 
     def without(self, wild: Rows, core_gram: np.ndarray) -> "Contrast":
         """Refit plus on the other rows, whose Gram matrix is given. `wild` must be in hash order."""
-        axes = _steady_axes(core_gram)
-        lost = wild.totals(self.residuals(wild)[:1] * wild.copies)[0]
-        coefficients = self.coefficients + [axes @ (axes.T @ lost), np.zeros(len(lost))]
-        return replace(self, coefficients=coefficients, axes=axes, wild=wild.cell)
+        axes, mixes = _steady_axes(confounders_of(core_gram, self.basis)), self.mixes.copy()
+        lost = wild.totals(mixed(mixes[:1], wild) * wild.mass)[0]
+        mixes[0, 2:] += axes @ (axes.T @ lost)
+        return replace(self, mixes=mixes, axes=axes, wild=wild.cell)
 
 
 def _steady_axes(gram: np.ndarray) -> np.ndarray:
@@ -67,15 +64,9 @@ def _steady_axes(gram: np.ndarray) -> np.ndarray:
     return basis @ (turn * np.where(np.cos(np.arange(len(gram))) @ scaled @ turn < 0, -1, 1))
 
 
-def balances(fit: OlsFit, threshold: float, sample: Rows, leaders: int) -> list[float]:
-    """Any balance gives a proof. Good ones make u and v alike in the most helpful rows, or in all rows."""
-    plus, minus = Contrast.of(fit, threshold, 1.0).residuals(sample)
-    u, v = plus + minus, plus - minus
+def balances(product: CrossProduct, sample: Rows, leaders: int) -> list[float]:
+    """Good ones make u and v alike in the most helpful rows, or in all rows."""
+    u, v = rooted(sample, product(sample))
     order = np.argsort(-u * v)
     leading = order[: np.searchsorted(np.cumsum(sample.copies[order]), leaders) + 1]
-
-    def balance(rows: np.ndarray) -> float:
-        spreads = [np.sqrt(sample.copies[rows] @ values[rows] ** 2) for values in (v, u)]
-        return float(np.float32(np.sqrt(spreads[0] / spreads[1]))) if min(spreads) > 0 else 1.0
-
-    return [balance(leading), balance(order)]
+    return [balance_of(*(sample.copies[rows] @ values[rows] ** 2 for values in (u, v))) for rows in (leading, order)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.bounds.cross_product import confounders_of, rooted
 from subcure_spark.design.conditioning import is_strained
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows, concatenate
@@ -64,7 +65,11 @@ class Thresholds:
 
     @classmethod
     def of(cls, contrast: Contrast, sample: Rows, exact_share: float, fine_share: float) -> "Thresholds":
-        gain, length, leverage, _, _ = _measures(contrast, sample)
+        return cls.at(np.array(_measures(contrast, sample)[:3]), exact_share, fine_share)
+
+    @classmethod
+    def at(cls, measures: np.ndarray, exact_share: float, fine_share: float) -> "Thresholds":
+        gain, length, leverage = measures
         exact, fine = np.quantile(gain, [1 - min(exact_share, 1), 1 - min(fine_share, 0.3)], method="higher")
         fine = max(fine, 1e-3 * np.abs(gain).mean(), 1e-300)
         floors = (max(float(np.quantile(values, 0.7)), 1e-300) for values in (length, leverage))
@@ -89,7 +94,7 @@ def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Mea
     gain, length, leverage, plus, minus = _measures(contrast, rows)
     core = rows.copies * ~contrast.is_wild(rows)
     squares = np.array([core @ plus**2, rows.copies @ minus**2])
-    totals = Totals(rows.gram(core), rows.totals((core * plus)[None])[0], squares)
+    totals = Totals(rows.gram(rows.weighted(core)), rows.totals(rooted(rows, core * plus)[None])[0], squares)
     if thresholds is None:
         return Measurements(rows, np.zeros(0, np.uint64), np.zeros(0), totals)
     exact = gain > thresholds.exact
@@ -103,6 +108,12 @@ def merge(parts: list[Measurements]) -> Measurements:
     positions, counts = tally(bins, np.concatenate([part.counts for part in parts]))
     exact = concatenate([part.exact for part in parts]).collapsed()
     return Measurements(exact, bins[positions], counts, add([part.totals for part in parts]))
+
+
+def rounded_up(measures: np.ndarray, thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:
+    """Few columns of gain, length and leverage that cover these, and how many each stands for."""
+    bins, counts = np.unique(_bins(measures / thresholds.units), return_counts=True)
+    return _edges(bins) * thresholds.units, counts
 
 
 def _bins(scaled: np.ndarray) -> np.ndarray:
@@ -131,7 +142,7 @@ def items_of(contrast: Contrast, measured: Measurements, thresholds: Thresholds 
     gram, cross, squares = measured.totals
     if is_strained(gram, contrast.basis):  # the axes may lack a real direction
         return None
-    basis = contrast.axes
+    basis, gram = contrast.axes, confounders_of(gram, contrast.basis)
     rounding = ROUNDING * float(np.einsum("i,ij,ij->", gram.diagonal(), basis, basis))
     distortion = float(np.linalg.norm(basis.T @ gram @ basis - np.eye(basis.shape[1]))) + rounding
     if whitener(gram).shape[1] != basis.shape[1] or not distortion < 0.01:
@@ -144,7 +155,7 @@ def items_of(contrast: Contrast, measured: Measurements, thresholds: Thresholds 
         return None
     coordinates = None
     if basis.shape[1] <= MOST_AXES:
-        coordinates = measured.exact.times(basis.T) * ~contrast.is_wild(measured.exact)
+        coordinates = rooted(measured.exact, measured.exact.times(basis.T)) * ~contrast.is_wild(measured.exact)
     lead = float(squares[0] - squares[1])
     return Items(
         copies=np.concatenate([measured.exact.copies, measured.counts[measured.counts > 0]]),

@@ -1,12 +1,13 @@
-"""The lower bound for OLS with confounders: choose contrasts, measure the rows in them, and keep the best proof."""
+"""The proof by top-k sums: choose contrasts, measure the rows in them, and keep the best proof."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from subcure_spark.bounds.contrast import Contrast, balances
+from subcure_spark.bounds.cross_product import CrossProduct, confounders_of
 from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Thresholds, items_of, merge, record
 from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
@@ -16,13 +17,13 @@ from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Block, Both, Each
-from subcure_spark.estimators.linear.partialling import OlsFit
 from subcure_spark.problem.pool import PoolScan
 from subcure_spark.problem.statement import Problem
 
 WORK = {"auto": 24e6, "tight": 300e6}  # item visits
 EXACT_VALUES = {"auto": 1_500_000, "tight": 3_000_000}
 TIGHT_ROWS = 100_000  # up to here, `tight` collects the encoded columns
+MOST_DUMMIES = {"auto": 300, "tight": 1_000}
 WILD_CELLS = 8_192
 WILD_SHARE = 0.15
 ROOMY = 0.4  # top leverages that add up to less call for no wild rows
@@ -53,22 +54,49 @@ class _Leverage:
         return single(self.contrast.leverage(self.contrast.basis(rows)))[None]
 
 
-def lower_bound(problem: Problem, threshold: float, high: int) -> int:
+def lower_bound(problem: Problem, product: CrossProduct, high: int) -> int:
     """At most `high`, the size of a known repair or one more than the largest allowed. Takes up to two passes."""
-    fit, effort = problem.before, problem.options.bound
-    assert isinstance(fit, OlsFit)
-    sample = fit.basis(problem.sample)
-    leaders = max(round(high * problem.sample.copies.sum() / problem.rows), min(high, 10))
-    contrasts = [Contrast.of(fit, threshold, balance) for balance in balances(fit, threshold, sample, leaders)]
-    if problem.profile.sample_is_whole:
-        candidates = _in_memory(problem, contrasts, sample, high)
-    elif effort == "tight" and problem.rows <= TIGHT_ROWS:
-        everything = PoolScan(problem, _Leverage(contrasts[0]), [problem.rows])
-        cells = problem.table.scan(everything, "collecting for the proof").cells
-        candidates = _in_memory(problem, contrasts, fit.basis(cells), high)
-    else:
-        candidates = _streamed(problem, contrasts, fit.gram, high)
+    gram = problem.before.gram
+    contrasts = _contrasts(problem, product, product.basis(problem.sample), gram, high)
+    if (cells := _all_cells(problem, contrasts[0])) is None:
+        return _best_proof(problem, _streamed(problem, contrasts, gram, high), high)
+    return _best_proof(problem, _in_memory(problem, contrasts, cells, high), high)
 
+
+def with_dummies(problem: Problem, product: CrossProduct, high: int) -> int:
+    """For a small table with fixed effects, whose levels then become columns of Z."""
+    levels = problem.before.levels
+    assert levels is not None
+    if sum(levels.levels) > MOST_DUMMIES[problem.options.bound]:
+        return 1
+    if (cells := _all_cells(problem, Contrast.of(product, problem.before.gram, 1.0))) is None:
+        return 1
+    starts = np.cumsum([cells.width, *(len(cells.by_level(i).keys) for i in range(len(levels.levels)))])
+    codes = np.array([cells.by_level(i).places + start for i, start in enumerate(starts[:-1])])
+    cells = cells.with_columns(codes=codes, width=int(starts[-1]))
+    mixes = np.pad(product.mixes, ((0, 0), (0, starts[-1] - starts[0])))
+    product = CrossProduct(mixes, replace(product.basis.plain(), width=cells.width))
+    contrasts = _contrasts(problem, product, cells, cells.gram(cells.mass), high)
+    return _best_proof(problem, _in_memory(problem, contrasts, cells, high), high)
+
+
+def _contrasts(problem: Problem, product: CrossProduct, sample: Rows, gram: np.ndarray, high: int) -> list[Contrast]:
+    leaders = max(round(high * sample.copies.sum() / problem.rows), min(high, 10))
+    return [Contrast.of(product, gram, balance) for balance in balances(product, sample, leaders)]
+
+
+def _all_cells(problem: Problem, contrast: Contrast) -> Rows | None:
+    """In the basis. None if the table stays where it is."""
+    if problem.profile.sample_is_whole:
+        return contrast.basis(problem.sample)
+    if problem.options.bound != "tight" or problem.rows > TIGHT_ROWS:
+        return None
+    everything = PoolScan(problem, _Leverage(contrast), [problem.rows])
+    return contrast.basis(problem.table.scan(everything, "collecting for the proof").cells)
+
+
+def _best_proof(problem: Problem, candidates: Iterator[Items], high: int) -> int:
+    effort = problem.options.bound
     low, best = 1, []
     for items in candidates:
         best.append((Prover(items, 0).first_look(high), items))
@@ -89,21 +117,23 @@ def _in_memory(problem: Problem, contrasts: list[Contrast], cells: Rows, high: i
     crowded = _top_leverage(contrasts[0], cells, high) > ROOMY
     variants = list(contrasts[: 2 if crowded or tight else 1])
     if crowded:
-        for wild in _wild_sets(contrasts[0], cells, cells.gram(cells.copies), problem.rows, high):
-            core = cells.gram(cells.copies * ~wild)
+        for wild in _wild_sets(contrasts[0], cells, cells.gram(cells.mass), problem.rows, high):
+            core = cells.gram(cells.mass * ~wild)
             variants += [contrast.without(cells.where(wild), core) for contrast in contrasts]
     for contrast in variants:
         if (items := items_of(contrast, record(contrast, cells, None), None)) is None:
             continue
         yield items
-        if tight and crowded:
-            choices = product(_largest_columns(problem), (high // 4, 2 * high, problem.rows), (0.15, 0.4))
+        if tight and crowded and cells.weight is None:
+            choices = itertools.product(
+                _largest_columns(cells, contrast), (high // 4, 2 * high, problem.rows), (0.15, 0.4)
+            )
             absorbed = (absorb(items, contrast, cells, *choice) for choice in choices)
             yield from (items for items in absorbed if items is not None)
 
 
-def _largest_columns(problem: Problem) -> list[int]:
-    sizes = [len(column.levels) for column in problem.encoding.categorical]
+def _largest_columns(cells: Rows, contrast: Contrast) -> list[int]:
+    sizes = [np.ptp(codes) + 1 if codes[0] not in contrast.basis.instruments else 0 for codes in cells.codes]
     return sorted((i for i, size in enumerate(sizes) if size > 2), key=lambda i: -sizes[i])[:2]
 
 
@@ -134,7 +164,7 @@ def _streamed(problem: Problem, contrasts: list[Contrast], gram: np.ndarray, hig
         return
     sets = list(_wild_sets(contrasts[0], cells, gram, problem.rows, high))[::-1][:5:2]
     wild_rows = [cells.where(wild) for wild in sets]
-    scans = [scan_of(contrasts[0].without(wild, gram - wild.gram(wild.copies)), 1 / len(sets)) for wild in wild_rows]
+    scans = [scan_of(contrasts[0].without(wild, gram - wild.gram(wild.mass)), 1 / len(sets)) for wild in wild_rows]
     if scans:
         yield from items(scans, problem.table.scan(Each(scans), "proving it without rows of high leverage"))
 
@@ -158,7 +188,7 @@ def _wild_sets(contrast: Contrast, cells: Rows, gram: np.ndarray, rows: int, hig
             wild = wild | (leverage > limit)
             if cells.copies @ wild > WILD_SHARE * rows + 3 or wild.all():
                 return
-            basis = whitener(gram - cells.gram(cells.copies * wild))
-            leverage = np.where(wild, 0, cells.quadratic(basis @ basis.T))
+            basis = whitener(confounders_of(gram - cells.gram(cells.mass * wild), contrast.basis))
+            leverage = np.where(wild, 0, cells.weighted(cells.quadratic(basis @ basis.T)))
             limit *= 1.3
         yield wild

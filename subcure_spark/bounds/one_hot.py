@@ -18,6 +18,7 @@ def absorb(items: Items, contrast: Contrast, cells: Rows, column: int, largest: 
 
     Losing more than `share` of a category is charged as losing all of it.
     """
+    assert cells.weight is None
     codes, weight = cells.codes[column], cells.copies * ~contrast.is_wild(cells)
     sizes = np.bincount(codes, weight, cells.width)
     levels = np.flatnonzero((sizes > 0) & (sizes <= largest))

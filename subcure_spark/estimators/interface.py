@@ -144,7 +144,8 @@ class Proof(Enum):
     """The facts about an estimate from which docs/bounds.md proves a bound."""
 
     TWO_MEANS = "it is the difference of the arms' plain means"
-    LEAST_SQUARES = "it is a coefficient of an unweighted regression"
+    LEAST_SQUARES = "it is a coefficient of a regression, with at most one instrument"
+    WEIGHTING = "it is the difference of the arms' means under logistic propensity weights"
 
 
 class GroupUpdate(Protocol):

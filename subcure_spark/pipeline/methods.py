@@ -3,7 +3,7 @@
 from dataclasses import replace
 from importlib import import_module
 
-from subcure_spark.bounds.proofs import lower_bound
+from subcure_spark.bounds.proofs import with_lower_bound
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.target import last_tolerance
@@ -37,9 +37,7 @@ def solve(problem: Problem) -> tuple[Problem, Answer]:
     options = problem.options
     if options.method == "exhaustive" and problem.estimator.budget.given_up:  # it has not tried every deletion
         answer = replace(answer, lower_bound=None)
-    if options.bound == "none":
-        return problem, replace(answer, lower_bound=None)
-    return problem, answer if answer.lower_bound == 0 else replace(answer, lower_bound=lower_bound(problem, answer))
+    return problem, with_lower_bound(problem, answer)
 
 
 def _search(problem: Problem) -> tuple[Problem, Answer]:

@@ -67,6 +67,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "first_stage_f_after": after.first_stage_f,
         "removed": answer.removed.rows,
         "lower_bound": None if answer.units else answer.lower_bound,
+        "unproven": answer.unproven,
         "typical_removed": typical_removed(problem, answer),
         "units": _units(problem, answer),
         "pattern": answer.pattern,

@@ -48,6 +48,7 @@ class Result:
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
+    unproven: str | None
     typical_removed: int | None
     units: UnitsRecord | None
     pattern: PatternRecord | None

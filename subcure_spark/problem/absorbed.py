@@ -57,6 +57,11 @@ class _Projected:
         return self.projection(self.kept(block, rows))
 
 
+def projection_of(encoding: Encoding) -> Projection:
+    assert isinstance(encoding.view, _Projected)
+    return encoding.view.projection
+
+
 @dataclass(frozen=True)
 class _Recall:
     """A kernel: one row of each of these cells, with the number of its copies in the table."""

@@ -58,3 +58,4 @@ class Answer:
     warnings: tuple[str, ...] = ()
     before: Fit | None = None
     units: RemovedUnits | None = None  # with these, the bound counts units
+    unproven: str | None = None  # why there is no bound beyond 1

@@ -25,7 +25,15 @@ from subcure_spark.spec.target import Goal, Target
 
 T = TypeVar("T")
 X = TypeVar("X")
-KNOWN_TO_PROOFS = BASIC_FIELDS | {"cluster_by", "errors"}  # the last two do not change the effect
+KNOWN_TO_PROOFS = BASIC_FIELDS | {
+    "weights",
+    "cluster_by",
+    "errors",
+    "fixed_effects",
+    "instruments",
+    "continuous",
+    "unit",
+}
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,10 @@ class Problem:
     @property
     def proof(self) -> Proof | None:
         """What the estimator vouches for. A role that the proofs do not know voids them."""
-        return self.estimator.proof(self.before) if KNOWN_TO_PROOFS.issuperset(fields_in_use(self.query)) else None
+        proof = self.estimator.proof(self.before) if KNOWN_TO_PROOFS.issuperset(fields_in_use(self.query)) else None
+        if proof is Proof.TWO_MEANS and self.options.unit is not None:  # its optimum is one of single rows
+            return Proof.LEAST_SQUARES if self.estimator.one_step else Proof.WEIGHTING
+        return proof
 
     def settled(self) -> "Problem":
         """The same problem with an exact standard error before. That costs a pass, unless it has one."""

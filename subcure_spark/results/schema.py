@@ -176,7 +176,8 @@ class Record(TypedDict):
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
-    typical_removed: int | None  # not in older records
+    unproven: str | None  # not in older records, nor is the next
+    typical_removed: int | None
     units: UnitsRecord | None
     pattern: PatternRecord | None
     query: QueryRecord

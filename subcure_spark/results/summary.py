@@ -70,19 +70,19 @@ def reading(record: Record) -> str:
 
 def proof(record: Record) -> str:
     """What is proven about smaller repairs. Empty if there is nothing to say."""
-    removed, _, bound = extent(record)
+    (removed, _, bound), unproven = extent(record), record.get("unproven")
     if record["status"] == "already_met":
         return ""
     if record["status"] == "not_found":
         if bound is not None and bound > record["search"]["most_removed"]:
             return "It is proven that no such deletion exists."
+        if unproven:
+            return f"That does not prove that none exists. Nothing is proven, because {unproven}."
         return "That does not prove that none exists." + (
             f" It is proven that it takes at least {amount(record, bound)}." if bound else ""
         )
-    if bound is None:
-        return (
-            f"This is an upper bound only: nothing is proven about deletions of fewer than {amount(record, removed)}."
-        )
+    if bound is None or unproven:
+        return f"This is an upper bound only. Nothing is proven about smaller deletions, because {unproven}."
     if bound == removed:
         return "The repair is optimal: it is proven that no smaller deletion meets the target."
     freely = ", however they are chosen" if record["pattern"] else ""

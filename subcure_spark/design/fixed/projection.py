@@ -59,11 +59,15 @@ class LevelSums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """For rows that hold whole levels of the largest effect. Their copies are those that are kept."""
+    """For rows that hold whole levels of the largest effect. Their copies are those that are kept.
+
+    `normal` is the coded levels' normal matrix, where that is small.
+    """
 
     index: LevelIndex
     coded: tuple[LevelMeans, ...] = ()
     absorbed: np.ndarray | None = None
+    normal: np.ndarray | None = None
 
     def __call__(self, rows: Rows) -> Rows:
         columns, level_mass, _ = self._partialled(rows, columns_of(rows))
@@ -175,6 +179,7 @@ def fit_levels(
         sums = measure(projection.sums)
         before, left = sums.squares
         noise, refine = DIRECT_NOISE, np.zeros(len(left), bool)
+        normal: np.ndarray | None = np.zeros((0, 0))
         if index.size:
             system, totals = LevelSystem(sums.assembled, sums.links, sums.totals[1]), sums.totals[2:]
             step = system.solve(totals, np.sqrt(np.maximum(left, 1e-4 * before)), is_late)
@@ -185,11 +190,12 @@ def fit_levels(
             spans = enumerate(zip(index.keys, index.spans, strict=True))
             projection = Projection(index, tuple(LevelMeans(i, k, coefficients[:, s], mass[s]) for i, (k, s) in spans))
             noise = ITERATED_NOISE if system.is_iterated else noise
+            normal = None if system.is_iterated else sums.assembled * system.free * system.free[:, None]
         noises = noise * np.sqrt(before / max(sums.mass, 1e-300)) + EPSILON * offsets
         absorbed = left <= (ABSORBED * noises) ** 2 * sums.mass
         if not (refine & ~absorbed).any():
             counts = _counts(index, sums, clustered)
-            return Projected(replace(projection, absorbed=absorbed), counts, noises[1:], sums.mass)
+            return Projected(replace(projection, absorbed=absorbed, normal=normal), counts, noises[1:], sums.mass)
     raise UnconvergedError(MOST_REFINEMENTS)
 
 

@@ -56,6 +56,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
     separable: bool = True
     budget: Budget = field(default_factory=Budget)
     clustered: bool = False
+    weighted: bool = False
     follows_error: bool = True
     roles = BASIC_FIELDS | {"weights", "cluster_by"}
     iterated = "The propensity model"
@@ -86,7 +87,8 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
     def proof(self, fit: IpwFit) -> Proof | None:
         """Where no confounder varies, all rows of an arm have one weight."""
         assert fit.sums is not None
-        return None if is_separated(fit.sums) or whitener(fit.gram).shape[1] > 1 else Proof.TWO_MEANS
+        plain = not (self.weighted or is_separated(fit.sums)) and whitener(fit.gram).shape[1] == 1
+        return Proof.TWO_MEANS if plain else Proof.WEIGHTING
 
     def update(self, fit: IpwFit, rows: Rows, options: Options) -> FisherSteps | None:
         return FisherSteps(self, fit, self.ridge(fit.basis), options) if options.update == "approx" else None
@@ -99,13 +101,13 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
 
     @classmethod
     def of(cls, encoding: Encoding, penalty: float | None) -> "Ipw":
-        clustered = encoding.cluster is not None
+        clustered, weighted = encoding.cluster is not None, encoding.weights is not None
         if not penalty:
-            return cls(Basis.of(encoding), clustered=clustered)
+            return cls(Basis.of(encoding), clustered=clustered, weighted=weighted)
         strengths = np.full(encoding.width, float(penalty))
         strengths[1 : 1 + len(encoding.numeric)] /= np.array([column.scale for column in encoding.numeric]) ** 2
         strengths[0] = 0
-        return cls(Basis.of(encoding), strengths, floor=0.0, clustered=clustered)
+        return cls(Basis.of(encoding), strengths, floor=0.0, clustered=clustered, weighted=weighted)
 
     def scaled(self, factor: float) -> "Ipw":
         """The same model for a table with `factor` times the rows."""

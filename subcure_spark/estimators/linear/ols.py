@@ -69,9 +69,9 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         return None if fit is None else (replace(ols, basis=fit.basis, budget=look.budget), fit)
 
     def proof(self, fit: OlsFit) -> Proof | None:
-        if not (self.ordinary and self.has_arms):
+        if fit.instruments is not None and len(fit.instruments) > 1:
             return None
-        return Proof.LEAST_SQUARES if fit.rank > 2 else Proof.TWO_MEANS
+        return Proof.TWO_MEANS if self.ordinary and self.has_arms and fit.rank <= 2 else Proof.LEAST_SQUARES
 
     def group_update(self, fit: OlsFit, rows: Rows, whole: bool, error_factor: float) -> GramUpdate | None:
         knows_error = self.errors.kind == "hc1" and not self.clustered

@@ -1,0 +1,202 @@
+"""The bound for IPW: confine the refitted propensity model to a ball, and bound the effect on it. See docs/bounds.md.
+
+A row's weight is 1 + o e^b, where o is the odds of the arm that it is not in, and b is the change in their logarithm.
+With |z| measured by the inverse Hessian, a ball of radius R gives |b| <= R |z|.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.bounds.measuring import measure_all, passes_are_free
+from subcure_spark.bounds.strata import MARGIN, is_well_conditioned
+from subcure_spark.bounds.top_sums import TopSums, first_size
+from subcure_spark.design.linalg import whitener
+from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.ipw.hajek import Ipw
+from subcure_spark.estimators.ipw.weighting import IpwFit, is_separated, row_terms
+from subcure_spark.problem.statement import Problem
+
+FARTHEST = 30.0  # in log odds. The estimator caps them, which a proof must stay clear of
+ROUNDS = {"auto": 1, "tight": 4}  # passes that try a ball
+ROUNDS_IN_MEMORY = 8
+INFLATION = 1.5  # about how the bound outgrows the first order with R |z|. It only guides the choice of R
+
+
+@dataclass(frozen=True)
+class _Model:
+    """`sign` is 1 if the effect must fall. `duals` has the multipliers of the score equations for the four totals."""
+
+    fit: IpwFit
+    axes: np.ndarray
+    inverse: np.ndarray
+    duals: np.ndarray
+    sign: float
+
+    def norms(self, rows: Rows) -> np.ndarray:
+        return (1 + MARGIN) * np.sqrt(np.maximum(rows.quadratic(self.inverse), 0))
+
+
+class _Confining(NamedTuple):
+    pulls: TopSums  # |t - p| |z|
+    leverages: TopSums
+    gains: TopSums  # to first order, with their products with |z|
+    score: np.ndarray
+    hessian: np.ndarray
+    bend: np.ndarray  # the Hessian with each row's |z| as a further weight
+
+
+@dataclass(frozen=True)
+class _Confine:
+    model: _Model
+
+    def __call__(self, rows: Rows) -> _Confining:
+        model, fit = self.model, self.model.fit
+        rows, gains = fit.basis(rows), model.sign * fit.contributions(rows).score
+        surprise, miss, weight, _, _ = row_terms(rows, fit.theta, fit.means)
+        norms, variance = model.norms(rows), miss / weight
+        return _Confining(
+            TopSums.of(rows.weighted(miss) * norms, rows.copies),
+            TopSums.of(rows.weighted(variance) * norms**2, rows.copies),
+            TopSums.of(gains, rows.copies, gains * norms),
+            rows.totals((rows.mass * surprise)[None])[0],
+            rows.gram(rows.mass * variance),
+            rows.gram(rows.mass * variance * norms),
+        )
+
+
+class _OnBall(NamedTuple):
+    """Of the effect's terms, of their sizes, and of the two arms' masses."""
+
+    effect: TopSums
+    sizes: TopSums
+    treated: TopSums
+    control: TopSums
+    values: np.ndarray  # at the centre, for each of the four totals
+    slopes: np.ndarray
+    bends: np.ndarray  # upper bounds on minus the effect's curvature, and on the size of either mass's
+    size_bend: float
+    too_far: float
+
+
+@dataclass(frozen=True)
+class _BoundOnBall:
+    model: _Model
+    radius: float
+
+    def __call__(self, rows: Rows) -> _OnBall:
+        model, fit = self.model, self.model.fit
+        rows = fit.basis(rows)
+        _, miss, weight, f, against = row_terms(rows, fit.theta, fit.means)
+        side, odds, variance, norms = 2 * rows.treated - 1, miss * weight, miss / weight, model.norms(rows)
+        growth = np.exp(np.minimum(self.radius * norms, FARTHEST))
+        too_far = rows.copies @ ((self.radius * norms > FARTHEST) | (against > FARTHEST))
+
+        # Each total's term is c (1 + o e^b) - d q(b), where q is the probability of the other arm.
+        scale = np.array([model.sign, 1, -model.sign, 1]) / fit.masses.repeat(2)
+        c, d = (
+            rows.weighted(f / weight) * scale[:, None],
+            rows.weighted(rows.times(model.duals) * side) * scale[:, None],
+        )
+        values, slopes = (
+            (c * weight - d * miss) @ rows.copies,
+            rows.totals((c * odds - d * variance) * side * rows.copies),
+        )
+        odds_ends, miss_ends = (odds / growth, odds * growth), (odds / (odds + growth), 1 - 1 / (1 + odds * growth))
+
+        def ends(c: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            """The lowest and highest value of a term, and of its second derivative."""
+            own, dual = [c * end for end in odds_ends], [-d * end for end in miss_ends]
+            least, most = np.minimum(*own), np.maximum(*own)
+            bend, doubt = -d * variance * (1 - 2 * miss), np.abs(d) * variance * (growth - 1)
+            return (
+                c + least + np.minimum(*dual),
+                c + most + np.maximum(*dual),
+                least + bend - doubt,
+                most + bend + doubt,
+            )
+
+        def sizes(total: int) -> tuple[np.ndarray, np.ndarray]:
+            low, high, least_bend, most_bend = ends(c[total], d[total])
+            return np.maximum(-low, high), np.maximum(-least_bend, most_bend)
+
+        _, highest, least_bend, _ = ends(c[0] + c[2], d[0] + d[2])
+        (first, first_bend), (treated, treated_bend), (second, second_bend), (control, control_bend) = map(
+            sizes, range(4)
+        )
+        return _OnBall(
+            TopSums.of(highest, rows.copies),
+            TopSums.of(first + second, rows.copies),
+            TopSums.of(treated, rows.copies),
+            TopSums.of(control, rows.copies),
+            values,
+            slopes,
+            np.array([rows.gram(rows.copies * bend) for bend in (-least_bend, np.maximum(treated_bend, control_bend))]),
+            float(rows.copies @ ((first_bend + second_bend) * norms**2)),
+            float(too_far),
+        )
+
+
+def lower_bound(problem: Problem, threshold: float, high: int) -> int:
+    """At most `high`. Takes two passes."""
+    fit, ipw = problem.before, problem.estimator
+    assert isinstance(fit, IpwFit) and isinstance(ipw, Ipw) and fit.sums is not None
+    ridge = ipw.ridge(fit.basis)
+    axes = whitener(fit.gram + ridge)
+    if is_separated(fit.sums) or not is_well_conditioned(fit.gram + ridge, axes):
+        return 1
+    inverse = axes @ axes.T
+    model = _Model(fit, axes, inverse, -fit.sums.slopes @ inverse, math.copysign(1, fit.effect - threshold))
+    (sums,) = measure_all(problem, [_Confine(model)], "confining the propensity model")
+    spectrum = [np.linalg.eigvalsh(axes.T @ gram @ axes) for gram in (sums.hessian + ridge, sums.bend)]
+    miss = float(np.linalg.norm((sums.score - ridge @ fit.theta) @ axes))
+
+    def radius(k: int) -> float:
+        """The least R at which the loss rises outward whichever k rows go. It solves R (room - R bend) = pull."""
+        room, bend = spectrum[0][0] - MARGIN - sums.leverages(k), spectrum[1][-1] / 2
+        pull = (miss + sums.pulls(k)) * (1 + MARGIN) + 1e-9
+        left = room**2 - 4 * bend * pull
+        return 2 * pull / (room + math.sqrt(left)) if room > 0 and left > 0 else math.inf
+
+    gap = abs(fit.effect - threshold) * (1 - 1e-9) - 64 * fit.rounding
+
+    def seems_possible(k: int) -> bool:
+        reach = radius(k) * sums.gains.others(k)[0] / max(sums.gains(k), 1e-300)
+        return not reach < 2 or sums.gains(k) * math.exp(INFLATION * reach) >= gap
+
+    low, top, size = 1, high, first_size(seems_possible, high)
+    for _ in range(ROUNDS_IN_MEMORY if passes_are_free(problem) else ROUNDS[problem.options.bound]):
+        size = min(size, first_size(lambda k: radius(k) == math.inf, high) - 1)
+        if size < low or problem.out_of_time():
+            break
+        tried = float(np.float32(radius(size) * (1 + 1e-6)))
+        (found,) = measure_all(problem, [_BoundOnBall(model, tried)], "proving the lower bound")
+        low = max(low, first_size(_Reach(model, ridge, tried, found, gap), size + 1))
+        top = size if low <= size else top
+        size = (low + top) // 2 if low > size or low + 1 < top else 0
+    return low
+
+
+class _Reach:
+    """Whether k deletions may move the effect by the gap, with a propensity model in the ball."""
+
+    def __init__(self, model: _Model, ridge: np.ndarray, radius: float, found: _OnBall, gap: float) -> None:
+        axes, fit = model.axes, model.fit
+        scale = np.array([model.sign, 1, -model.sign, 1]) / fit.masses.repeat(2)
+        penalties = (model.duals * scale[:, None]) @ ridge
+        centre = found.values + penalties @ fit.theta - [0, 1, 0, 1]
+        off = np.abs(centre) + radius * np.linalg.norm((penalties - found.slopes) @ axes, axis=1)
+        bend, mass_bend = (max(np.linalg.eigvalsh(axes.T @ gram @ axes)[-1], 0) * radius**2 / 2 for gram in found.bends)
+        self.found, self.gap = found, gap
+        self.effect, self.mass = off[0] + off[2] + bend, max(off[1], off[3]) + mass_bend
+        self.sizes = off[0] + off[2] + found.size_bend * radius**2 / 2
+
+    def __call__(self, k: int) -> bool:
+        found = self.found
+        masses = self.mass + max(found.treated(k), found.control(k))
+        if found.too_far or not masses < 1:
+            return True
+        reach = self.effect + found.effect(k) + masses / (1 - masses) * (self.sizes + found.sizes(k))
+        return not reach * (1 + MARGIN) < self.gap
