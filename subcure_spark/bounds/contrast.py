@@ -3,6 +3,7 @@
 Leaving `wild` rows out of RSS(plus) only lowers it, so the proof may do that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +48,12 @@ class Contrast:
             wild[find(self.wild, rows.cell)[0]] = True
         return wild
 
+    def beside(self, columns: Sequence[int], gram: np.ndarray) -> "Contrast":
+        """With axes for what is left of the confounders once these independent columns are partialled out."""
+        taken = self.axes.T @ gram[:, list(columns)]
+        axes = self.axes @ np.linalg.qr(taken, mode="complete")[0][:, len(columns) :]
+        return replace(self, axes=_steadied(axes, gram) if axes.shape[1] else axes)
+
     def without(self, wild: Rows, core_gram: np.ndarray) -> "Contrast":
         """Refit plus on the other rows, whose Gram matrix is given. `wild` must be in hash order."""
         axes, mixes = _steady_axes(confounders_of(core_gram, self.basis)), self.mixes.copy()
@@ -56,8 +63,11 @@ class Contrast:
 
 
 def _steady_axes(gram: np.ndarray) -> np.ndarray:
-    """A whitener whose axes do not turn or flip with rounding noise, so the proof ignores the order of the rows."""
-    basis = whitener(gram)
+    return _steadied(whitener(gram), gram)
+
+
+def _steadied(basis: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """Axes that do not turn or flip with rounding noise, so the proof ignores the order of the rows."""
     uneven = np.sqrt(gram.diagonal().clip(0)) * (1 + np.sin(np.arange(1, len(gram) + 1)) / 100)
     scaled = basis * uneven[:, None]
     turn = np.linalg.svd(scaled, full_matrices=False)[2].T

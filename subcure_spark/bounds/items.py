@@ -1,5 +1,6 @@
 """What each row can contribute to a deletion, exactly for the leading rows and rounded up for the others."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,6 +54,13 @@ class Measurements:
     counts: np.ndarray
     totals: Totals
 
+    @staticmethod
+    def total(parts: Sequence["Measurements"]) -> "Measurements":
+        bins = np.concatenate([part.bins for part in parts])
+        positions, counts = tally(bins, np.concatenate([part.counts for part in parts]))
+        exact = concatenate([part.exact for part in parts]).collapsed()
+        return Measurements(exact, bins[positions], counts, add([part.totals for part in parts]))
+
 
 @dataclass(frozen=True)
 class Thresholds:
@@ -103,13 +111,6 @@ def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Mea
     return Measurements(rows.where(exact).collapsed(), bins[positions], counts, totals)
 
 
-def merge(parts: list[Measurements]) -> Measurements:
-    bins = np.concatenate([part.bins for part in parts])
-    positions, counts = tally(bins, np.concatenate([part.counts for part in parts]))
-    exact = concatenate([part.exact for part in parts]).collapsed()
-    return Measurements(exact, bins[positions], counts, add([part.totals for part in parts]))
-
-
 def rounded_up(measures: np.ndarray, thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:
     """Few columns of gain, length and leverage that cover these, and how many each stands for."""
     bins, counts = np.unique(_bins(measures / thresholds.units), return_counts=True)
@@ -137,15 +138,20 @@ def _edges(bins: np.ndarray) -> np.ndarray:
     return np.array(bits).view(np.float32).astype(float)
 
 
-def items_of(contrast: Contrast, measured: Measurements, thresholds: Thresholds | None) -> Items | None:
-    """None if the table does not bear the contrast out, or is too ill-conditioned for a proof."""
+def items_of(
+    contrast: Contrast, measured: Measurements, thresholds: Thresholds | None, beside: int = 0
+) -> Items | None:
+    """None if the table does not bear the contrast out, or is too ill-conditioned for a proof.
+
+    `beside` counts the directions that the contrast's axes leave to the caller.
+    """
     gram, cross, squares = measured.totals
     if is_strained(gram, contrast.basis):  # the axes may lack a real direction
         return None
     basis, gram = contrast.axes, confounders_of(gram, contrast.basis)
     rounding = ROUNDING * float(np.einsum("i,ij,ij->", gram.diagonal(), basis, basis))
     distortion = float(np.linalg.norm(basis.T @ gram @ basis - np.eye(basis.shape[1]))) + rounding
-    if whitener(gram).shape[1] != basis.shape[1] or not distortion < 0.01:
+    if whitener(gram).shape[1] != basis.shape[1] + beside or not distortion < 0.01:
         return None
     gain, length, leverage, plus, _ = _measures(contrast, measured.exact)
     values = np.stack([gain, length, leverage])

@@ -12,7 +12,7 @@ from subcure_spark.bounds.bumps import ROUNDING, Bumps, highest_points, highest_
 from subcure_spark.bounds.cross_product import CrossProduct, balance_of, plus_and_minus
 from subcure_spark.bounds.measuring import measure_all, passes_are_free
 from subcure_spark.bounds.strata import Strata
-from subcure_spark.bounds.stratum_losses import Leverages, fewest_to_pass, stratum_totals
+from subcure_spark.bounds.stratum_losses import Losses, recentring_charges
 from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.rows import Rows
 from subcure_spark.problem.statement import Problem
@@ -28,14 +28,13 @@ class _Survey(NamedTuple):
     gains: TopSums  # of w u v, with the squares of u and v
     products: np.ndarray  # of u and v
     overlaps: np.ndarray
-    leverages: Leverages
+    leverages: Losses
 
 
 @dataclass(frozen=True)
 class _Surveying:
     product: CrossProduct
     strata: Strata
-    heaviest: float
 
     def __call__(self, rows: Rows) -> _Survey:
         rows, strata = self.product.basis(rows), self.strata
@@ -44,7 +43,7 @@ class _Surveying:
             TopSums.of(rows.weighted(u * v), rows.copies, *rows.weighted(both**2)),
             (both * rows.mass) @ both.T,
             strata.overlaps(rows, both),
-            Leverages.of(rows, strata.places(rows), strata.shared, strata.leverage(rows), self.heaviest),
+            Losses.of(rows, strata.places(rows), strata.shared, strata.leverage(rows)),
         )
 
 
@@ -70,7 +69,6 @@ class _Pricing:
     product: CrossProduct
     refitted: CrossProduct
     strata: Strata
-    heaviest: float
     trial: _Trial
 
     def __call__(self, raw: Rows) -> _BumpSums:
@@ -93,9 +91,7 @@ class _Pricing:
         """In most small strata no deletion can pay its price, so the highest point is at the mean of all rows."""
         places = bumps.places
         squares = bumps.weight * (bumps.centre - _means(places, bumps.centre, rows.mass)) ** 2
-        totals = stratum_totals(rows, places, squares, 0)
-        charges = np.maximum(2 * squares, (totals[3] / fewest_to_pass(totals, 1 / 2, self.heaviest))[places])
-        doubtful = np.bincount(places, charges > bumps.height, totals.shape[1])[places] > 0
+        doubtful = np.bincount(places, squares + recentring_charges(rows, places, squares) > bumps.height)[places] > 0
         settled = (rows.copies * (is_whole & ~doubtful)) @ (bumps.height - squares)
         return float(settled) + highest_points_of(bumps.where(is_whole & doubtful))
 
@@ -110,13 +106,11 @@ def lower_bound(
     problem: Problem, product: CrossProduct, refitted: CrossProduct, strata: Strata, low: int, high: int
 ) -> int:
     """Between `low`, which is known, and `high`."""
-    weights = problem.encoding.weights
-    heaviest = 1.0 if weights is None else problem.profile.extremes[weights.name][1] / weights.centre
-    (survey,) = measure_all(problem, [_Surveying(product, strata, heaviest)], "ranking the rows for the proof")
+    (survey,) = measure_all(problem, [_Surveying(product, strata)], "ranking the rows for the proof")
 
     @cache
     def lost(size: int) -> float:
-        return float(np.float32(survey.leverages.most_lost(size, heaviest) * (1 + 2 * SLACK)))
+        return float(np.float32(survey.leverages(size) * (1 + 2 * SLACK)))
 
     def proven(trial: _Trial, sums: _BumpSums) -> float:
         """How many rows must go if no more than the trial's size do."""
@@ -132,7 +126,7 @@ def lower_bound(
     step = FIRST_STEP
     for _ in range(rounds):
         trials = [trial for trial in _around(best, step, passes_are_free(problem)) if trial not in tried]
-        kernels = [_Pricing(product, refitted, strata, heaviest, trial) for trial in trials]
+        kernels = [_Pricing(product, refitted, strata, trial) for trial in trials]
         tried |= zip(trials, map(proven, trials, measure_all(problem, kernels, "pricing the rows")), strict=True)
         low = max(low, *(min(trial.size + 1, math.ceil(max(value, 0) - 1e-6)) for trial, value in tried.items()))
         leader = max((trial for trial in tried if trial.size == best.size), key=lambda trial: round(tried[trial], 3))

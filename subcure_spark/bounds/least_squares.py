@@ -8,7 +8,7 @@ import numpy as np
 
 from subcure_spark.bounds.contrast import Contrast, balances
 from subcure_spark.bounds.cross_product import CrossProduct, confounders_of
-from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Thresholds, items_of, merge, record
+from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Thresholds, items_of, record
 from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
 from subcure_spark.bounds.prover import Prover
@@ -43,7 +43,7 @@ class _MeasureRows:
         return record(self.contrast, self.contrast.basis(block.derive(self.encoding)), self.thresholds)
 
     def merge(self, parts: list[Measurements]) -> Measurements:
-        return merge(parts)
+        return Measurements.total(parts)
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,10 @@ class _Leverage:
 def lower_bound(problem: Problem, product: CrossProduct, high: int) -> int:
     """At most `high`, the size of a known repair or one more than the largest allowed. Takes up to two passes."""
     gram = problem.before.gram
-    contrasts = _contrasts(problem, product, product.basis(problem.sample), gram, high)
+    contrasts = contrasts_of(problem, product, product.basis(problem.sample), gram, high)
     if (cells := _all_cells(problem, contrasts[0])) is None:
-        return _best_proof(problem, _streamed(problem, contrasts, gram, high), high)
-    return _best_proof(problem, _in_memory(problem, contrasts, cells, high), high)
+        return best_proof(problem, _streamed(problem, contrasts, gram, high), high)
+    return _best_in_memory(problem, contrasts, cells, high)
 
 
 def with_dummies(problem: Problem, product: CrossProduct, high: int) -> int:
@@ -76,11 +76,11 @@ def with_dummies(problem: Problem, product: CrossProduct, high: int) -> int:
     cells = cells.with_columns(codes=codes, width=int(starts[-1]))
     mixes = np.pad(product.mixes, ((0, 0), (0, starts[-1] - starts[0])))
     product = CrossProduct(mixes, replace(product.basis.plain(), width=cells.width))
-    contrasts = _contrasts(problem, product, cells, cells.gram(cells.mass), high)
-    return _best_proof(problem, _in_memory(problem, contrasts, cells, high), high)
+    contrasts = contrasts_of(problem, product, cells, cells.gram(cells.mass), high)
+    return _best_in_memory(problem, contrasts, cells, high)
 
 
-def _contrasts(problem: Problem, product: CrossProduct, sample: Rows, gram: np.ndarray, high: int) -> list[Contrast]:
+def contrasts_of(problem: Problem, product: CrossProduct, sample: Rows, gram: np.ndarray, high: int) -> list[Contrast]:
     leaders = max(round(high * sample.copies.sum() / problem.rows), min(high, 10))
     return [Contrast.of(product, gram, balance) for balance in balances(product, sample, leaders)]
 
@@ -95,7 +95,7 @@ def _all_cells(problem: Problem, contrast: Contrast) -> Rows | None:
     return contrast.basis(problem.table.scan(everything, "collecting for the proof").cells)
 
 
-def _best_proof(problem: Problem, candidates: Iterator[Items], high: int) -> int:
+def best_proof(problem: Problem, candidates: Iterator[Items], high: int) -> int:
     effort = problem.options.bound
     low, best = 1, []
     for items in candidates:
@@ -112,7 +112,7 @@ def _best_proof(problem: Problem, candidates: Iterator[Items], high: int) -> int
     return low
 
 
-def _in_memory(problem: Problem, contrasts: list[Contrast], cells: Rows, high: int) -> Iterator[Items]:
+def _best_in_memory(problem: Problem, contrasts: list[Contrast], cells: Rows, high: int) -> int:
     tight = problem.options.bound == "tight"
     crowded = _top_leverage(contrasts[0], cells, high) > ROOMY
     variants = list(contrasts[: 2 if crowded or tight else 1])
@@ -120,16 +120,18 @@ def _in_memory(problem: Problem, contrasts: list[Contrast], cells: Rows, high: i
         for wild in _wild_sets(contrasts[0], cells, cells.gram(cells.mass), problem.rows, high):
             core = cells.gram(cells.mass * ~wild)
             variants += [contrast.without(cells.where(wild), core) for contrast in contrasts]
-    for contrast in variants:
-        if (items := items_of(contrast, record(contrast, cells, None), None)) is None:
-            continue
-        yield items
-        if tight and crowded and cells.weight is None:
-            choices = itertools.product(
-                _largest_columns(cells, contrast), (high // 4, 2 * high, problem.rows), (0.15, 0.4)
-            )
-            absorbed = (absorb(items, contrast, cells, *choice) for choice in choices)
-            yield from (items for items in absorbed if items is not None)
+    columns = _largest_columns(cells, contrasts[0]) if tight and crowded else []
+
+    def candidates(shares: tuple[float | None, ...]) -> Iterator[Items]:
+        for contrast in variants:
+            if (items := items_of(contrast, record(contrast, cells, None), None)) is not None:
+                choices = itertools.product(columns, (high // 4, 2 * high, problem.rows), shares)
+                yield from [items] * (None not in shares)
+                yield from filter(None, (absorb(items, contrast, cells, *choice) for choice in choices))
+
+    low = best_proof(problem, candidates((0.15, 0.4)), high)
+    # A first look cannot tell which of the two ways to charge a category ends higher.
+    return max(low, best_proof(problem, candidates((None,)), high)) if columns and low < high else low
 
 
 def _largest_columns(cells: Rows, contrast: Contrast) -> list[int]:
@@ -137,16 +139,17 @@ def _largest_columns(cells: Rows, contrast: Contrast) -> list[int]:
     return sorted((i for i, size in enumerate(sizes) if size > 2), key=lambda i: -sizes[i])[:2]
 
 
-def _streamed(problem: Problem, contrasts: list[Contrast], gram: np.ndarray, high: int) -> Iterator[Items]:
-    sample = contrasts[0].basis(problem.sample)
+def thresholds_for(problem: Problem, contrast: Contrast, high: int, share: float = 1.0) -> Thresholds:
+    """For a scan that may use this share of the room for exact rows."""
+    width = len(problem.encoding.columns) + 3 * min(contrast.axes.shape[1], MOST_AXES)
+    exact = min(2 * high + 2000, share * EXACT_VALUES[problem.options.bound] / width)
+    rate = problem.profile.sample_rate / len(problem.sample)
+    return Thresholds.of(contrast, contrast.basis(problem.sample), exact * rate, 3 * high / problem.rows + 0.002)
 
+
+def _streamed(problem: Problem, contrasts: list[Contrast], gram: np.ndarray, high: int) -> Iterator[Items]:
     def scan_of(contrast: Contrast, share: float) -> _MeasureRows:
-        width = len(problem.encoding.columns) + 3 * min(contrast.axes.shape[1], MOST_AXES)
-        exact = min(2 * high + 2000, share * EXACT_VALUES[problem.options.bound] / width)
-        rate = problem.profile.sample_rate / len(problem.sample)
-        return _MeasureRows(
-            problem.encoding, contrast, Thresholds.of(contrast, sample, exact * rate, 3 * high / problem.rows + 0.002)
-        )
+        return _MeasureRows(problem.encoding, contrast, thresholds_for(problem, contrast, high, share))
 
     def items(scans: list[_MeasureRows], measurements: list[Measurements]) -> Iterator[Items]:
         found = (

@@ -1,6 +1,6 @@
 """The best bound on reaching a threshold that the proofs for the linear model give."""
 
-from subcure_spark.bounds import lagrangian, least_squares, whole_units
+from subcure_spark.bounds import centred, lagrangian, least_squares, whole_units
 from subcure_spark.bounds.cross_product import CrossProduct, cross_products
 from subcure_spark.bounds.measuring import passes_are_free
 from subcure_spark.bounds.strata import strata_of
@@ -9,6 +9,7 @@ from subcure_spark.estimators.linear.partialling import OlsFit
 from subcure_spark.problem.statement import Problem
 
 CLOSE = 0.98  # of the repair. A bound that is higher is worth no further pass
+FAIR = 0.92  # and above this share of that, the next proof seldom adds anything
 
 
 def lower_bound(problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
@@ -33,6 +34,8 @@ def _to_lose_sign(problem: Problem, fit: OlsFit, product: CrossProduct, refitted
     for strata in strata_of(problem, fit) if low < enough else ():
         if low < enough and not problem.out_of_time():
             low = lagrangian.lower_bound(problem, product, refitted, strata, low, high)
+        if low < FAIR * enough and not problem.out_of_time():
+            low = max(low, centred.lower_bound(problem, product, strata, high))
     if problem.query.fixed_effects and low < enough and not problem.out_of_time():
         low = max(low, least_squares.with_dummies(problem, product, high))
     return low

@@ -15,7 +15,7 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.target import Goal
 
 THRESHOLDS = {"auto": 1, "tight": 3}  # that are tried for a significance goal
-THRESHOLDS_IN_MEMORY = 4
+THRESHOLDS_IN_MEMORY = 3
 TOO_LEVERED = "a few {} could move the model too far for the proofs to follow"
 
 

@@ -4,7 +4,7 @@ A stratum is *shared* if its rows may lie in any block. Those have the places fr
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +42,10 @@ class Strata(ABC):
     @abstractmethod
     def overlaps(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         """Sums whose squares, over all blocks, show how much of each line of `values` the confounders still explain."""
+
+    def spanning_columns(self) -> Sequence[int]:
+        """The columns of Z that the strata's means stand for. Empty unless Z has all the other confounders."""
+        return ()
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,9 @@ class Categories(Strata):
     def overlaps(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         return rows.totals(values * rows.mass) @ self.axes
 
+    def spanning_columns(self) -> Sequence[int]:
+        return self.span
+
 
 @dataclass(frozen=True)
 class Levels(Strata):
@@ -148,6 +155,9 @@ class Levels(Strata):
         size, weighted = self.index.size, values * rows.mass
         by_code = sum(np.array([np.bincount(c, line, size + 1) for line in weighted]) for c in self.index.codes(rows))
         return np.hstack([rows.totals(weighted) @ self.axes, np.asarray(by_code)[:, :size] @ self.code_axes])
+
+    def spanning_columns(self) -> Sequence[int]:
+        return [0] * (len(self.index.keys) == 1)
 
 
 def is_well_conditioned(gram: np.ndarray, axes: np.ndarray) -> bool:

@@ -55,11 +55,6 @@ class TopSums:
         (count, total), (low, high) = self.totals[:2, place], self._edges(place)
         return np.inf if np.isinf(high) else (whole + min(taken * high, total - (count - taken) * low)) * (1 + 1e-12)
 
-    def times(self, factor: float) -> "TopSums":
-        """Of values that are at least this factor times these."""
-        highest = (np.minimum(self.bins + 1, _INFINITE) << _DROPPED_BITS).view(float)
-        return TopSums.of(factor * highest, self.totals[0])
-
     def value_at(self, k: int) -> float:
         """About the k-th value, or the last."""
         return float(self._edges(min(self._last(k)[0], len(self.bins) - 1))[0]) if len(self.bins) else 0.0
