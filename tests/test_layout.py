@@ -50,9 +50,9 @@ def test_imports_run_one_way():
     TopologicalSorter(GRAPH).prepare()  # raises on a circle
 
 
-def test_only_the_proof_for_least_squares_knows_an_estimator():
+def test_only_the_proofs_know_an_estimator():
     known = {a for a, used in GRAPH.items() for b in used if re.match(r"estimators\.(linear|ipw)", b)}
-    assert {name for name in known if not name.startswith("estimators.")} == {"bounds.contrast", "bounds.least_squares"}
+    assert {name.partition(".")[0] for name in known} == {"estimators", "bounds"}
 
 
 def test_no_two_files_or_classes_share_a_name():

@@ -35,6 +35,11 @@ class _Model:
     duals: np.ndarray
     sign: float
 
+    @property
+    def scale(self) -> np.ndarray:
+        """Of the four totals, so that they give each arm's change in mean, and its mass as a share."""
+        return np.array([self.sign, 1, -self.sign, 1]) / self.fit.masses.repeat(2)
+
     def norms(self, rows: Rows) -> np.ndarray:
         return (1 + MARGIN) * np.sqrt(np.maximum(rows.quadratic(self.inverse), 0))
 
@@ -44,6 +49,7 @@ class _Confining(NamedTuple):
     leverages: TopSums
     gains: TopSums  # to first order, with their products with |z|
     score: np.ndarray
+    gram: np.ndarray
     hessian: np.ndarray
     bend: np.ndarray  # the Hessian with each row's |z| as a further weight
 
@@ -62,6 +68,7 @@ class _Confine:
             TopSums.of(rows.weighted(variance) * norms**2, rows.copies),
             TopSums.of(gains, rows.copies, gains * norms),
             rows.totals((rows.mass * surprise)[None])[0],
+            rows.gram(rows.mass),
             rows.gram(rows.mass * variance),
             rows.gram(rows.mass * variance * norms),
         )
@@ -95,7 +102,7 @@ class _BoundOnBall:
         too_far = rows.copies @ ((self.radius * norms > FARTHEST) | (against > FARTHEST))
 
         # Each total's term is c (1 + o e^b) - d q(b), where q is the probability of the other arm.
-        scale = np.array([model.sign, 1, -model.sign, 1]) / fit.masses.repeat(2)
+        scale = model.scale
         c, d = (
             rows.weighted(f / weight) * scale[:, None],
             rows.weighted(rows.times(model.duals) * side) * scale[:, None],
@@ -144,19 +151,22 @@ def lower_bound(problem: Problem, threshold: float, high: int) -> int:
     fit, ipw = problem.before, problem.estimator
     assert isinstance(fit, IpwFit) and isinstance(ipw, Ipw) and fit.sums is not None
     ridge = ipw.ridge(fit.basis)
-    axes = whitener(fit.gram + ridge)
-    if is_separated(fit.sums) or not is_well_conditioned(fit.gram + ridge, axes):
+    hessian = fit.gram if ipw.penalty is None else fit.gram + ridge  # a collinear direction changes no propensity
+    axes = whitener(hessian)
+    if is_separated(fit.sums) or not is_well_conditioned(hessian, axes):
         return 1
     inverse = axes @ axes.T
     model = _Model(fit, axes, inverse, -fit.sums.slopes @ inverse, math.copysign(1, fit.effect - threshold))
     (sums,) = measure_all(problem, [_Confine(model)], "confining the propensity model")
+    if whitener(sums.gram).shape[1] > axes.shape[1]:  # a direction in which no row is in doubt
+        return 1
     spectrum = [np.linalg.eigvalsh(axes.T @ gram @ axes) for gram in (sums.hessian + ridge, sums.bend)]
     miss = float(np.linalg.norm((sums.score - ridge @ fit.theta) @ axes))
 
     def radius(k: int) -> float:
         """The least R at which the loss rises outward whichever k rows go. It solves R (room - R bend) = pull."""
         room, bend = spectrum[0][0] - MARGIN - sums.leverages(k), spectrum[1][-1] / 2
-        pull = (miss + sums.pulls(k)) * (1 + MARGIN) + 1e-9
+        pull = (miss + sums.pulls(k)) * (1 + MARGIN) + MARGIN
         left = room**2 - 4 * bend * pull
         return 2 * pull / (room + math.sqrt(left)) if room > 0 and left > 0 else math.inf
 
@@ -184,7 +194,7 @@ class _Reach:
 
     def __init__(self, model: _Model, ridge: np.ndarray, radius: float, found: _OnBall, gap: float) -> None:
         axes, fit = model.axes, model.fit
-        scale = np.array([model.sign, 1, -model.sign, 1]) / fit.masses.repeat(2)
+        scale = model.scale
         penalties = (model.duals * scale[:, None]) @ ridge
         centre = found.values + penalties @ fit.theta - [0, 1, 0, 1]
         off = np.abs(centre) + radius * np.linalg.norm((penalties - found.slopes) @ axes, axis=1)

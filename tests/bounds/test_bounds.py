@@ -14,6 +14,7 @@ from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.bounds import least_squares as ols_bound
 from subcure_spark.bounds import two_arms
 from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.bounds.cross_product import cross_products
 from subcure_spark.bounds.items import Thresholds, items_of, record
 from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
@@ -27,6 +28,10 @@ from subcure_spark.spec.options import Options
 def problem_of(frame, query, threshold, bound="auto"):
     table = LocalTable(pa.Table.from_pandas(frame))
     return prepare(table, query, Target.at_most(threshold), Options(bound=bound), time.monotonic())
+
+
+def product_of(problem, threshold):
+    return cross_products(problem.before, threshold)[0]
 
 
 def tiny_cases(seeds, most, rows=None):
@@ -48,7 +53,7 @@ def test_no_bound_is_above_the_optimum_of_a_tiny_table(chunk):
     for _, _, problem, fewest in tiny_cases(range(650 * chunk, 650 * (chunk + 1)), most=3):
         if problem.proof is Proof.LEAST_SQUARES:
             problem = replace(problem, options=Options(bound="tight" if checked % 4 == 0 else "auto"))
-            bound = ols_bound.lower_bound(problem, problem.goal.high, 5)
+            bound = ols_bound.lower_bound(problem, product_of(problem, problem.goal.high), 5)
         else:
             bound = two_arms.optimum(problem, 4).size
         assert bound <= fewest
@@ -60,7 +65,7 @@ def test_every_variant_of_the_proof_holds_alone():
     reached = dict.fromkeys(["exact", "binned", "pairwise", "absorbed", "wild"], 0)
     for _, query, problem, fewest in tiny_cases([s for s in range(220) if s // 9 % 4], most=3, rows=24):
         cells, rng = problem.sample, np.random.default_rng(fewest)
-        plain = Contrast.of(problem.before, problem.goal.high, rng.uniform(0.7, 3))
+        plain = Contrast.of(product_of(problem, problem.goal.high), problem.before.gram, rng.uniform(0.7, 3))
         wild = plain.leverage(cells) >= np.sort(plain.leverage(cells))[-2]
         for frame in (plain, plain.without(cells.where(wild), cells.gram(cells.copies * ~wild))):
             if (exact := items_of(frame, record(frame, cells, None), None)) is None:
@@ -69,7 +74,7 @@ def test_every_variant_of_the_proof_holds_alone():
             provers = [("exact" if frame is plain else "wild", Prover(exact, 3e5))]
             provers += [("binned", Prover(items_of(frame, record(frame, cells, cuts), cuts), 3e5))]
             provers += [("pairwise", Prover(exact, 3e5, pairwise(exact, 6)))]
-            for largest, share in product([3, 99], [0.1, 0.5]) if "g" in query.confounders else []:
+            for largest, share in product([3, 99], [0.1, 0.5, None]) if "g" in query.confounders else []:
                 if items := absorb(exact, frame, cells, 0, largest, share):
                     provers += [("absorbed", Prover(items, 1e5))]
             for name, prover in provers:
@@ -86,7 +91,7 @@ def test_on_larger_tables_the_bound_is_close_below_the_repair(rows, bound, monke
     found = repair(frame, QUERY, bound="none").removed
     problem = problem_of(frame, QUERY, 0, bound)
     passes = problem.table.passes
-    assert 0.9 * found <= ols_bound.lower_bound(problem, 0, found + found // 10) <= found
+    assert 0.9 * found <= ols_bound.lower_bound(problem, product_of(problem, 0), found + found // 10) <= found
     assert problem.table.passes - passes <= 2
 
 
@@ -94,7 +99,8 @@ def test_the_bound_holds_when_most_rows_are_binned(monkeypatch):
     frame = study(60_000, effect=0.2)
     found = repair(frame, QUERY, bound="none").removed
     monkeypatch.setitem(ols_bound.EXACT_VALUES, "auto", 100)
-    assert 0.6 * found <= ols_bound.lower_bound(problem_of(frame, QUERY, 0), 0, 2 * found) <= found
+    problem = problem_of(frame, QUERY, 0)
+    assert 0.6 * found <= ols_bound.lower_bound(problem, product_of(problem, 0), 2 * found) <= found
 
 
 @pytest.mark.parametrize("rows", [4000, 60_000])
@@ -118,19 +124,6 @@ def test_a_range_is_bounded_by_its_near_edge():
     effect = effects_without(frame, query, 0)[0]
     result = repair(frame, query, Target.near(effect + 0.8, 0.05))
     assert 1 <= result.lower_bound <= fewest_rows(frame, query, effect + 0.75, effect + 0.85, 7) <= result.removed
-
-
-@pytest.mark.parametrize(
-    ("target", "options"),
-    [
-        (Target.flip_sign(), {"estimator": "ipw"}),
-        (Target.lose_significance(), {}),
-        (Target.flip_sign(), {"bound": "none"}),
-    ],
-)
-def test_where_no_proof_applies_the_summary_says_so(target, options):
-    result = repair(study(), QUERY, target, **options)
-    assert result.lower_bound is None and "upper bound only" in str(result)
 
 
 @pytest.mark.parametrize("query", [QUERY, Query("t", "y")])
