@@ -21,6 +21,10 @@ def alike_by_user(random: np.random.Generator, table: pd.DataFrame) -> np.ndarra
     return normal(random, table) + random.normal(size=USERS)[table.user] / 2
 
 
+def revenue(random: np.random.Generator, table: pd.DataFrame) -> np.ndarray:
+    return random.lognormal(0, 1.2, len(table)) * (random.random(len(table)) < 0.6)
+
+
 def yes_or_no(control: float, treated: float) -> Noise:
     return lambda random, table: random.random(len(table)) < np.where(table.t, treated, control)
 
@@ -72,6 +76,7 @@ CASES = {  # how the table is made, the model, and the options
     "Heavy tails: t with 5 degrees of freedom": ({"noise": lambda r, table: r.standard_t(5, len(table))}, {}, {}),
     "Heavy tails: t with 3 degrees of freedom": ({"noise": lambda r, table: r.standard_t(3, len(table))}, {}, {}),
     "Skewed: lognormal, σ = 1": ({"noise": lambda r, table: r.lognormal(size=len(table))}, {}, {}),
+    "Skewed like revenue: lognormal, σ = 1.2, and 40% zeros": ({"noise": revenue}, {}, {}),
     "Contaminated: 200 rows, 5 too high": ({"noise": wild(200, 5), "z": None}, {}, {}),
     "Contaminated: 40 rows, 20 too high": ({"noise": wild(40, 20), "z": None}, {}, {}),
 }

@@ -111,12 +111,12 @@ def test_a_category_with_a_handful_of_rows_does_not_end_the_proof(rows):
     assert 0.8 * result.removed <= result.lower_bound <= result.removed
 
 
-def test_tight_proves_more_on_a_table_of_small_categories():
+def test_a_table_of_small_categories_is_nearly_proven():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"pair": np.arange(1200) // 6, "t": np.arange(1200) % 2})
     frame["y"] = 0.4 * frame.t + frame.pair % 7 + rng.normal(size=1200)
     plain, tight = (repair(frame, Query("t", "y", ["pair"], categorical=["pair"]), bound=b) for b in ("auto", "tight"))
-    assert plain.lower_bound < 0.4 * tight.removed <= tight.lower_bound <= tight.removed
+    assert 0.95 * plain.removed <= plain.lower_bound <= tight.lower_bound <= tight.removed
 
 
 def test_a_range_is_bounded_by_its_near_edge():

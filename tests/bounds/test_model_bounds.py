@@ -57,7 +57,7 @@ def problem_of(frame, copies, query, target, **options):
 
 
 def cases(seeds, models, copies, cells=12, **options):
-    """Problems with their optimum. Each threshold lies just within reach of some size, where a false bound is likeliest."""
+    """Problems with their optimum. A threshold just within reach of some size makes a false bound likeliest."""
     found = []
     for seed in seeds:
         frame, counts = awkward_cells(seed, cells, copies[seed % len(copies)])

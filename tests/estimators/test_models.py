@@ -89,7 +89,7 @@ TINY = [
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("query", TINY, ids=range(len(TINY)))
-def test_tiny_repairs_match_brute_force_and_claim_no_proof(query, seed):
+def test_tiny_repairs_match_brute_force_and_its_bound(query, seed):
     frame = panel(12, seed, units=3)
     sign = np.sign(dense_effect(frame, query))
     deletions = (list(rows) for size in range(1, 5) for rows in combinations(range(12), size))
@@ -97,7 +97,7 @@ def test_tiny_repairs_match_brute_force_and_claim_no_proof(query, seed):
     found, tried = (repair(frame, query, max_removed=4, method=method) for method in ("auto", "exhaustive"))
     for result in (found, tried):
         assert (result.removed if result.status == "reached" else None) == fewest
-    assert found.lower_bound is None and tried.lower_bound == (fewest or 5)
+    assert (found.lower_bound or 0) <= tried.lower_bound == (fewest or 5)
 
 
 def test_the_shift_of_each_row_is_that_of_a_refit():
@@ -159,7 +159,7 @@ def test_what_cannot_honour_a_role_refuses_it(role, options, words):
         repair(FRAME, replace(PLAIN, **role), **options)
 
 
-def test_only_roles_that_leave_the_effect_alone_keep_the_proof():
+def test_every_model_with_at_most_one_instrument_has_a_bound():
     bounds = {name: repair(FRAME, query).lower_bound for name, query in MODELS.items()}
-    assert bounds.pop("clusters") == repair(FRAME, PLAIN).lower_bound > 1
-    assert set(bounds.values()) == {None}
+    assert bounds["clusters"] == repair(FRAME, PLAIN).lower_bound
+    assert bounds.pop("instruments") is None and min(bounds.values()) > 1
