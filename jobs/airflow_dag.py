@@ -6,6 +6,7 @@ It needs the Apache Spark provider and the connection `spark_default`. SUBCURE_H
 
 import json
 import os
+import re
 from datetime import datetime
 from typing import Any
 
@@ -27,10 +28,16 @@ def submit(task_id: str, job: str, *arguments: str) -> Any:
     )
 
 
+def in_object_storage(folder: str, connection: str) -> ObjectStoragePath:
+    """Airflow takes what stands before an @ for a connection. In Spark's Azure URIs it is the container."""
+    folder = re.sub(r"^(?:abfss?|wasbs?)://([^/@]+)@[^/]+", r"abfs://\1", folder)
+    return ObjectStoragePath(re.sub(r"^s3[an]:", "s3:", folder), conn_id=connection or None)
+
+
 @task.short_circuit
-def repair_was_found(folder: str) -> bool:
+def repair_was_found(folder: str, connection: str) -> bool:
     """A claim that withstands the audit leaves nothing to publish, and that is no failure."""
-    return json.loads((ObjectStoragePath(folder) / "result.json").read_text())["status"] != "not_found"
+    return json.loads((in_object_storage(folder, connection) / "result.json").read_text())["status"] != "not_found"
 
 
 with DAG(
@@ -43,6 +50,7 @@ with DAG(
     params={
         "input": f"{HOME}/out/fertility.parquet",
         "out": f"{HOME}/out/nightly",
+        "storage_connection": "",  # with which Airflow reads a remote `out`. On Azure it names the account
         "id": "id",
         "treatment": "morekids",
         "outcome": "work",
@@ -66,4 +74,4 @@ with DAG(
     sample = submit("sample", "sample", *table, columns, f"--out={RUN}/sample")
     repair = submit("repair", "repair", *table, *question, "{{ params.target }}", *method, *outputs, gate)
     publish = submit("publish", "apply", f"{RUN}/result", "{{ params.input }}", f"--out={RUN}/kept")
-    sample >> repair >> repair_was_found(f"{RUN}/result") >> publish
+    sample >> repair >> repair_was_found(f"{RUN}/result", "{{ params.storage_connection }}") >> publish

@@ -25,7 +25,7 @@ def read_config(path: str, kinds: Sequence[type], with_claims: bool = False) -> 
     except ValueError as problem:
         raise InputError(f"The config file {path} is not valid TOML in UTF-8: {problem}") from None
     values = underscored(table, f"The config file {path}")
-    if (version := values.pop("config_version", CONFIG_VERSION)) != CONFIG_VERSION:
+    if (version := values.pop("config_version", CONFIG_VERSION)) not in (CONFIG_VERSION, str(CONFIG_VERSION)):
         raise InputError(
             f"{path} has config-version {version!r}; this release reads {CONFIG_VERSION}. Upgrade subcure."
         )

@@ -10,7 +10,7 @@ from subcure_spark.spec.names import fold, listing
 _TRUTH = {"true": 1, "yes": 1, "false": 0, "no": 0}
 
 
-def _meaning(value: object) -> Decimal | str:
+def meaning(value: object) -> Decimal | str:
     """The same for 1, 1.0, '1', True and 'Yes'."""
     text = fold(str(value))
     try:
@@ -23,7 +23,7 @@ def _meaning(value: object) -> Decimal | str:
 def matching_levels(values: Collection[Level], given: object) -> list[Level]:
     """Those that are spelled as given, or else those that mean the same."""
     matches = [value for value in values if str(value) == str(given)]
-    return matches or [value for value in values if _meaning(value) == _meaning(given)]
+    return matches or [value for value in values if meaning(value) == meaning(given)]
 
 
 def treated_value(column: str, values: Collection[Level], given: object) -> Level:
@@ -34,14 +34,14 @@ def treated_value(column: str, values: Collection[Level], given: object) -> Leve
             "An effect needs both treated and untreated rows."
         )
     if given is None:
-        meanings = {_meaning(value): value for value in values}
+        meanings = {meaning(value): value for value in values}
         if len(values) == 2 and set(meanings) == {0, 1}:
             return meanings[Decimal(1)]
         raise InputError(
             f"It is unclear which arm of {column!r} is treated: its values are {shown}. "
             "Name the treated one with --treated VALUE; all others are controls."
             + " If it is a dose, add --continuous."
-            * all(isinstance(_meaning(value), Decimal) for value in values)
+            * all(isinstance(meaning(value), Decimal) for value in values)
         )
     matches = matching_levels(values, given)
     if len(matches) != 1:

@@ -16,7 +16,7 @@ from subcure_spark.engine.hashing import checksum, combine, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, InputError, refuse
-from subcure_spark.spec.names import fold, listing
+from subcure_spark.spec.names import fold
 from subcure_spark.spec.query import Query, model_columns, unit_of
 from subcure_spark.spec.roles import columns_by_role
 
@@ -312,20 +312,6 @@ def _lossless(name: str, sample: Block) -> Numeric:
     rounded = fractional or bool(((np.abs(values) > 2**53) & uses_every_bit).any())
     scale = 2.0 ** round(math.log2(column.scale))
     return Numeric(name, column.centre if exact else 0.0, scale, column.centre, rounded, fractional)
-
-
-def label_warnings(profile: Profile) -> list[str]:
-    warnings = []
-    for name, levels in profile.levels.items():
-        spellings: dict[str, list[str]] = {}
-        for level in sorted(level for level in levels if isinstance(level, str)):
-            spellings.setdefault(fold(level), []).append(level)
-        if alike := [listing(group) for group in spellings.values() if len(group) > 1]:
-            warnings.append(
-                f"Column {name!r} has labels that differ only in letter case or spaces ({'; '.join(alike[:3])}). "
-                "They count as different categories."
-            )
-    return warnings
 
 
 class CellDigest:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -32,13 +32,21 @@ T = TypeVar("T")
 MOST_THREADS = 8
 
 
+class Presenting(NamedTuple):
+    """How to give results in the user's kind of frame: the input's rows under a mask, and any small table."""
+
+    rows: Callable[[np.ndarray], Any]
+    frame: Callable[[pa.Table], Any]
+
+
 class LocalTable(Table):
-    """An Arrow table. Where it was made from a pandas `frame`, results are rows of that frame."""
+    """An Arrow table."""
 
     engine = "local"
 
-    def __init__(self, data: pa.Table, frame: Any = None) -> None:
-        self.data, self.frame, self.schema = data, frame, data.schema
+    def __init__(self, data: pa.Table, presenting: Presenting | None = None) -> None:
+        self.data, self.schema = data, data.schema
+        self.presenting = presenting or Presenting(data.filter, lambda small: small)
         self._blocks = [Block.of(data.slice(i, BLOCK_ROWS)) for i in range(0, len(data) or 1, BLOCK_ROWS)]
         self._scanned = self._blocks
 
@@ -74,17 +82,14 @@ class LocalTable(Table):
     def _deleted(self, selection: Selection) -> np.ndarray:
         return within_quota(Marks.joined(list(_mapped(selection, self._blocks))))
 
-    def _rows(self, mask: np.ndarray) -> Any:
-        return self.data.filter(mask) if self.frame is None else self.frame.iloc[np.flatnonzero(mask)].copy()
-
     def frame_of(self, data: pa.Table) -> Any:
-        return data if self.frame is None else data.to_pandas()
+        return self.presenting.frame(data)
 
     def removed(self, selection: Selection) -> Any:
-        return self._rows(self._deleted(selection))
+        return self.presenting.rows(self._deleted(selection))
 
     def kept(self, selection: Selection) -> Any:
-        return self._rows(~self._deleted(selection))
+        return self.presenting.rows(~self._deleted(selection))
 
     def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
         yield self.data.filter(self._deleted(selection) == removed)

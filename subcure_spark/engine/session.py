@@ -46,7 +46,7 @@ def spark_session(catalog: bool = False) -> "SparkSession":
     if "SPARK_REMOTE" in os.environ:
         _started.append(builder.getOrCreate())
     elif "PYSPARK_GATEWAY_PORT" in os.environ:
-        return _submitted_session()
+        return _submitted_session(catalog)
     else:
         builder = builder.config(map=_LAPTOP | _laptop_memory())
         _started.append(_launch(builder.enableHiveSupport() if catalog else builder))
@@ -66,8 +66,12 @@ def runs_here(session: "SparkSession") -> bool:
     )
 
 
-def _submitted_session() -> "SparkSession":
-    """Under spark-submit the settings are the user's. Only the log level gets a default."""
+def ends_with_this_run(session: "SparkSession") -> bool:
+    return ".connect." not in type(session).__module__ and any(session is own for own in _started)
+
+
+def _submitted_session(catalog: bool) -> "SparkSession":
+    """Under spark-submit the settings are the user's. Only the log level and the catalog get a default."""
     from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
@@ -76,6 +80,10 @@ def _submitted_session() -> "SparkSession":
     builder = SparkSession.builder
     if not borrowed and not SparkConf().contains("spark.log.level"):
         builder = builder.config("spark.log.level", "ERROR")
+    # In cluster mode, a metastore that nobody configured would lie in a folder that ends with the job.
+    unset = not SparkConf().contains("spark.sql.catalogImplementation")
+    if catalog and unset and not borrowed and SparkConf().get("spark.submit.deployMode", "client") == "client":
+        builder = builder.enableHiveSupport()
     session = builder.getOrCreate()
     if not borrowed:
         _started.append(session)

@@ -20,7 +20,9 @@ from pyspark.sql.types import LongType, StructField, StructType
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import from_bytes
 from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Parts, Selection, Table, merge_all
-from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped
+from subcure_spark.engine.shipping import map_tasks
+from subcure_spark.engine.spark_arrow import arrow_schema, arrow_type, frame_from_arrow, mapped
+from subcure_spark.engine.spark_errors import computing
 from subcure_spark.engine.spark_tasks import (
     PIECES,
     Reader,
@@ -65,8 +67,11 @@ class SparkTable(Table):
         self.frame, self.where, self.stored_bytes = frame, where, stored_bytes
         self.schema = arrow_schema(frame.schema)
         # Positional names are safe from dots, backticks, letter case and clashes with ours.
-        self._alias = {name: f"c{i}" for i, name in enumerate(frame.columns)}
+        self._alias = {name: f"c{i}" for i, name in enumerate(self.schema.names)}
+        self._as_text = {f"c{i}": field.dataType for i, field in enumerate(frame.schema) if arrow_type(field) is None}
         self._renamed = _with_scope(frame, where).toDF(*self._alias.values(), "inside")
+        for alias in self._as_text:
+            self._renamed = self._renamed.withColumn(alias, F.col(alias).cast("string"))
         self._partitions: int | None = None
         if stored_bytes is not None and stored_bytes <= SMALL_BYTES:
             self._renamed, self._partitions = self._renamed.coalesce(MOST_RESULTS), MOST_RESULTS
@@ -113,8 +118,9 @@ class SparkTable(Table):
     def _pack(self, columns: Collection[str]) -> None:
         names = [name for name in self.schema.names if name in columns]
         rows, read = self._reading(names)
+        cells = map_tasks(rows, pack_partition(read), "cell binary")
         try:
-            self._cached.append(rows.mapInArrow(pack_partition(read), "cell binary").persist(STORAGE))
+            self._cached.append(cells.persist(STORAGE))
             self._held = _Held(self._cached[-1], frozenset(names), self._grouping is not None)
         except Exception as refusal:  # serverless compute has an error class of its own
             reason = (str(refusal).strip().splitlines() or [type(refusal).__name__])[0][:200]
@@ -171,18 +177,19 @@ class SparkTable(Table):
             read = read_rows(names, checksums)
         if self._grouping is None or (held is not None and held.grouped):
             return rows, read
-        pieces = rows.mapInArrow(split_partition(read, self._grouping, names), "part long, piece binary")
+        pieces = map_tasks(rows, split_partition(read, self._grouping, names), "part long, piece binary")
         tasks = max(self._partitions or 0, min(self._grouping.parts, MOST_RESULTS), 1)
         return pieces.repartition(tasks, "part").sortWithinPartitions("part"), read_parts(checksums)
 
     def _scan(self, kernel: Kernel[T]) -> T:
         checksums = Checksums(self._watch.columns, ())
         both, (rows, read) = Both(kernel, checksums), self._reading(kernel.columns)
-        parts = rows.mapInArrow(fold_partition(read, kernel, checksums), PIECES)
+        parts = map_tasks(rows, fold_partition(read, kernel, checksums), PIECES)
         for width in self._merge_widths():
-            parts = parts.repartition(width, "task").mapInArrow(merge_partition(both), PIECES)
+            parts = map_tasks(parts.repartition(width, "task"), merge_partition(both), PIECES)
         counts: list[int] = []
-        merged = merge_all(both, results_in((row.asDict() for row in collected(parts)), counts))
+        with computing(self.where):
+            merged = merge_all(both, results_in((row.asDict() for row in collected(parts)), counts))
         self._partitions = sum(counts)
         result, seen = merged[0] if merged else both(Block.of(self.schema.empty_table()))
         self._watch.compare(seen)
@@ -217,7 +224,7 @@ class SparkTable(Table):
             source, read = self._reading(names)
 
         def marked(wanted: Callable[[np.ndarray], np.ndarray]) -> DataFrame:
-            return source.mapInArrow(mark_partition(read, selection, len(names), wanted), schema)
+            return map_tasks(source, mark_partition(read, selection, len(names), wanted), schema)
 
         rows = marked(lambda quota: quota == (EVERY_COPY if removed else 0))
         if selection.counts_copies:
@@ -231,14 +238,21 @@ class SparkTable(Table):
         return frame_from_arrow(self.session(), data)
 
     def removed(self, selection: Selection) -> DataFrame:
-        return self._side(selection, removed=True).toDF(*self.schema.names)
+        return self._as_given(self._side(selection, removed=True))
 
     def kept(self, selection: Selection) -> DataFrame:
-        return self._side(selection, removed=False).toDF(*self.schema.names)
+        return self._as_given(self._side(selection, removed=False))
+
+    def _as_given(self, rows: DataFrame) -> DataFrame:
+        """With the frame's own names, and its own types where text can be cast back to them."""
+        for alias, kind in self._as_text.items():
+            if kind.typeName() not in ("array", "map", "struct"):
+                rows = rows.withColumn(alias, F.col(alias).cast(kind))
+        return rows.toDF(*self.frame.columns)
 
     def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
         self.announce("fetching the rows to write")
-        pieces = self._side(selection, removed).mapInArrow(serialise_partition, "piece binary")
+        pieces = map_tasks(self._side(selection, removed), serialise_partition, "piece binary")
         yield self.schema.empty_table()
         for row in pieces.toLocalIterator():
             yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)

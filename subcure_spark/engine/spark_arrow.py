@@ -9,9 +9,10 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import StructField, StructType
 
 from subcure_spark.engine.packing import cut, from_bytes, to_bytes
+from subcure_spark.engine.shipping import map_tasks
 from subcure_spark.engine.spark_tasks import Task
-from subcure_spark.engine.values import kind_of
-from subcure_spark.errors import InputError
+from subcure_spark.engine.values import COLLATED, kind_of
+from subcure_spark.spec.names import distinct_names
 
 
 def frame_from_arrow(session: SparkSession, data: pa.Table) -> DataFrame:
@@ -36,7 +37,7 @@ def mapped(frame: DataFrame, convert: Task, schema: pa.Schema) -> DataFrame:
         for result in convert(batches):
             yield pa.RecordBatch.from_arrays(result.columns, schema=safe)
 
-    return frame.mapInArrow(task, from_arrow_schema(safe, prefer_timestamp_ntz=True)).toDF(*schema.names)
+    return map_tasks(frame, task, from_arrow_schema(safe, prefer_timestamp_ntz=True)).toDF(*schema.names)
 
 
 def _spark_friendly(data_type: pa.DataType) -> pa.DataType:
@@ -48,15 +49,19 @@ def _spark_friendly(data_type: pa.DataType) -> pa.DataType:
 
 
 def arrow_schema(schema: StructType) -> pa.Schema:
-    return pa.schema([(field.name, _arrow_type(field)) for field in schema])
+    """Names are made distinct. A column that Spark cannot hand to Python is text, as it travels as that."""
+    fields = zip(distinct_names(schema.names), schema, strict=True)
+    return pa.schema([pa.field(name, arrow_type(f) or pa.string(), metadata=_marks(f)) for name, f in fields])
 
 
-def _arrow_type(field: StructField) -> pa.DataType:
+def arrow_type(field: StructField) -> pa.DataType | None:
     zone = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}  # newer Sparks
     try:
-        return to_arrow_type(field.dataType, **zone)  # type: ignore[arg-type]
-    except TypeError as problem:
-        raise InputError(
-            f"Column {field.name!r} has the type {field.dataType.simpleString()}, which this Spark version "
-            "cannot hand to Python. Drop the column or cast it."
-        ) from problem
+        found = to_arrow_type(field.dataType, **zone)  # type: ignore[arg-type]
+    except (TypeError, NotImplementedError):
+        return None
+    return None if "interval" in str(found) or "struct<>" in str(found) else found
+
+
+def _marks(field: StructField) -> dict[bytes, bytes] | None:
+    return {COLLATED: b""} if getattr(field.dataType, "collation", "UTF8_BINARY") != "UTF8_BINARY" else None

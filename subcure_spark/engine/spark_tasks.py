@@ -15,6 +15,7 @@ from pyspark import TaskContext
 
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import blocks_of, compact, from_bytes, from_cells, to_bytes, to_cells
+from subcure_spark.engine.portable import loads
 from subcure_spark.engine.scan import SPREAD, Block, Both, Kernel, Parts, Selection, by_part, merge_all
 from subcure_spark.engine.values import decoded
 from subcure_spark.engine.watch import Checksums, Seen
@@ -89,7 +90,7 @@ def pack(value: Any) -> bytes:
 
 def unpack(part: Any) -> Any:
     """A task's result. A kernel's own error travels as a result, so that Spark neither retries nor wraps it."""
-    value = pickle.loads(part)
+    value = loads(part)
     if isinstance(value, SubcureError):
         raise value
     return value

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 Level = Any  # a category as Python holds it: text, a number, a boolean or a date
 Kind = Literal["number", "boolean", "text", "time", "other"]
+COLLATED = b"collated"  # in the metadata of a text field that Spark does not compare byte by byte
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 

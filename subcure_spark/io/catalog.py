@@ -1,66 +1,113 @@
-"""Catalog tables, in and out."""
+"""Catalog tables: what a name stands for, and how to read one version of it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
-from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
 
+from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import InputError
-from subcure_spark.io.places import refuse_overlap
-from subcure_spark.version import TOOL
+from subcure_spark.io.places import NAME_PART, TABLE, name_parts
 
-_PART = r"(?:\w+|`(?:[^`]|``)+`)"
-_WRITER = "subcure.writer"
+SESSION_CATALOG = "spark_catalog"
+_LATEST = {
+    "delta": "DESCRIBE HISTORY {} LIMIT 1",
+    "iceberg": "SELECT snapshot_id AS version FROM {}.refs WHERE name = 'main'",
+}
 
 
 def checked(name: str) -> str:
     """Names go into SQL, so nothing else may pass for one."""
-    if not re.fullmatch(rf"{_PART}(\.{_PART})*", name):
+    if not re.fullmatch(rf"{NAME_PART}(\.{NAME_PART})*", name):
         raise InputError(
             f"{name!r} is not a table name. Write catalog.schema.table, with `backticks` around odd parts."
         )
     return name
 
 
-def read_table(session: SparkSession, name: str) -> DataFrame:
+def quoted(*parts: str) -> str:
+    return ".".join(
+        part if re.fullmatch(r"[A-Za-z_]\w*", part, re.ASCII) else f"`{part.replace('`', '``')}`" for part in parts
+    )
+
+
+@contextmanager
+def explaining(failure: str) -> Iterator[None]:
     try:
-        frame = session.table(checked(name))
+        yield
+    except Exception as problem:
+        if not is_spark_error(problem):
+            raise
+        raise InputError(f"{failure} {reason(problem)}") from None
+
+
+def full_name(session: SparkSession, name: str) -> list[str]:
+    """Catalog, schema and table, by Spark's rules. The table need not exist."""
+    parts, current = name_parts(checked(name)), session.catalog.currentCatalog()
+    if len(parts) == 1:
+        return [current, *name_parts(session.catalog.currentDatabase()), *parts]
+    is_catalog = parts[0].lower() in (SESSION_CATALOG, current.lower()) or len(parts) > 2
+    return parts if is_catalog or session.conf.get(f"spark.sql.catalog.{parts[0]}", None) else [current, *parts]
+
+
+@dataclass(frozen=True)
+class CatalogEntry:
+    """A table that exists, as its catalog describes it."""
+
+    parts: tuple[str, ...]
+    location: str | None
+    provider: str
+    is_view: bool
+
+    @classmethod
+    def of(cls, session: SparkSession, name: str) -> "CatalogEntry":
+        parts = full_name(session, name)
+        if "." in name and name_parts(name)[0].lower() == "delta" and "/" in parts[-1]:  # a table named by its path
+            return cls(tuple(parts), parts[-1], "delta", False)
+        lines = [(row[0], row[1]) for row in session.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()]
+        headings = [i for i, (key, _) in enumerate(lines) if key == "# Detailed Table Information"]
+        details = dict(lines[headings[0] :]) if headings else {}  # a temporary view has none
+        if details.get("Name"):  # newer catalogs give the resolved name
+            named = name_parts(details["Name"])
+            parts = named if len(named) == len(parts) else parts
+        is_view = not headings or "VIEW" in details.get("Type", "").upper() or "View Text" in details
+        return cls(tuple(parts), details.get("Location") or None, details.get("Provider", "").lower(), is_view)
+
+    @property
+    def places(self) -> list[str]:
+        return [TABLE + quoted(*self.parts), *filter(None, [self.location])]
+
+
+def read_table(session: SparkSession, name: str, version: str | None) -> tuple[DataFrame, dict[str, object]]:
+    """The table as of one version where its format has versions, and that version for the record."""
+    with explaining(f"Cannot read the table {checked(name)}. Check its name and the session's catalog."):
+        frame = session.table(name)
         _ = frame.schema
-    except (AnalysisException, ParseException) as problem:
-        reason = str(problem).strip().splitlines()[0]
-        raise InputError(f"Cannot read the table {name}. Check its name and the session's catalog. {reason}") from None
-    return frame
+        provider = CatalogEntry.of(session, name).provider
+    return pinned(frame, name, provider, version)
 
 
-def check_table(session: SparkSession, name: str, overwrite: bool, inputs: list[str]) -> None:
-    refuse_overlap(f"table:{name}", inputs)
-    if not session.catalog.tableExists(checked(name)):
-        return
-    for file in session.table(name).inputFiles()[:1]:
-        refuse_overlap(file.rpartition("/")[0], inputs)
-    properties = {row[0]: row[1] for row in session.sql(f"SHOW TBLPROPERTIES {name}").collect()}
-    if properties.get(_WRITER) != TOOL:
-        raise InputError(
-            f"The table {name} exists and subcure did not write it, so it is never replaced. Choose another name."
-        )
-    if not overwrite:
-        raise InputError(f"The table {name} exists. Add --overwrite to replace it.")
-
-
-def write_table(frame: DataFrame, name: str, verify: Callable[[int], None]) -> None:
-    """Write under another name first, so that the table appears whole. `verify` sees the row count."""
+def pinned(frame: DataFrame, name: str, provider: str, version: str | None) -> tuple[DataFrame, dict[str, object]]:
     session = frame.sparkSession
-    staging = re.sub(r"(`?)$", r"__subcure_staging\1", checked(name), count=1)
+
+    def as_of(wanted: str) -> DataFrame:
+        literal = wanted if wanted.isdecimal() else f"'{wanted}'"  # `ReadOptions` lets no quote through
+        found = session.sql(f"SELECT * FROM {name} VERSION AS OF {literal}")
+        _ = found.schema
+        return found
+
+    if version is not None:
+        with explaining(f"Cannot read version {version} of {name}. --table-version needs a Delta or Iceberg table."):
+            return as_of(version), {"table_version": version}
+    if provider not in _LATEST:
+        return frame, {}
     try:
-        frame.write.mode("overwrite").saveAsTable(staging)
-    except AnalysisException as problem:
-        raise InputError(f"Cannot write the table {name}. {str(problem).strip().splitlines()[0]}") from None
-    try:
-        verify(session.table(staging).count())
-        session.sql(f"ALTER TABLE {staging} SET TBLPROPERTIES ('{_WRITER}' = '{TOOL}')")
-    except BaseException:
-        session.sql(f"DROP TABLE IF EXISTS {staging}")
-        raise
-    session.sql(f"DROP TABLE IF EXISTS {name}")
-    session.sql(f"ALTER TABLE {staging} RENAME TO {name}")
+        with explaining("Spark said:"):
+            latest = session.sql(_LATEST[provider].format(name)).collect()
+            if latest and (found := as_of(str(latest[0]["version"]))).schema == frame.schema:
+                return found, {"table_version": str(latest[0]["version"])}
+        return frame, {"unpinned": "It has no version with its present columns."}
+    except InputError as problem:
+        return frame, {"unpinned": str(problem)}

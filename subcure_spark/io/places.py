@@ -1,5 +1,6 @@
 """Tell paths, URIs and catalog tables apart, and notice when two of them overlap."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,10 +9,16 @@ from urllib.parse import unquote, urlparse
 from subcure_spark.errors import InputError
 
 TABLE = "table:"
+NAME_PART = r"(?:\w+|`(?:[^`]|``)+`)"
+_SAME_STORE = {"s3a": "s3", "s3n": "s3", "abfss": "abfs", "wasb": "abfs", "wasbs": "abfs", "webhdfs": "hdfs"}
 
 
 def table_name(place: str) -> str | None:
     return place.removeprefix(TABLE) if place.startswith(TABLE) else None
+
+
+def name_parts(name: str) -> list[str]:
+    return [part[1:-1].replace("``", "`") if part[0] == "`" else part for part in re.findall(NAME_PART, name)]
 
 
 def local_path(place: str) -> Path | None:
@@ -23,18 +30,43 @@ def local_path(place: str) -> Path | None:
     return Path(place).expanduser().resolve()
 
 
-def _parts(place: str) -> tuple[str, ...]:
-    if (path := local_path(place)) is not None:
-        return ("file", *path.parts)
+def mounted_uri(path: Path) -> str | None:
+    """On Databricks, Spark's name for a path that is only a mount of a volume or of DBFS."""
+    if "DATABRICKS_RUNTIME_VERSION" not in os.environ or path.parts[1:2] not in (("Volumes",), ("dbfs",)):
+        return None
+    return "dbfs:" + path.as_posix().removeprefix("/dbfs")
+
+
+def _parts(place: str) -> tuple[str | None, ...]:
+    """None stands for a host that the URI leaves to Spark's configuration."""
     if (name := table_name(place)) is not None:
-        return (TABLE, name.replace("`", "").lower())
+        return (TABLE, *map(str.lower, name_parts(name)))
+    if (path := local_path(place)) is not None and (place := mounted_uri(path) or "") == "":
+        return ("file", *path.parts)
     uri = urlparse(place)
-    return (uri.scheme.lower(), uri.netloc, *filter(None, unquote(uri.path).split("/")))
+    host = re.sub(r":\d+$|\.(dfs|blob)\.core\..*", "", uri.netloc.lower()) or None
+    steps = os.path.normpath("/" + unquote(uri.path)).replace(os.sep, "/").split("/")
+    return (_SAME_STORE.get(uri.scheme.lower(), uri.scheme.lower()), host, *filter(None, steps))
 
 
 def refuse_overlap(out: str, inputs: Iterable[str], role: str = "the input") -> None:
     written = _parts(out)
     for place in inputs:
-        read = _parts(place)
-        if read[: len(written)] == written[: len(read)]:
+        if all(None in pair or pair[0] == pair[1] for pair in zip(_parts(place), written, strict=False)):
             raise InputError(f"The output {out} overlaps {role} {place}, which must not change. Write somewhere else.")
+
+
+def dataset_folder(file: str) -> str:
+    """For a file that Spark wrote, the folder of its whole table. Any other file stands for itself."""
+    found = re.fullmatch(r"(.*?)(/[^/=]+=[^/]*)*/part-[^/]*", file)
+    return found[1] if found else file
+
+
+def table_around(folder: Path) -> tuple[str, Path] | None:
+    """The format and the root of the table that this folder belongs to, if that keeps a log of its files."""
+    for root in (folder, *folder.parents):
+        if os.path.isdir(root / "_delta_log"):  # noqa: PTH112 - false where one may not look
+            return "Delta", root
+        if os.path.isdir(root / "metadata") and next((root / "metadata").glob("*.metadata.json*"), None):  # noqa: PTH112
+            return "Iceberg", root
+    return None

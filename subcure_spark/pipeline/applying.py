@@ -13,7 +13,7 @@ from subcure_spark.engine.selected import CountSelected
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import DataChangedError, InputError
 from subcure_spark.io.places import table_name
-from subcure_spark.io.read.source import open_source
+from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.export import check_export, export
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
@@ -45,6 +45,8 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
     query = with_unit(_as_asked(record["query"]), settings.get("unit"))
     needs = Needs.of(query, settings["id"])
     saved = record["input"]["options"] if _kind(record["input"]["source"]) == _kind(request.input) else {}
+    if record["input"]["source"] != request.input:
+        saved = saved | {"table_version": None}
     reading = build(
         ReadOptions,
         saved | {key: value for key, value in asdict(reading).items() if value is not None and value is not False},
@@ -70,8 +72,18 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
         if written != total + table.rows_outside() - deleted:
             raise DataChangedError("The table changed while it was being written. Apply the repair to a snapshot.")
 
-    notes = export(request.out, Pieces.of(table, selection, removed=False), source, verify)
+    notes = export(request.out, _kept_as_stored(source, selection), source, verify)
     return "\n".join([f"Wrote {request.out} without {rows(deleted)} of {total:,}.", *source.notes, *notes])
+
+
+def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
+    if source.table.engine == "local":
+        return Pieces(lambda: [source.origin.kept(selection)])
+    if source.restore is None:
+        return Pieces.of(source.table, selection, removed=False)
+    from subcure_spark.engine.spark import SparkTable
+
+    return Pieces.of(SparkTable(source.restore(source.origin.kept(selection))), KeySelection.nothing(), removed=False)
 
 
 def _as_asked(saved: QueryRecord) -> Query:
@@ -104,10 +116,12 @@ def _check_same_rows(table: Table, record: Record, selection: Selection, compare
     digest, matches = table.scan(Both(Fingerprint(compared), CountSelected(selection)), "comparing the data")
     if str(digest) != record["fingerprints"]["input"] or matches < record["removed"]:
         then = record["rows"] + record["rows_excluded"]
+        version = record["input"]["guessed"].get("table_version")
         change = "its values differ" if digest.rows == then else f"it has {rows(digest.rows)}, not {then:,}"
         raise DataChangedError(
             f"This is different data from what the repair was found on: {change}. A repair of rows holds only for "
             "its own data, so run `subcure repair` on this table. If it is the same file, read it with the same flags."
+            + (f" The repair read --table-version {version}." if version else "")
         )
     return digest.rows
 

@@ -9,6 +9,7 @@ from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.history import Run, append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
+from subcure_spark.pipeline.declared import as_declared
 from subcure_spark.pipeline.gates import idle_gates, tripped_gates
 from subcure_spark.pipeline.methods import solve
 from subcure_spark.pipeline.preparing import prepare
@@ -66,7 +67,11 @@ def solved(source: Source, claim: Claim, started: float, orders: Mapping[str, li
     """The result, which is saved if the claim has an `out`."""
     output = claim.output
     try:
-        problem, answer = solve(prepare(source.table, claim.query, claim.target, claim.settings, started, orders))
+        problem, answer = solve(
+            prepare(
+                source.table, as_declared(claim.query, source.guesses), claim.target, claim.settings, started, orders
+            )
+        )
         record = build_record(problem, answer, source, claim.reading)
         record["warnings"] += idle_gates(record, output)
         result = Result(record, problem, answer, source, output.hide_rows)

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import cast
 
-from subcure_spark.design.encoding import label_warnings
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
+from subcure_spark.io.read import account
 from subcure_spark.io.read.source import Source
+from subcure_spark.pipeline.data_checks import arm_notes, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.pipeline.yardstick import typical_removed
@@ -49,7 +50,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     if (expansion := problem.expansion) is not None:
         query["formula"] = expansion.text
     missing = profile.missing if expansion is None else expansion.missing
-    settings = [*problem.options.without_effect(), *label_warnings(profile)]
+    settings = [*problem.options.without_effect(), *account.warnings(source.guesses), *data_warnings(problem)]
     return {
         "format": FORMAT,
         "tool": TOOL,
@@ -89,6 +90,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *source.notes,
             *problem.table.notes,
             *(expansion.notes if expansion else ()),
+            *arm_notes(problem),
             *dropped_notes(problem.encoding, before, after),
             *level_notes(problem.encoding, before, after),
             *answer.notes,

@@ -94,13 +94,13 @@ class Result:
     @cached_property
     def removed_rows(self) -> Any:
         """The rows that the repair deletes, as a frame of the kind that was passed in."""
-        return self._checked_origin().removed(self._answer.selection)
+        return self._source.restored(self._checked_origin().removed(self._answer.selection))
 
     @cached_property
     def kept_rows(self) -> Any:
         """All other rows, including those that were excluded or lie outside `where`."""
         self._checked_origin()
-        return self._source.origin.kept(self._answer.selection)
+        return self._source.restored(self._source.origin.kept(self._answer.selection))
 
     @cached_property
     def removed_units(self) -> Any:

@@ -1,5 +1,6 @@
 """Signs that the removed rows hold data faults: duplicates, a heap at an extreme, a missing-value code."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,9 +16,7 @@ from subcure_spark.report.tallies import Numbers, pooled
 from subcure_spark.results.wording import rows
 
 MOST_CONTENTS = 32_768
-_NINES = [10**digits - step for digits in range(2, 11) for step in (1, 2, 3)]  # 99, 98, 97, 999, ...
-_REPEATS = [int(digit * length) for digit in "78" for length in range(3, 7)]
-CODES = np.array([-1, -9, *(sign * code for code in _NINES + _REPEATS for sign in (1, -1))], float)
+_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([1-8])\1{2,}|-?9{2,}\.9+")  # such as -9, 97, 999, -666 and 999.9
 NOTABLE_SHARE = 0.1  # of the removed rows
 ENRICHED = 3.0  # times the share among the rest
 FEW_VALUES = 10  # a column with no more is a scale, whose ends are meant to be common
@@ -90,9 +89,14 @@ def odd_values(
             yield f"A repeated extreme: {found}. That is its {end} value: a natural limit, a cap or a placeholder."
 
 
+def is_code(value: float) -> bool:
+    """Whether surveys and databases use this number to mean "missing"."""
+    return _CODE.fullmatch(f"{value:.15g}") is not None
+
+
 def _codes(column: Numbers) -> list[float]:
     """Values such as 999 that lie well outside the others, and such as -1 where no other is negative."""
-    suspect = np.isin(column.values, CODES)
+    suspect = np.array([is_code(value) for value in column.values.tolist()], bool)
     if len(others := column.values[~suspect]) < 2:
         return []
     low, high = others[0], others[-1]

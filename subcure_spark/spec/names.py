@@ -31,6 +31,19 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(known, 30)}."
 
 
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """A repeated name gets its position added."""
+    taken, distinct = set(names), {}
+    for position, name in enumerate(names, 1):
+        if name in distinct:
+            name = f"{name}_{position}"
+            while name in taken:
+                name += "_"
+        taken.add(name)
+        distinct[name] = position
+    return list(distinct)
+
+
 def _loose(name: str) -> str:
     return fold(name.replace("_", " "))
 

@@ -19,6 +19,8 @@ class Needs:
     @classmethod
     def of(cls, query: Query, id_column: str | None) -> "Needs":
         pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
+        if query.continuous and query.formula is None:  # a dose is read as numbers are
+            pairs = [(name, "outcome" if reading == "treatment" else reading) for name, reading in pairs]
         if query.formula is not None:
             pairs = [*_formula_needs(check_formula(query)), *(pair for pair in pairs if pair[1] != "treatment")]
         return cls.listed([*pairs, (id_column, "id")])

@@ -1,12 +1,13 @@
 """What a user can say about a file."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.options import option
+from subcure_spark.spec.options import flag, option
 
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -25,7 +26,10 @@ class ReadOptions:
     not_missing: Sequence[str] | None = option(None, "spellings to keep as labels, such as NA")
     keep_totals: bool = option(False, "keep a row whose first cell is 'Total'")
     sheet: str | None = option(None, "the workbook's sheet, by name or by number from 1")
-    stata_codes: bool = option(False, "read a Stata file's numeric codes instead of their value labels")
+    stata_codes: bool = option(False, "read a Stata or SPSS file's numeric codes instead of their value labels")
+    table_version: str | None = option(
+        None, "a Delta table's version, or an Iceberg snapshot, tag or branch", blank=True
+    )
 
     def __post_init__(self) -> None:
         for name, value in self._normalised().items():
@@ -66,14 +70,19 @@ class ReadOptions:
             problems.append(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}.")
         if self.skip_lines is not None and (type(self.skip_lines) is not int or self.skip_lines < 0):
             problems.append(f"--skip-lines must be a whole number from 0, not {self.skip_lines!r}.")
+        if self.table_version is not None and not re.fullmatch(r"[\w./-]+", str(self.table_version), re.ASCII):
+            problems.append(f"--table-version must be a number, a tag or a branch, not {self.table_version!r}.")
         if both := set(self.missing or ()) & set(self.not_missing or ()):
             problems.append(f"{min(both)!r} is in both --missing and --not-missing. Choose one.")
         return problems
 
+    def others_than(self, names: Sequence[str]) -> list[str]:
+        """The flags that were given, but for these."""
+        return [flag(f.name) for f in fields(self) if getattr(self, f.name) is not f.default and f.name not in names]
+
     def allow_only(self, allowed: Sequence[str], what: str) -> None:
         """Refuse options that would have no effect on this kind of input."""
-        given = [f.name for f in fields(self) if getattr(self, f.name) is not f.default]
-        if idle := ["--" + name.replace("_", "-") for name in given if name not in allowed]:
+        if idle := self.others_than(allowed):
             raise InputError(f"{' and '.join(idle)} cannot be used with {what}. Leave the option out.")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from subcure_spark.spec.options import ENGINES, option
 
-INPUT_HELP = "a CSV, TSV, Parquet, Excel or Stata file, a folder, a URI that Spark reads, or table:NAME"
+INPUT_HELP = "a CSV, Parquet, Excel, Stata, SPSS or SAS file, a folder, a URI that Spark reads, or table:NAME"
 
 
 @dataclass(frozen=True)

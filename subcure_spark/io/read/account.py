@@ -8,6 +8,7 @@ from subcure_spark.spec.read_options import SEPARATOR_NAMES
 
 _COUNTED = {
     "empty_rows": "Skipped {count} empty {rows}.",
+    "subheadings": "Skipped {count} {rows} of questions or units below the column names.",
     "note_lines": "Skipped {count} {rows} of notes between or below the data.",
     "repeated_headers": "Skipped {count} {rows} repeating the column names.",
     "totals_rows": "Skipped {count} {rows} of totals. --keep-totals keeps such rows.",
@@ -34,21 +35,47 @@ _BY_COLUMN = {
     "kept_as_text": "Kept {columns} as text; {first_column!r} {first}.",
     "value_labels": "Read the value labels of {columns} as categories. --stata-codes reads the numbers.",
     "value_codes": "Read {columns} as numbers, not value labels; in {first_column!r}, {first}.",
+    "kinds_of_missing": "The file marks kinds of missing value in {columns}; in {first_column!r}, {first}.",
+    "text_as_numbers": "Read the text in {columns} as numbers, with yes or true as 1.",
+    "merged_cells": "Gave each row of a merged cell its value in {columns}.",
+    "workbook_durations": "Read the durations in {columns} as numbers of days.",
     "durations": "Read the durations in {columns} as whole numbers of {every}.",
 }
 
 
-def notes(guesses: Mapping[str, Any]) -> list[str]:
-    sentences = _about_file(guesses)
-    for name, sentence in _COUNTED.items():
-        if count := guesses.get(name):
-            sentences.append(sentence.format(count=f"{count:,}", rows="row" if count == 1 else "rows"))
-    for name, sentence in _BY_COLUMN.items():
-        if details := guesses.get(name):
+_WARNINGS = {
+    "kept_totals": (
+        "The first cell of {count} {rows} looks like that of a total or subtotal. Such rows are analysed as any other. "
+        "If they are sums, delete them. --keep-totals ends this warning."
+    ),
+    "hidden_rows": "The sheet has {count} hidden {rows}, as a filter leaves them. They are analysed as any other.",
+    "percent_format": "{columns} is formatted as a percentage, and is read as stored: 5% is 0.05. So is any target.",
+    "merged_outcome": "{columns} has merged cells, so one value counts for each of several rows.",
+    "unpinned": "Could not hold the table to one version, so a change during the run may end it. {every}",
+    "idle_options": "{every} has no effect on a frame or a catalog table.",
+}
+
+
+def _sentences(templates: Mapping[str, str], guesses: Mapping[str, Any]) -> list[str]:
+    sentences = []
+    for name, sentence in templates.items():
+        if isinstance(details := guesses.get(name), dict):
             first_column, first = next(iter(details.items()))
             every = listing(sorted({item for detail in details.values() for item in _each(detail)}))
             columns = listing(details, 5)
             sentences.append(sentence.format(columns=columns, first_column=first_column, first=first, every=every))
+        elif details:
+            every = " or ".join(f"{item:,}" if isinstance(item, int) else item for item in _each(details))
+            sentences.append(sentence.format(count=every, every=every, rows="row" if details == 1 else "rows"))
+    return sentences
+
+
+def warnings(guesses: Mapping[str, Any]) -> list[str]:
+    return _sentences(_WARNINGS, guesses)
+
+
+def notes(guesses: Mapping[str, Any]) -> list[str]:
+    sentences = _about_file(guesses) + _sentences(_COUNTED | _BY_COLUMN, guesses)
     if merged := guesses.get("merged_labels"):
         old, new = next(iter(next(iter(merged.values())).items()))
         sentences.append(
@@ -64,6 +91,8 @@ def _each(value: Any) -> list[Any]:
 
 def _about_file(guesses: Mapping[str, Any]) -> list[str]:
     sentences = []
+    if "table_version" in guesses:
+        sentences.append(f"Read version {guesses['table_version']} of the table. --table-version chooses another.")
     if "sheet" in guesses:
         sentences.append(f"Read the sheet {listing(_each(guesses['sheet']))}.")
     if guesses.get("encoding", "utf-8") != "utf-8":

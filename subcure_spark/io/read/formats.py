@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_CELL_OPTIONS = ("decimal", "date_order", "skip_lines", "missing", "not_missing", "keep_totals")
+TYPED_OPTIONS = ("decimal", "missing", "not_missing")
+_CELL_OPTIONS = (*TYPED_OPTIONS, "date_order", "skip_lines", "keep_totals")
 
 
 @dataclass(frozen=True)
@@ -16,18 +17,32 @@ class Format:
     reader: str
     description: str  # in messages
     suffixes: Sequence[str]
-    magic: bytes | None  # a file's first bytes
+    magic: Sequence[bytes]  # a file's first bytes
     options: Sequence[str]  # the fields of `ReadOptions` that it honours
     on_executors: bool = False  # otherwise Spark gets it through the driver
 
+    @property
+    def has_cells(self) -> bool:
+        """Whether its reader chooses the columns' types."""
+        return "skip_lines" in self.options
 
+
+_LABELLED = (*TYPED_OPTIONS, "stata_codes")
 FORMATS = {
     "text": Format(
-        "text", "a text file", (".csv", ".tsv", ".tab", ".psv"), None, (*_CELL_OPTIONS, "encoding", "separator"), True
+        "text", "a text file", (".csv", ".tsv", ".tab", ".psv"), (), (*_CELL_OPTIONS, "encoding", "separator"), True
     ),
-    "parquet": Format("parquet", "Parquet, which is taken as stored", (".parquet", ".parq", ".pq"), b"PAR1", (), True),
-    "workbook": Format("workbook", "a workbook", (".xlsx", ".xlsm"), b"PK\x03\x04", (*_CELL_OPTIONS, "sheet")),
-    "stata": Format("stata", "a Stata file, which is taken as stored", (".dta",), b"<stata_dta>", ("stata_codes",)),
+    "parquet": Format("parquet", "Parquet", (".parquet", ".parq", ".pq"), (b"PAR1",), TYPED_OPTIONS, True),
+    "workbook": Format("workbook", "a workbook", (".xlsx", ".xlsm"), (b"PK\x03\x04",), (*_CELL_OPTIONS, "sheet")),
+    "stata": Format("stata", "a Stata file", (".dta",), (b"<stata_dta>",), _LABELLED),
+    "spss": Format("spss_and_sas", "an SPSS file", (".sav", ".zsav"), (b"$FL2", b"$FL3"), (*_LABELLED, "encoding")),
+    "sas": Format(
+        "spss_and_sas",
+        "a SAS file",
+        (".sas7bdat", ".xpt"),
+        (b"HEADER RECORD*******LIB", bytes(12) + b"\xc2\xea\x81\x60"),
+        (*TYPED_OPTIONS, "encoding"),
+    ),
 }
 FORMAT_OF_SUFFIX = {suffix: name for name, known in FORMATS.items() for suffix in known.suffixes}
-FORMAT_OF_MAGIC = {known.magic: name for name, known in FORMATS.items() if known.magic}
+FORMAT_OF_MAGIC = {magic: name for name, known in FORMATS.items() for magic in known.magic}

@@ -18,6 +18,7 @@ from subcure_spark.spec.read_options import ReadOptions
 
 PIECE_ROWS = 131_072
 _TOTAL = r"(?i)\s*((grand|overall) )?(totals?|sum|summe|gesamt|totaal|totale)\s*:?\s*"
+LIKE_A_TOTAL = r"(?i)\s*((.* )?(sub-?|zwischen)?(totals?|summe|totaal|totale)|sum|gesamt|total [(a-z].*)\s*:?\s*"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def inspect_cells(cells: Cells, options: ReadOptions, needs: Needs) -> Inspectio
     for piece in cells.pieces():
         ordinary, totals = split_totals(piece)
         inspection.counts["totals_rows"] += len(totals[0]) if totals else 0
+        inspection.counts["kept_totals"] += pc.sum(matches(ordinary[0], LIKE_A_TOTAL)).as_py() or 0
         for profiles, columns in ((inspection.profiles, ordinary), (inspection.totals, totals)):
             for position, column in enumerate(columns):
                 profiles[position].add(profile_of(column, gaps[position], options.not_missing or ()))

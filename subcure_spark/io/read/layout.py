@@ -5,8 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from subcure_spark.errors import InputError
+from subcure_spark.io.read.labels import USUAL_GAPS
 from subcure_spark.io.read.strings import SPACES
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -14,6 +16,12 @@ from subcure_spark.spec.read_options import ReadOptions
 HEAD_LINES = 200
 _SEPARATORS = "\t;,| "  # on a tie the first wins, since commas also occur inside values
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
+
+_ID_NAME = re.compile(
+    r"(?i:id$|^id|key|index|^n[or]\.?$|num|row|case|name|code|obs|subject|person|user|date|time|year)"
+)
+MOST_SUBHEADINGS = 2
+FEWEST_DATA_ROWS = 5  # that show which columns hold numbers
 
 Row = Sequence[str]
 
@@ -26,6 +34,15 @@ class TextLayout:
     start: int  # lines above the first row
     padded: bool = False  # spaces stand between a separator and a quote
     escaped: bool = False  # a quote inside quotes is written \"
+    subheadings: int = 0  # rows between the header and the data
+
+    @property
+    def facts(self) -> dict[str, object]:
+        return {"separator": self.separator, "skipped_lines": self.skipped} | subheading_facts(self.subheadings)
+
+
+def subheading_facts(count: int) -> dict[str, object]:
+    return {"subheadings": count} if count else {}
 
 
 def clean_name(name: str) -> str:
@@ -59,6 +76,42 @@ def header_index(rows: Sequence[Row], needs: Needs) -> int:
         if best_score[0] == len(needs.names) and i >= first_full:
             break
     return best
+
+
+def subheadings(header: Row, body: Sequence[Row]) -> int:
+    """How many rows below the header describe the columns, as the question texts of a survey's export do.
+
+    Such a row has words in every column whose other cells are numbers.
+    """
+    for count, row in enumerate(body[:MOST_SUBHEADINGS], 1):
+        if _filled(row) and all(cell.startswith('{"ImportId"') for cell in row if cell):  # Qualtrics ends with this
+            return count
+    for count in range(min(MOST_SUBHEADINGS, len(body) - FEWEST_DATA_ROWS), 0, -1):
+        columns = [
+            [row[i].strip(SPACES) if i < len(row) else "" for row in body] for i, name in enumerate(header) if name
+        ]
+        present = [[cell for cell in column[count:] if cell.lower() not in USUAL_GAPS] for column in columns]
+        tops = [
+            c[:count] for c, cells in zip(columns, present, strict=True) if cells and all(map(_NUMBER.fullmatch, cells))
+        ]
+        rows = [row for row in zip(*tops, strict=True) if all(map(_is_heading, row))]
+        if len(tops) > 1 and len(rows) == count and all(len(set(row)) > 1 or row[0] == "Response" for row in rows):
+            return count
+    return 0
+
+
+def _is_heading(cell: str) -> bool:
+    return not re.match(r"[-+<>(#$€£.]*\d|#", cell) and cell.lower() not in (*USUAL_GAPS, "none", "inf", "-inf", "-")
+
+
+def _are_row_names(values: Sequence[str], header: Row, quoted: bool) -> bool:
+    """R gives its row names no heading. Without its quotes, they could be an id beside a last column without one."""
+    are_counted = all(map(str.isdecimal, values)) and all(len(value) < 19 for value in values)
+    in_order = are_counted and all(int(a) < int(b) for a, b in pairwise(values))
+    likely = (
+        (in_order or not any(map(_NUMBER.fullmatch, values))) and not _ID_NAME.search(header[0]) and len(values) > 2
+    )
+    return len(set(values)) == len(values) and (quoted or likely)
 
 
 def check_header(header: Row, needs: Needs, file: str) -> None:
@@ -115,13 +168,15 @@ def _candidate(
     if width == len(header) + 1 and len(full) >= len(body) - 1:
         if not any(row[-1].strip() for row in full):
             header.append("")
-        elif len({row[0] for row in full}) == len(full) and lines[above[index]].startswith('"'):
-            header.insert(0, "")  # R's write.table quotes the names, and gives its row names none
+        elif header and _are_row_names([row[0] for row in full], header, lines[above[index]].startswith('"')):
+            header.insert(0, "")
     while len(header) > width and not header[-1]:
         header.pop()
     agreement = sum(len(row) == len(header) for row in body) / len(body) if body else 1
     padded = separator != " " and any(re.search(f'{re.escape(separator)} +"', line) for line in lines)
-    layout = TextLayout(separator, tuple(header), first + above[index], first + above[index + 1], padded, escaped)
+    extra = subheadings(header, rows[index + 1 :])
+    start = first + above[index + 1 + extra]
+    layout = TextLayout(separator, tuple(header), first + above[index], start, padded, escaped, extra)
     found = needs.found_in(header)
     splits = len(header) > 1 and (separator != " " or found > 1 or options.separator == " ")
     return ((found, round(agreement, 1), len(header)) if splits else (0, 0, 0)), layout

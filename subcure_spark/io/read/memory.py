@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from subcure_spark.io.read.files import Fetch, File
-from subcure_spark.io.read.formats import FORMATS
+from subcure_spark.io.read.formats import FORMATS, TYPED_OPTIONS
 from subcure_spark.io.read.loaded import Account, Loaded
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import Needs
@@ -13,7 +13,10 @@ from subcure_spark.spec.read_options import ReadOptions
 
 
 def check_options(kind: str, options: ReadOptions) -> None:
-    options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
+    if kind == "delta":  # a folder with a log, and no format of a file
+        options.allow_only((*TYPED_OPTIONS, "table_version"), "a Delta table")
+    else:
+        options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
 
 
 def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:

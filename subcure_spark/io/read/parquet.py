@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account, numbers
 from subcure_spark.io.read.files import Fetch, File
@@ -174,7 +175,10 @@ def guesses_of(schemas: Sequence[pa.Schema]) -> dict[str, Any]:
     for field in fields:
         if units[field.name] != _UNIT_NAMES[field.type.unit]:
             raise InputError(f"Column {field.name!r} has different units in different files. Write them with one.")
-    return {"durations": units} if units else {}
+    described = (column for schema in schemas for column in (schema.pandas_metadata or {}).get("columns", ()))
+    categorical = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+    codes = {f.name: True for schema in schemas for f in schema if f.name in categorical and kind_of(f.type) != "text"}
+    return {kind: found for kind, found in {"durations": units, "declared_codes": codes}.items() if found}
 
 
 def stored_schemas(files: Sequence[File], fetch: Fetch) -> list[pa.Schema]:

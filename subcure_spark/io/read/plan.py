@@ -16,6 +16,7 @@ from subcure_spark.io.read.loaded import Account, Rereading
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
+MOST_TOTALS = 0.25  # of the rows. More are a category
 Cell = tuple[int, str]  # a column's position, and a value in it
 Locate = Callable[[set[Cell]], Mapping[Cell, str]]
 
@@ -40,14 +41,16 @@ class Plan:
 
 def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Needs, locate: Locate) -> Plan:
     """`locate` says where some cells are. It is called only to word an error."""
-    if not inspection.counts.pop("rows", 0):
+    if not (rows := inspection.counts.pop("rows", 0)):
         raise InputError(f"{inspection.file!r} has column names but no rows. Export the table again.")
     # A label that occurs more than once in a file is an ordinary category.
     drop_totals = 0 < inspection.counts["totals_rows"] <= files and not options.keep_totals
     if not drop_totals:
-        del inspection.counts["totals_rows"]
+        inspection.counts["kept_totals"] += inspection.counts.pop("totals_rows", 0)
         for profile, of_totals in zip(inspection.profiles, inspection.totals, strict=True):
             profile.add(of_totals)
+    if options.keep_totals or inspection.counts["kept_totals"] > MOST_TOTALS * rows:
+        del inspection.counts["kept_totals"]
     names = _names(inspection, needs)
     roles = needs.roles(list(names.values()))
     habits = habits_of(inspection.profiles, inspection.facts.get("separator", set()))

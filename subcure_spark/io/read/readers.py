@@ -10,8 +10,10 @@ from subcure_spark.io.read.files import (
     HEAD_BYTES,
     content,
     format_of,
+    is_delta_folder,
     is_remote,
     local_files,
+    local_path,
     open_local,
 )
 from subcure_spark.io.read.formats import FORMATS
@@ -32,6 +34,11 @@ def read_local(source: str, options: ReadOptions, needs: Needs) -> Loaded:
     """The table as Arrow, in memory."""
     if is_remote(source):
         raise InputError(f"{source!r} is a remote URI, which only Spark reads. Pass --engine spark.")
+    if is_delta_folder(source):
+        from subcure_spark.io.read.delta import read_delta
+
+        check_options("delta", options)
+        return read_delta(local_path(source).resolve(), options)
     files, ignored = local_files(source)
     kind = format_of(files[0], content(files[0], open_local, HEAD_BYTES))
     check_options(kind, options)

@@ -1,21 +1,23 @@
 """Open whatever the user passed as a table on the right engine."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
 
 from subcure_spark.engine.identity import KeySelection
-from subcure_spark.engine.local import LocalTable
+from subcure_spark.engine.local import LocalTable, Presenting
 from subcure_spark.engine.scan import Table
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import InputError
-from subcure_spark.io.places import local_path, table_name
-from subcure_spark.io.read.loaded import Loaded, Rereading
+from subcure_spark.io.places import dataset_folder, local_path, table_name
+from subcure_spark.io.read import account
+from subcure_spark.io.read.formats import FORMATS, TYPED_OPTIONS
+from subcure_spark.io.read.loaded import Account, Loaded, Rereading
 from subcure_spark.io.read.readers import fits_in_memory, read_local, read_spark
-from subcure_spark.spec.names import listing
+from subcure_spark.io.read.typed import Changes, changed_table, refuse_repeated
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -25,7 +27,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Source:
-    """`table` is scanned. `origin` gives results as frames of the user's kind; it is mostly the same table."""
+    """`table` is scanned. The rows of `origin`, once `restore`d, are frames of the user's own kind and values.
+
+    Mostly the two are the same table. `aliases` are other places that stand for the input.
+    """
 
     table: Table
     origin: Table
@@ -33,13 +38,24 @@ class Source:
     guesses: dict[str, object] = field(default_factory=dict)
     notes: Sequence[str] = ()
     for_needs: Rereading | None = None
+    restore: Callable[[Any], Any] | None = None
+    aliases: Sequence[str] = ()
 
     def on(self, table: Table) -> "Source":
         return replace(self, table=table, origin=table if self.origin is self.table else self.origin)
 
+    def filtered(self, where: str | None) -> "Source":
+        source = self.on(self.table.filtered(where))
+        return source if self.origin is self.table else replace(source, origin=self.origin.filtered(where))
+
+    def restored(self, frame: Any) -> Any:
+        return frame if self.restore is None else self.restore(frame)
+
     def places(self) -> list[str]:
-        """Where the data lies, as far as that is known."""
-        return [*([] if self.place is None else [self.place]), *self.origin.files()]
+        """Where the data lies, as far as that is known. The place that was named comes first."""
+        named, files = [] if self.place is None else [self.place], self.origin.files()
+        is_path = self.place is not None and table_name(self.place) is None
+        return [*named, *self.aliases, *(files if is_path else dict.fromkeys(map(dataset_folder, files)))]
 
     def session(self, catalog: bool = False) -> "SparkSession":
         return self.table.session() or self.origin.session() or spark_session(catalog)
@@ -60,12 +76,12 @@ class Sources:
         engine = _chosen_engine(self.data, engine, where, catalog)
         known = self._opened.setdefault((engine, reading), [])
         for base in known:
-            if account := (base.for_needs(needs) if base.for_needs else (base.guesses, base.notes)):
+            if base.for_needs and (found := base.for_needs(needs)):
                 break
         else:
             known.append(base := open_source(self.data, engine, None, reading, needs, catalog))
-            account, self.first = (base.guesses, base.notes), self.first or base
-        return base.table, replace(base, guesses=account[0], notes=account[1]).on(base.table.filtered(where))
+            found, self.first = (base.guesses, base.notes), self.first or base
+        return base.table, replace(base, guesses=found[0], notes=found[1]).filtered(where)
 
 
 def open_source(
@@ -76,18 +92,18 @@ def open_source(
     if isinstance(data, str | os.PathLike):
         return _open_place(os.fspath(data), engine, where, reading, needs, catalog)
     if _is_spark_frame(data):
-        return _open_spark_frame(cast("DataFrame", data), engine, where)
-    loaded, frame = _in_memory(data, needs)
-    _check_names(loaded.frame.schema.names)
-    table: Table
-    table = origin = LocalTable(loaded.frame, frame)
-    if engine == "spark":
-        session = spark_session(catalog)
-        from subcure_spark.engine.spark import SparkTable
-        from subcure_spark.engine.spark_arrow import frame_from_arrow
+        source = _on_spark(Loaded(data), where, reading, needs)
+        if engine == "local":
+            rows = pa.concat_tables(source.table.stream(KeySelection.nothing(), removed=False))
+            source = replace(source, table=LocalTable(rows))
+    else:
+        from subcure_spark.io.read.frames import read_frame
 
-        table = SparkTable(frame_from_arrow(session, origin.data), None, origin.data.nbytes)
-    return Source(table, origin, None, loaded.guesses, loaded.notes, loaded.for_needs)
+        loaded, presenting = read_frame(data, needs)
+        source = _in_memory(loaded, reading, needs, presenting)
+        if engine == "spark":
+            source = replace(source, table=_copied_to_spark(cast(LocalTable, source.table).data, catalog))
+    return source
 
 
 def _is_spark_frame(data: object) -> bool:
@@ -114,50 +130,85 @@ def _chosen_engine(data: object, engine: str, where: str | None, catalog: bool) 
 def _open_place(
     place: str, engine: str, where: str | None, reading: ReadOptions, needs: Needs, catalog: bool
 ) -> Source:
-    path, name = local_path(place), table_name(place)
-    table: Table
     if engine == "local":
-        loaded = read_local(str(path), reading, needs)
-        _check_names(loaded.frame.schema.names)
-        table = LocalTable(loaded.frame)
-    else:
-        session = spark_session(catalog or name is not None)
-        from subcure_spark.engine.spark import SparkTable
-        from subcure_spark.io.catalog import read_table
+        return replace(_in_memory(read_local(str(local_path(place)), reading, needs), reading, needs), place=place)
+    name = table_name(place)
+    session = spark_session(catalog or name is not None)
+    if name is None:
+        return replace(_on_spark(read_spark(session, place, reading, needs), where, reading, needs), place=place)
+    from subcure_spark.io.catalog import CatalogEntry, read_table
 
-        loaded = read_spark(session, place, reading, needs) if name is None else Loaded(read_table(session, name))
-        _check_names(loaded.frame.columns)
-        table = SparkTable(loaded.frame, where, loaded.stored_bytes)
-    table.passes = loaded.passes
-    return Source(table, table, place, loaded.guesses, loaded.notes, loaded.for_needs)
+    frame, guesses = read_table(session, name, reading.table_version)
+    source = _on_spark(Loaded(frame, guesses, account.notes(guesses)), where, reading, needs)
+    return replace(source, place=place, aliases=CatalogEntry.of(session, name).places)
 
 
-def _open_spark_frame(frame: "DataFrame", engine: str, where: str | None) -> Source:
+def _in_memory(loaded: Loaded, reading: ReadOptions, needs: Needs, presenting: Presenting | None = None) -> Source:
+    stored = data = loaded.frame
+    guesses: dict[str, object] = {}
+    if changes := _changes(loaded, stored.schema, reading, needs):
+        data, guesses = changed_table(stored, changes, reading)
+        presenting = presenting or Presenting(stored.filter, lambda small: small)
+    table = LocalTable(data, presenting)
+    return _accounted(Source(table, table), loaded, guesses, stored.schema, reading, needs)
+
+
+def _on_spark(loaded: Loaded, where: str | None, reading: ReadOptions, needs: Needs) -> Source:
     from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark_arrow import arrow_schema
 
-    _check_names(frame.columns)
-    origin = SparkTable(frame, where)
-    if engine != "local":
-        return Source(origin, origin)
-    return Source(LocalTable(pa.concat_tables(origin.stream(KeySelection.nothing(), removed=False))), origin)
+    frame = cast("DataFrame", loaded.frame)
+    guesses: dict[str, object] = {}
+    refuse_repeated(frame.columns, needs)
+    schema = arrow_schema(frame.schema)
+    if changes := _changes(loaded, schema, reading, needs):
+        from subcure_spark.io.read.spark_typed import changed_frame
 
-
-def _in_memory(data: object, needs: Needs) -> tuple[Loaded, object]:
-    """The table as Arrow, and the frame from which results are taken, if there is one."""
-    if isinstance(data, pa.Table):
-        return Loaded(data), None
-    if isinstance(data, pa.RecordBatch):
-        return Loaded(pa.Table.from_batches([data])), None
-    from subcure_spark.io.read.pandas_frames import arrow_from_pandas, is_pandas
-
-    if not is_pandas(data):
-        kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
-        raise InputError(f"Cannot audit a {kind}. Pass a Spark or pandas DataFrame, an Arrow table, or a path.")
-    _check_names([str(name) for name in data.columns])  # type: ignore[attr-defined]
-    return arrow_from_pandas(data, needs), data
+        seen, whole, restore, guesses = changed_frame(frame, changes, reading)
+        source = Source(SparkTable(seen, where, loaded.stored_bytes), SparkTable(whole, where), restore=restore)
+    else:
+        table = SparkTable(frame, where, loaded.stored_bytes)
+        source = Source(table, table)
+    source.table.passes = loaded.passes + bool(changes and changes.numbers)
+    return _accounted(source, loaded, guesses, schema, reading, needs, frame.columns)
 
 
-def _check_names(names: Sequence[str]) -> None:
-    if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
-        raise InputError(f"More than one column is named {listing(repeated)}. Rename or drop the copies.")
+def _copied_to_spark(data: pa.Table, catalog: bool) -> Table:
+    session = spark_session(catalog)
+    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark_arrow import frame_from_arrow
+
+    return SparkTable(frame_from_arrow(session, data), None, data.nbytes)
+
+
+def _changes(loaded: Loaded, schema: pa.Schema, reading: ReadOptions, needs: Needs) -> Changes | None:
+    """None for a format of text cells, whose reader has chosen the types."""
+    known = FORMATS.get(str(loaded.guesses.get("format")))
+    return None if known and known.has_cells else Changes.of(schema, reading, needs)
+
+
+def _accounted(
+    source: Source,
+    loaded: Loaded,
+    guesses: dict[str, object],
+    schema: pa.Schema,
+    reading: ReadOptions,
+    needs: Needs,
+    names: Sequence[str] = (),
+) -> Source:
+    """With the reader's account, to which `guesses` are added."""
+    usable = (*TYPED_OPTIONS, *["table_version"] * ("table_version" in loaded.guesses))
+    if "format" not in loaded.guesses and (idle := reading.others_than(usable)):
+        guesses = guesses | {"idle_options": idle}
+
+    def extended(found: Account) -> Account:
+        return found[0] | guesses, [*found[1], *account.notes(guesses)]
+
+    def for_needs(other: Needs) -> Account | None:
+        refuse_repeated(names, other)
+        found = loaded.for_needs(other) if loaded.for_needs else (loaded.guesses, loaded.notes)
+        same = _changes(loaded, schema, reading, other) == _changes(loaded, schema, reading, needs)
+        return extended(found) if found and same else None
+
+    whole = extended((loaded.guesses, loaded.notes))
+    return replace(source, guesses=whole[0], notes=whole[1], for_needs=for_needs)

@@ -5,31 +5,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from subcure_spark.engine.spark import collected
+from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.files import File, data_files, delta_table, not_found
+from subcure_spark.io.places import mounted_uri
+from subcure_spark.io.read.files import File, data_files, logged_table, not_found
 
 _LONGEST_HEAD_LINE = 1 << 20
 _GLOB = r"[*?\[\]{}\\]"
 
 
-def is_spark_error(problem: BaseException) -> bool:
-    return isinstance(problem, PySparkException) or type(problem).__name__ == "Py4JJavaError"
-
-
 def is_not_found(problem: BaseException) -> bool:
     marks = ("PATH_NOT_FOUND", "Path does not exist", "FileNotFoundException", "FILE_NOT_EXIST")
     return is_spark_error(problem) and any(mark in str(problem) for mark in marks)
-
-
-def reason(problem: BaseException) -> str:
-    """The line of a Spark error that says what went wrong."""
-    lines = [line.strip(": ") for line in str(problem).splitlines() if line.strip()] or [""]
-    return next((line for line in lines if not line.startswith("An error occurred")), lines[0])[:300]
 
 
 def root_of(file: File) -> str:
@@ -43,7 +34,9 @@ def paths_of(files: Sequence[File]) -> list[str]:
 def as_uris(files: Sequence[File]) -> list[File]:
     """Files of the driver's disk, as Spark names them."""
     root = Path(root_of(files[0])).resolve()
-    return [replace(file, path=f"file:{(root / file.name).as_posix()}") for file in files]
+    return [
+        replace(file, path=mounted_uri(root / file.name) or f"file:{(root / file.name).as_posix()}") for file in files
+    ]
 
 
 def listed_files(spark: SparkSession, source: str) -> tuple[list[File], list[str]]:
@@ -63,14 +56,23 @@ def listed_files(spark: SparkSession, source: str) -> tuple[list[File], list[str
         )
     literal = re.split(_GLOB, re.sub(r"^[A-Za-z][\w+.-]+:(//[^/]*)?", "", source))[0]
     is_glob = re.search(_GLOB, source) is not None
+    ignored: list[str]
     folder = (literal.rpartition("/")[0] if is_glob else literal.rstrip("/")).lstrip("./")
     if len(rows) == 1 and rows[0].path.endswith("/" + folder):
-        return [File(rows[0].path, rows[0].path.rpartition("/")[2], rows[0].length)], []
-    found = [File(row.path, _below(row.path, folder), row.length) for row in rows]
-    files, ignored = data_files(source, found)
-    if files[0].suffix == ".parquet" and _exists(spark, root_of(files[0]) + "_delta_log"):
-        raise delta_table(source)
+        files, ignored = [File(rows[0].path, rows[0].path.rpartition("/")[2], rows[0].length)], []
+    else:
+        files, ignored = data_files(source, [File(row.path, _below(row.path, folder), row.length) for row in rows])
+    if files[0].suffix == ".parquet":
+        home = re.sub(r"(/[^/=]+=[^/]*)*/[^/]*$", "", files[0].path)  # above the file and its partitions
+        if _exists(spark, f"{home}/_delta_log"):
+            raise logged_table(source, "Delta", home)
+        if home.endswith("/data") and _exists(spark, home.removesuffix("data") + "metadata/*.metadata.json"):
+            raise logged_table(source, "Iceberg", home)
     return files, ignored
+
+
+def is_delta_table(spark: SparkSession, source: str) -> bool:
+    return not re.search(_GLOB, source) and _exists(spark, f"{source.rstrip('/')}/_delta_log")
 
 
 def _below(path: str, folder: str) -> str:

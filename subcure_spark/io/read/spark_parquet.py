@@ -12,6 +12,7 @@ from subcure_spark.engine.scan import BLOCK_ROWS
 from subcure_spark.engine.session import runs_here
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.spark_arrow import mapped
+from subcure_spark.engine.spark_errors import is_spark_error
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account, parquet, spark_files
 from subcure_spark.io.read.files import File
@@ -56,7 +57,7 @@ def _inferred(spark: SparkSession, files: Sequence[File]) -> list[Reading] | Non
     try:
         stored = reader.parquet(*spark_files.paths_of(files)).schema
     except Exception as problem:
-        if spark_files.is_not_found(problem) or not spark_files.is_spark_error(problem):
+        if spark_files.is_not_found(problem) or not is_spark_error(problem):
             raise
         return None
     if any(field.dataType.typeName() not in _SHARED_TYPES for field in stored):

@@ -8,12 +8,16 @@ from pyspark.sql import SparkSession
 
 from subcure_spark.engine.spark_arrow import frame_from_arrow
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import spark_files
+from subcure_spark.io.catalog import explaining, pinned, quoted
+from subcure_spark.io.places import mounted_uri
+from subcure_spark.io.read import account, spark_files
+from subcure_spark.io.read.delta import read_delta
 from subcure_spark.io.read.files import (
     HEAD_BYTES,
     File,
     content,
     format_of,
+    is_delta_folder,
     is_remote,
     local_files,
     local_path,
@@ -35,6 +39,8 @@ MOST_DRIVER_BYTES = 128 << 20
 
 def read_source(spark: SparkSession, source: str, options: ReadOptions, needs: Needs) -> Loaded:
     on_driver = not is_remote(source) and local_path(source).exists()
+    if is_delta_folder(source) if on_driver else spark_files.is_delta_table(spark, source):
+        return _read_delta(spark, source, on_driver, options)
     files, ignored = local_files(source) if on_driver else spark_files.listed_files(spark, source)
     kind = _format(spark, files[0], on_driver)
     check_options(kind, options)
@@ -54,6 +60,24 @@ def read_source(spark: SparkSession, source: str, options: ReadOptions, needs: N
         )
     loaded = read_files(files, kind, open_local if on_driver else fetched(spark, files), options, needs)
     return with_source(replace(loaded, frame=frame_from_arrow(spark, loaded.frame)), kind, files, ignored)
+
+
+def _read_delta(spark: SparkSession, source: str, on_driver: bool, options: ReadOptions) -> Loaded:
+    """With Delta Lake in the session, or else through the driver."""
+    check_options("delta", options)
+    path = local_path(source).resolve()
+    uri = (mounted_uri(path) or f"file:{path.as_posix()}") if on_driver else source
+    try:
+        with explaining(f"{source!r} is a Delta table, which this Spark session cannot read. Add Delta Lake to it."):
+            frame = spark.read.format("delta").load(uri)
+            _ = frame.schema
+    except InputError:
+        if not on_driver or sum(file.stat().st_size for file in path.rglob("*.parquet")) > MOST_DRIVER_BYTES:
+            raise
+        loaded = read_delta(path, options)
+        return replace(loaded, frame=frame_from_arrow(spark, loaded.frame))
+    frame, version = pinned(frame, quoted("delta", uri), "delta", options.table_version)
+    return Loaded(frame, {"format": "delta", **version}, account.notes(version))
 
 
 def _format(spark: SparkSession, file: File, on_driver: bool) -> str:

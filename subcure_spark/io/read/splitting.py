@@ -29,6 +29,8 @@ class RaggedRow(InputError):
             f"{place} has {fields} field{'s' * (fields != 1)} where the header has {len(layout.header)}: "
             f"{text[:120]!r}. A value that contains {layout.separator!r} or a line break needs quotes around it. "
             "Correct the row, or check --separator and --skip-lines."
+            + " If each row begins with row names, give their column a name too."
+            * (fields == len(layout.header) + 1)
         )
 
 

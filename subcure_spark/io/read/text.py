@@ -1,16 +1,13 @@
 """Read whole CSV and TSV files."""
 
-import gzip
-import zlib
 from collections.abc import Sequence
 from functools import partial
 
 import pyarrow as pa
 
-from subcure_spark.errors import InputError
 from subcure_spark.io.read import splitting as delimited
 from subcure_spark.io.read.charsets import to_utf8
-from subcure_spark.io.read.files import GZIP, Fetch, File, content
+from subcure_spark.io.read.files import Fetch, File, content, unzipped
 from subcure_spark.io.read.inspection import Cells
 from subcure_spark.io.read.loaded import Loaded
 from subcure_spark.io.read.plan import Cell
@@ -21,12 +18,7 @@ from subcure_spark.spec.read_options import ReadOptions
 
 
 def _decoded(file: File, data: bytes, options: ReadOptions) -> tuple[bytes, str]:
-    if data.startswith(GZIP):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as problem:
-            raise InputError(f"{file.name!r} is a damaged gzip file ({problem}). Copy it again.") from None
-    return to_utf8(data, options.encoding, file.name)
+    return to_utf8(unzipped(file, data), options.encoding, file.name)
 
 
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
@@ -40,7 +32,7 @@ def text_cells(file: File, data: bytes, options: ReadOptions, needs: Needs) -> C
     keys = {key: value for key, value in file.partition.items() if key not in layout.header}
     for value in keys.values():
         table = table.append_column(f"c{table.num_columns}", pa.repeat(text_array([value or ""])[0], len(table)))
-    facts = {"encoding": encoding, "separator": layout.separator, "skipped_lines": layout.skipped}
+    facts = {"encoding": encoding, **layout.facts}
     return Cells(file.name, (*layout.header, *keys), table, facts, dropped)
 
 

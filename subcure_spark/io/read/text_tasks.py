@@ -43,11 +43,7 @@ class Lines:
         table, dropped = delimited.parse(text, self.layout)
         if b'"' in text and delimited.has_line_breaks(table):
             raise InputError("It has line breaks inside quotes.")
-        facts = {
-            "encoding": self.encoding,
-            "separator": self.layout.separator,
-            "skipped_lines": self.layout.skipped,
-        }
+        facts = {"encoding": self.encoding, **self.layout.facts}
         yield Cells(self.file, self.layout.header, table, facts, dropped + seen)
 
     def _decoded(self, data: bytes) -> bytes:

@@ -13,7 +13,9 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from subcure_spark.engine.portable import loads
 from subcure_spark.engine.scan import Block, merge_all
+from subcure_spark.engine.shipping import map_tasks
 from subcure_spark.engine.spark import collected
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.files import Fetch, File
@@ -91,10 +93,10 @@ class Merging:
             for part in merge_all(self.kernel, map(self.kernel, assembled(batches, root))):
                 yield pa.record_batch([pa.array([pickle.dumps(part)], pa.binary())], ["part"])
 
-        return frame.mapInArrow(task, "part binary")
+        return map_tasks(frame, task, "part binary")
 
     def __call__(self, block: Block) -> Any:
-        return self.merge([pickle.loads(part) for part in block["part"].to_pylist()])
+        return self.merge([loads(part) for part in block["part"].to_pylist()])
 
     def merge(self, parts: list[Any]) -> Any:
         return self.kernel.merge(parts)
@@ -111,7 +113,7 @@ def fetched(spark: SparkSession, files: Sequence[File]) -> Fetch:
                 yield pa.RecordBatch.from_pydict(row)
 
     if any(file.size > MOST_CELL_BYTES for file in files):
-        frame = frame.mapInArrow(task, "path string, content binary")
+        frame = map_tasks(frame, task, "path string, content binary")
     pieces = defaultdict(list)
     for row in collected(frame):
         pieces[row.path].append(row.content)

@@ -7,6 +7,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial
 from itertools import islice
@@ -15,12 +16,20 @@ from typing import Any
 import pyarrow as pa
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import numbers
+from subcure_spark.io.read import account, numbers
 from subcure_spark.io.read.files import Fetch, File, content
 from subcure_spark.io.read.inspection import Cells
-from subcure_spark.io.read.layout import HEAD_LINES, check_header, clean_name, header_index
+from subcure_spark.io.read.layout import (
+    HEAD_LINES,
+    check_header,
+    clean_name,
+    header_index,
+    subheading_facts,
+    subheadings,
+)
 from subcure_spark.io.read.loaded import Loaded
 from subcure_spark.io.read.plan import Cell
+from subcure_spark.io.read.sheet_markup import Markup
 from subcure_spark.io.read.splitting import without_filler
 from subcure_spark.io.read.strings import SPACES, text_array
 from subcure_spark.io.read.typing_cells import typed_table
@@ -32,48 +41,100 @@ MOST_UNPACKED_BYTES = 512 << 20
 _LOOKS_GROUPED = re.compile(numbers.PLAIN_SHAPES["point or group"])
 
 
+@dataclass(frozen=True)
+class _Sheet:
+    """`rows` are all of them. The header is row `skipped`, and the data begins at `start`."""
+
+    title: str
+    rows: list[list[str]]
+    skipped: int
+    start: int
+    markup: Markup
+    percentages: set[int]  # columns
+    durations: set[int]
+
+
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
-    cells = [workbook_cells(file, content(file, fetch), options, needs) for file in files]
-    return typed_table(cells, options, needs, partial(locate_cells, files, fetch, options, needs))
+    sheets = [_read(file, content(file, fetch), options, needs) for file in files]
+    guesses: dict[str, Any] = {}
+    cells = [_cells(file, sheet, needs, guesses) for file, sheet in zip(files, sheets, strict=True)]
+    loaded = typed_table(cells, options, needs, partial(locate_cells, files, sheets))
+    if not any(any(sheet.markup) or sheet.percentages or sheet.durations for sheet in sheets):
+        return loaded
+    notes = [*loaded.notes, *account.notes(guesses)]
+    return replace(loaded, guesses=loaded.guesses | guesses, notes=notes, for_needs=lambda _: None)
 
 
-def workbook_cells(file: File, data: bytes, options: ReadOptions, needs: Needs) -> Cells:
-    sheet, skipped, rows = _read(file, data, options, needs)
-    width = max(map(len, rows))
-    header = tuple(clean_name(name) for name in rows[0]) + ("",) * (width - len(rows[0]))
+def _cells(file: File, sheet: _Sheet, needs: Needs, guesses: dict[str, Any]) -> Cells:
+    """What the markup says about columns with a role is added to `guesses`."""
+    names, rows = sheet.rows[sheet.skipped], sheet.rows[sheet.start :]
+    width = max(map(len, [names, *rows]))
+    header = tuple(clean_name(name) for name in names) + ("",) * (width - len(names))
     check_header(header, needs, file.name)
-    columns = [text_array(row[p] if p < len(row) else "" for row in rows[1:]) for p in range(width)]
+    roles = needs.roles(header)
+    used = {position: name for position, name in enumerate(header) if name in roles}
+    columns = [[row[p] if p < len(row) else "" for row in rows] for p in range(width)]
+
+    for position, row in sheet.markup.uncomputed:
+        if position in used and row >= sheet.start:
+            raise InputError(
+                f"Cell {_cell_name(position, row)} of {file.name!r}, in {used[position]!r}, holds a formula whose "
+                "value was never stored. Open the workbook in a spreadsheet program and save it."
+            )
+    for position, top, bottom in sheet.markup.merged:
+        if position in used and sheet.start <= top < len(sheet.rows):
+            span = range(top - sheet.start, min(bottom + 1, len(sheet.rows)) - sheet.start)
+            columns[position][span.start : span.stop] = [columns[position][span.start]] * len(span)
+            kind = "merged_outcome" if roles[used[position]] == "outcome" else "merged_cells"
+            guesses.setdefault(kind, {})[used[position]] = True
+    for position, name in used.items():
+        if position in sheet.durations:
+            guesses.setdefault("workbook_durations", {})[name] = True
+        if position in sheet.percentages and roles[name] == "outcome":
+            guesses.setdefault("percent_format", {})[name] = True
+    if hidden := sum(sheet.start <= row < len(sheet.rows) and any(sheet.rows[row]) for row in sheet.markup.hidden):
+        guesses["hidden_rows"] = guesses.get("hidden_rows", 0) + hidden
+
     dropped: Counter[str] = Counter()
-    table = without_filler(pa.Table.from_arrays(columns, [f"c{p}" for p in range(width)]), header, dropped)
-    return Cells(file.name, header, table, {"sheet": sheet, "skipped_lines": skipped}, dropped)
+    table = pa.Table.from_arrays(list(map(text_array, columns)), [f"c{p}" for p in range(width)])
+    facts = {"sheet": sheet.title, "skipped_lines": sheet.skipped} | subheading_facts(sheet.start - sheet.skipped - 1)
+    return Cells(file.name, header, without_filler(table, header, dropped), facts, dropped)
 
 
-def locate_cells(
-    files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs, wanted: set[Cell]
-) -> dict[Cell, str]:
+def _cell_name(position: int, row: int) -> str:
     from openpyxl.utils import get_column_letter
 
+    return f"{get_column_letter(position + 1)}{row + 1}"
+
+
+def locate_cells(files: Sequence[File], sheets: Sequence[_Sheet], wanted: set[Cell]) -> dict[Cell, str]:
     places: dict[Cell, str] = {}
-    for file in files:
-        _, skipped, rows = _read(file, content(file, fetch), options, needs)
-        for number, row in enumerate(rows[1:], skipped + 2):
+    for file, sheet in zip(files, sheets, strict=True):
+        for number, row in enumerate(sheet.rows[sheet.start :], sheet.start):
             for cell in wanted.intersection(enumerate(value.strip(SPACES) for value in row)):
-                place = f"cell {get_column_letter(cell[0] + 1)}{number}"
-                places.setdefault(cell, place + (f" of {file.name}" if len(files) > 1 else ""))
+                places.setdefault(cell, f"cell {_cell_name(cell[0], number)}" + f" of {file.name}" * (len(files) > 1))
     return places
 
 
-def _read(file: File, data: bytes, options: ReadOptions, needs: Needs) -> tuple[str, int, list[list[str]]]:
-    """The sheet's name, the number of rows above the header, and the rows from the header on."""
+def _read(file: File, data: bytes, options: ReadOptions, needs: Needs) -> _Sheet:
     with _opened(file, data) as book:
         sheet = _chosen_sheet(book, file, options, needs)
         rows = list(_rows(sheet, options))
-    while rows and not rows[-1]:
-        rows.pop()
-    skipped = _skipped(rows[: HEAD_LINES + (options.skip_lines or 0)], options, needs)
-    if skipped >= len(rows):
-        raise InputError(f"The sheet {sheet.title!r} of {file.name!r} has no table. Check --sheet and --skip-lines.")
-    return sheet.title, skipped, rows[skipped:]
+        while rows and not rows[-1]:
+            rows.pop()
+        skipped = _skipped(rows[: HEAD_LINES + (options.skip_lines or 0)], options, needs)
+        if skipped >= len(rows):
+            raise InputError(
+                f"The sheet {sheet.title!r} of {file.name!r} has no table. Check --sheet and --skip-lines."
+            )
+        start = skipped + 1 + subheadings(rows[skipped], rows[skipped + 1 : skipped + HEAD_LINES])
+        head = [
+            cell for row in sheet.iter_rows(start + 1, start + HEAD_LINES) for cell in row if cell.value is not None
+        ]
+        percentages = {cell.column - 1 for cell in head if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)}
+        durations = {cell.column - 1 for cell in head if isinstance(cell.value, timedelta)}
+        markup = Markup.of(zipfile.ZipFile(io.BytesIO(data)).read(sheet._worksheet_path))
+    return _Sheet(sheet.title, rows, skipped, start, markup, percentages, durations)
 
 
 @contextmanager

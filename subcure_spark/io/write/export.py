@@ -12,14 +12,14 @@ from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.delimited import write_delimited
 from subcure_spark.io.write.folders import Pieces
-from subcure_spark.io.write.local_folder import LocalFolder, check_parent, put_in_place, staged, write_parquet
+from subcure_spark.io.write.local_folder import LocalFolder, check_parent, move, put_in_place, staged, write_parquet
 
 if TYPE_CHECKING:
     from subcure_spark.io.write.spark_folder import SparkFolder
 
 Verify = Callable[[int], None]  # sees the number of rows written, and may refuse them
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
-UNWRITTEN = (".xlsx", ".xls", ".dta", ".json", ".gz", ".txt", ".zip")
+UNWRITTEN = (".xlsx", ".xls", ".dta", ".sav", ".xpt", ".sas7bdat", ".json", ".gz", ".txt", ".zip")
 MARK = "_subcure"  # Spark and Arrow skip names like this one
 PART = "part-00000.parquet"
 
@@ -28,9 +28,11 @@ def check_export(place: str, overwrite: bool, source: Source, inputs: list[str])
     refuse_overlap(place, inputs)
     path, name = local_path(place), table_name(place)
     if name is not None:
-        from subcure_spark.io.catalog import check_table
+        from subcure_spark.io.write.tables import check_table
 
         return check_table(source.session(catalog=True), name, overwrite, inputs)
+    if path is not None:
+        check_parent(path)
     suffix = Path(place).suffix.lower()
     if suffix in UNWRITTEN or (path is None and suffix in SEPARATORS):
         raise InputError(f"Cannot write {place}. Name a Parquet folder, or a local .parquet, .csv or .tsv file.")
@@ -39,7 +41,6 @@ def check_export(place: str, overwrite: bool, source: Source, inputs: list[str])
     elif path.is_file():
         exists, ours = True, _receipt(path).exists() and _digest(path) in _receipt(path).read_text().split()
     else:
-        check_parent(path)
         entries = set(LocalFolder(path).entries())
         exists, ours = bool(entries), MARK in entries and entries <= {MARK, PART}
     if exists and not ours:
@@ -57,7 +58,7 @@ def export(place: str, rows: Pieces, source: Source, verify: Verify) -> list[str
     if path is not None:
         return _export_local(path, rows.stream(), verify)
     from subcure_spark.engine.spark_arrow import frame_from_arrow
-    from subcure_spark.io.catalog import write_table
+    from subcure_spark.io.write.tables import write_table
 
     frame = rows.frame() if rows.frame else frame_from_arrow(source.session(), pa.concat_tables(rows.stream()))
     if name is not None:
@@ -90,7 +91,7 @@ def _export_local(path: Path, pieces: Iterable[pa.Table], verify: Verify) -> lis
         verify(count)
         # The receipt covers the old file too, so that a run killed here can be repeated.
         _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging) if file.exists()))
-        staging.replace(path)
+        move(staging, path)
     return notes
 
 

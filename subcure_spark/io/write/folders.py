@@ -44,7 +44,7 @@ class Pieces:
     def of(cls, table: Table, selection: Selection, removed: bool) -> "Pieces":
         def frame() -> "DataFrame":
             table.announce("writing the rows")
-            return table.removed(selection) if removed else table.kept(selection)
+            return (table.removed(selection) if removed else table.kept(selection)).toDF(*table.schema.names)
 
         return cls(lambda: table.stream(selection, removed=removed), frame if table.engine == "spark" else None)
 

@@ -3,6 +3,7 @@
 import json
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime, timezone
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import pyarrow.parquet as pq
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.write.local_folder import check_parent, staged
+from subcure_spark.io.write.local_folder import check_parent, move, staged
 from subcure_spark.results.reading import ratio
 from subcure_spark.results.schema import Record
 from subcure_spark.results.summary import target_words
@@ -65,14 +66,17 @@ def _columns(place: str, source: Source) -> list[str] | None:
         file = path if path.is_file() else next(path.glob("[!._]*"), None)
         if file is None:
             return None
-        return pq.read_schema(file).names if file != path and file.suffix == ".parquet" else []
+        with suppress(OSError, pa.ArrowException):
+            return pq.read_schema(file).names if file != path and file.suffix == ".parquet" else []
+        return []
     session = source.session(catalog=True)
-    from subcure_spark.io.catalog import checked
     from subcure_spark.io.write.spark_folder import spark_folder
+    from subcure_spark.io.write.tables import existing_output
 
     if (name := table_name(place)) is not None:
-        return session.table(name).columns if session.catalog.tableExists(checked(name)) else None
+        return session.table(name).columns if existing_output(session, name, source.places()) else None
     folder = spark_folder(session, place)
+    folder.check_rights()
     return folder.read_rows("").schema.names if folder.entries() else None
 
 
@@ -94,7 +98,7 @@ def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
         file = path / f"{now:%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:8]}.parquet"
         with staged(file) as staging:
             pq.write_table(rows, staging)
-            staging.rename(file)
+            move(staging, file)
         return
     from subcure_spark.engine.spark_arrow import frame_from_arrow
     from subcure_spark.io.write.spark_folder import reaching

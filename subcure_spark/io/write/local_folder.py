@@ -5,6 +5,7 @@ import glob
 import os
 import shutil
 import sys
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ import pyarrow.parquet as pq
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError
+from subcure_spark.io.places import mounted_uri, table_around
 from subcure_spark.io.write.folders import Folder, FolderLayout, Pieces
 
 _STAGING = ".subcure-staging-"
@@ -52,8 +54,8 @@ class LocalFolder(Folder):
 
     def replace_text(self, name: str, text: str) -> None:
         with staged(self.path / name) as staging:
-            self.write_text(staging.name, text)
-            staging.replace(self.path / name)
+            LocalFolder(staging.parent).write_text(staging.name, text)
+            move(staging, self.path / name)
 
     def read_rows(self, name: str) -> Table:
         try:
@@ -89,6 +91,8 @@ def check_parent(path: Path) -> None:
     existing = next(place for place in (path, *path.parents) if place.exists())
     if (existing != path and not existing.is_dir()) or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write {path}: {existing} is not a folder that you may write to. Choose another path.")
+    if table := table_around(path):
+        raise InputError(f"Cannot write {path}: it lies in the {table[0]} table {table[1]}. Choose another path.")
 
 
 @contextmanager
@@ -103,6 +107,10 @@ def writing(path: Path) -> Iterator[None]:
 def staged(path: Path) -> Iterator[Path]:
     """An unused name near `path`. It is removed afterwards, as are those that killed runs left."""
     home = path if path.is_dir() and not _movable(path) else path.parent
+    if mounted_uri(path):  # a mount of cloud storage cannot be relied on to rename
+        with writing(path), tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "staging")
+        return
     prefix = f".{path.name[:100]}{_STAGING}"
     with writing(path):
         home.mkdir(parents=True, exist_ok=True)
@@ -115,9 +123,25 @@ def staged(path: Path) -> Iterator[Path]:
             _remove(staging)
 
 
+def move(staging: Path, path: Path) -> None:
+    if not mounted_uri(path):
+        staging.replace(path)
+    elif staging.is_dir():
+        _remove(path)
+        for entry in staging.iterdir():
+            move(entry, path / entry.name)
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(staging, path)
+
+
 def put_in_place(staging: Path, path: Path, order: Sequence[str]) -> None:
     """In one step if the system can. Otherwise entry by entry, in `order`."""
-    if not path.exists():
+    if mounted_uri(path):
+        _remove(path / order[-1])
+        for name in order:
+            move(staging / name, path / name)
+    elif not path.exists():
         staging.rename(path)
     elif staging.parent == path or not _exchange(staging, path):
         for name in order:

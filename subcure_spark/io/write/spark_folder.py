@@ -1,5 +1,6 @@
 """A folder on any file system that Spark can write to. The executors write its rows."""
 
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -74,6 +75,9 @@ class SparkFolder(Folder):
         with reaching(self.place):
             frame.write.mode("overwrite").parquet(f"{self.place}/{name}")
 
+    def check_rights(self) -> None:
+        """Refuse a folder that cannot be written, where that can be tried without leaving anything."""
+
     def holds_own_rows(self) -> tuple[bool, bool]:
         """Whether the folder holds anything, and whether that is all from `write_own_rows`."""
         entries = self.entries()
@@ -113,6 +117,15 @@ class HadoopFolder(SparkFolder):
             system, path = self._locate("")
             names = [status.getPath().getName() for status in system.listStatus(path)] if system.exists(path) else []
         return [name for name in names if not name.startswith((".", "_"))]
+
+    def check_rights(self) -> None:
+        with reaching(self.place):
+            system, path = self._locate("")
+            existed, trial = system.exists(path), self._locate(f".subcure-trial-{uuid.uuid4().hex[:8]}")[1]
+            system.create(trial, False).close()
+            system.delete(trial, False)
+            if not existed and not len(system.listStatus(path)):
+                system.delete(path, False)
 
     def write_text(self, name: str, text: str) -> None:
         with reaching(self.place):

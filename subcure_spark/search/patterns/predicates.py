@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block, Marks, Selection
-from subcure_spark.engine.values import as_floats, decoded, factorise, is_present
+from subcure_spark.engine.values import COLLATED, as_floats, decoded, factorise, is_present
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.results.schema import PatternRecord
 from subcure_spark.search.patterns.literals import Value, family, sql_name, sql_value, stored_value
@@ -113,6 +113,7 @@ def describe(predicates: Sequence[Predicate], schema: pa.Schema) -> PatternRecor
     terms = []
     for predicate in predicates:
         name, data_type = sql_name(predicate.column), schema.field(predicate.column).type
+        name += " COLLATE UTF8_BINARY" * (COLLATED in (schema.field(predicate.column).metadata or {}))
         terms.append(f"{name} {predicate.op} {sql_value(predicate.value, data_type)}")
         if predicate.op == ">=" and family(data_type) == "float":
             terms.append(f"NOT isnan({name})")  # Spark puts NaN above every number

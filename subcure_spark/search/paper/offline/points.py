@@ -86,9 +86,9 @@ class Metric:
 
     def squared_distances(self, first: Points, second: Points) -> np.ndarray:
         """Between standardised points. Each pair is computed alone, so equal points tie exactly."""
-        from scipy.spatial.distance import cdist
-
-        squares = cdist(first.numbers, second.numbers, "sqeuclidean")
+        squares = np.zeros((len(first), len(second)))
+        for ours, theirs in zip(first.numbers.T, second.numbers.T, strict=True):
+            squares += np.square(ours[:, None] - theirs)
         for ours, theirs in zip(first.codes.T, second.codes.T, strict=True):
             squares += (ours[:, None] != theirs) * (2 * self.heights[ours, None] ** 2)
         return squares

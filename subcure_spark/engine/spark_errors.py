@@ -1,0 +1,56 @@
+"""Spark's errors in a line that a user can act on."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.errors import PySparkException
+
+from subcure_spark.errors import InputError
+
+_ON_A_ROW = re.compile(
+    r"\[(CAST_\w+|DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|\w*ARITHMETIC_OVERFLOW|NUMERIC_VALUE_OUT_OF_RANGE|CANNOT_PARSE_\w+"
+    r"|INVALID_ARRAY_INDEX\w*|DATETIME_\w+|INVALID_FORMAT|USER_RAISED_EXCEPTION)[\w.]*\].*"
+)
+_LOGGERS = ("SQLQueryContextLogger", "DataFrameQueryContextLogger")  # Spark 4 prints a stack trace through these
+
+
+def is_spark_error(problem: BaseException) -> bool:
+    return isinstance(problem, PySparkException) or type(problem).__name__ == "Py4JJavaError"
+
+
+def reason(problem: BaseException) -> str:
+    """The line of a Spark error that says what went wrong."""
+    lines = [line.strip(": ") for line in str(problem).splitlines() if line.strip()] or [""]
+    return next((line for line in lines if not line.startswith("An error occurred")), lines[0])[:400]
+
+
+def _refuse_record(record: logging.LogRecord) -> bool:
+    return False
+
+
+@contextmanager
+def computing(where: str | None) -> Iterator[None]:
+    """An expression that fails on some row, as a cast does under ANSI rules, is a fault of the input."""
+    from pyspark import errors
+
+    loggers = [_logger(name) for name in _LOGGERS] if hasattr(errors, "QueryContext") else []
+    for logger in loggers:
+        logger.addFilter(_refuse_record)
+    try:
+        yield
+    except Exception as problem:
+        if not is_spark_error(problem) or not (found := _ON_A_ROW.search(str(problem))):
+            raise
+        what = "An expression in the DataFrame" if where is None else f"--where {where!r}, or the table behind it,"
+        raise InputError(f"{what} fails on a row: {found[0][:400]}") from None
+    finally:
+        for logger in loggers:
+            logger.removeFilter(_refuse_record)
+
+
+def _logger(name: str) -> logging.Logger:
+    from pyspark.logger import PySparkLogger  # it must be the first to make a logger of this name
+
+    return PySparkLogger.getLogger(name)

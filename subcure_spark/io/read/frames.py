@@ -1,0 +1,147 @@
+"""A frame in memory as an Arrow table. Rows keep their positions, so results are rows of the frame itself."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from subcure_spark.engine.local import Presenting
+from subcure_spark.engine.values import kind_of
+from subcure_spark.errors import InputError
+from subcure_spark.io.read.loaded import Account, Loaded
+from subcure_spark.io.read.parquet import common_type
+from subcure_spark.io.read.typed import refuse_repeated
+from subcure_spark.spec.names import distinct_names, listing, matching_columns
+from subcure_spark.spec.needs import Needs
+
+_UNCONVERTIBLE = (pa.ArrowException, OverflowError, TypeError, ValueError)
+
+
+def read_frame(data: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and type(data).__name__ in ("DataFrame", "LazyFrame"):
+        return _from_polars(data.collect() if hasattr(data, "collect") else data, needs)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return _from_arrow(pa.Table.from_batches([data]) if isinstance(data, pa.RecordBatch) else data, needs)
+    import pandas as pd
+
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"Cannot audit a {library}.{type(data).__name__}. "
+            "Pass a Spark, pandas or Polars DataFrame, an Arrow table, or a path."
+        )
+    return _from_pandas(data, needs)
+
+
+def _from_arrow(table: pa.Table, needs: Needs) -> tuple[Loaded, Presenting]:
+    def rows(mask: np.ndarray) -> pa.Table:
+        columns = (_without_views(column).filter(pa.array(mask)).cast(column.type) for column in table.columns)
+        return pa.Table.from_arrays(list(columns), schema=table.schema)
+
+    loaded = _converted(table.column_names, table.columns, _without_views, lambda column: column.to_pylist(), needs)
+    return loaded, Presenting(rows, lambda small: small)
+
+
+def _from_polars(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+    import polars
+
+    def convert(series: Any) -> pa.Array:
+        if series.dtype == polars.Object:
+            return pa.array(series.to_list())
+        return _without_views(series.to_arrow())
+
+    loaded = _converted(frame.columns, frame.get_columns(), convert, lambda series: series.to_list(), needs)
+    return loaded, Presenting(lambda mask: frame.filter(polars.Series(mask)), polars.from_arrow)
+
+
+def _from_pandas(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+    """An index level becomes a column if it has a role."""
+    import pandas as pd
+
+    names, columns = list(map(str, frame.columns)), [frame.iloc[:, i] for i in range(frame.shape[1])]
+    levels = {level: i for i, level in enumerate(frame.index.names) if level is not None and level not in names}
+    for level in (level for level in levels if level in needs.names):
+        names.append(level)
+        columns.append(pd.Series(frame.index.get_level_values(levels[level])))
+
+    def convert(series: Any) -> pa.Array:
+        return _without_views(pa.array(_without_exotic_types(series), from_pandas=True))
+
+    def listed(series: Any) -> list[object]:
+        return series.astype(object).where(series.notna(), None).tolist()
+
+    loaded = _converted(names, columns, convert, listed, needs, list(levels))
+    return loaded, Presenting(lambda mask: frame.iloc[np.flatnonzero(mask)].copy(), lambda small: small.to_pandas())
+
+
+def _converted(
+    names: Sequence[str],
+    columns: Sequence[Any],
+    convert: Callable[[Any], pa.Array],
+    listed: Callable[[Any], list[object]],
+    needs: Needs,
+    optional: Sequence[str] = (),
+) -> Loaded:
+    """A column that Arrow or Parquet cannot hold becomes text. The `optional` columns are there only with a role."""
+    refuse_repeated(names, needs)
+    arrays, mixed = {}, {}
+    for name, column in zip(distinct_names(names), columns, strict=True):
+        try:
+            arrays[name] = _storable(convert(column))
+        except _UNCONVERTIBLE:
+            values = listed(column)
+            mixed[name] = list({type(value): value for value in values if value is not None}.values())
+            arrays[name] = pa.array([None if value is None else _text(value) for value in values], pa.string())
+
+    def refuse_mixed(some: Needs) -> None:
+        for name in (found for typed in some.modelled for found in matching_columns(typed, list(mixed))):
+            raise InputError(f"Column {name!r} mixes types, such as {listing(mixed[name])}. Convert it to one.")
+
+    def for_needs(other: Needs) -> Account | None:
+        refuse_repeated(names, other)
+        refuse_mixed(other)
+        return (guesses, notes) if all((name in other.names) == (name in needs.names) for name in optional) else None
+
+    refuse_mixed(needs)
+    codes = [
+        name for name, array in arrays.items() if pa.types.is_dictionary(array.type) and kind_of(array.type) != "text"
+    ]
+    guesses: dict[str, object] = {"declared_codes": dict.fromkeys(codes, True)} if codes else {}
+    notes = [f"Columns of mixed types are saved as text: {listing(mixed)}."] * bool(mixed)
+    return Loaded(pa.table(arrays), guesses, notes, for_needs=for_needs)
+
+
+def _text(value: object) -> str:
+    return str(value).encode(errors="backslashreplace").decode()
+
+
+def _without_views(array: pa.Array) -> pa.Array:
+    """Arrow cannot take or filter its view types."""
+    if "_view" not in str(array.type):
+        return array
+    if pa.types.is_dictionary(array.type):
+        return array.cast(pa.dictionary(array.type.index_type, common_type(array.type)))
+    return array.cast(common_type(array.type))
+
+
+def _storable(array: pa.Array) -> pa.Array:
+    if kind_of(array.type) == "other":
+        pq.write_table(pa.table({"column": array[:1]}), pa.BufferOutputStream())
+    return array
+
+
+def _without_exotic_types(column: Any) -> Any:
+    """Sparse dummies become dense, and bins from `pd.cut` and periods become their labels."""
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if isinstance(column.dtype, pd.IntervalDtype | pd.PeriodDtype):
+        column = column.astype("category")
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(
+        column.cat.categories, pd.IntervalIndex | pd.PeriodIndex
+    ):
+        return column.cat.rename_categories(column.cat.categories.astype(str))
+    return column
