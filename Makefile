@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint test-deployment test-sparks test-airflow dist bench bench-growth
+.PHONY: demo test lint test-deployment test-sparks test-airflow fuzz dist bench bench-growth
 
 demo: out/fertility.parquet  ## audit a real claim
 	$(BIN)/subcure repair $< --config conf/audit.toml --out out/fertility --overwrite
@@ -26,6 +26,11 @@ test-sparks: .venv-spark3/.ready .venv-spark4/.ready  ## the Spark tests on the 
 
 test-airflow: .venv-airflow/.ready $(VENV)/.dev dist out/fertility.parquet
 	bash tests/deployment/airflow.sh
+
+fuzz: $(VENV)/.dev  ## the text reader and the formulas, for five minutes each
+	$(BIN)/pip install -q atheris
+	$(BIN)/python tests/fuzzing.py text -max_total_time=300
+	$(BIN)/python tests/fuzzing.py formula -max_total_time=300
 
 dist: $(VENV)/.dev  ## the wheel, and the zip for --py-files
 	rm -rf build dist

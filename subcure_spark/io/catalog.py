@@ -66,7 +66,11 @@ class CatalogEntry:
         parts = full_name(session, name)
         if "." in name and name_parts(name)[0].lower() == "delta" and "/" in parts[-1]:  # a table named by its path
             return cls(tuple(parts), parts[-1], "delta", False)
-        lines = [(row[0], row[1]) for row in session.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()]
+        try:
+            with explaining(""):
+                lines = [(row[0], row[1]) for row in session.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()]
+        except InputError:  # one may be allowed to read a table, and not to see where it lies
+            return cls(tuple(parts), None, "", False)
         headings = [i for i, (key, _) in enumerate(lines) if key == "# Detailed Table Information"]
         details = dict(lines[headings[0] :]) if headings else {}  # a temporary view has none
         if details.get("Name"):  # newer catalogs give the resolved name

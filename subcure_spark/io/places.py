@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
@@ -65,8 +66,13 @@ def dataset_folder(file: str) -> str:
 def table_around(folder: Path) -> tuple[str, Path] | None:
     """The format and the root of the table that this folder belongs to, if that keeps a log of its files."""
     for root in (folder, *folder.parents):
-        if os.path.isdir(root / "_delta_log"):  # noqa: PTH112 - false where one may not look
-            return "Delta", root
-        if os.path.isdir(root / "metadata") and next((root / "metadata").glob("*.metadata.json*"), None):  # noqa: PTH112
-            return "Iceberg", root
+        with suppress(OSError):
+            if (root / "_delta_log").is_dir():
+                return "Delta", root
+            if any(is_iceberg_log(f"metadata/{file.name}") for file in (root / "metadata").iterdir()):
+                return "Iceberg", root
     return None
+
+
+def is_iceberg_log(name: str) -> bool:
+    return re.search(r"(^|/)metadata/(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?$", name) is not None

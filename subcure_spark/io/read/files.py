@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.places import table_around
+from subcure_spark.io.places import is_iceberg_log, table_around
 from subcure_spark.io.read.charsets import marked_encoding
 from subcure_spark.io.read.formats import FORMAT_OF_MAGIC, FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.spec.names import listing, suggestion
@@ -109,7 +109,7 @@ def logged_table(source: str, kind: str, root: object) -> InputError:
 
 
 def is_delta_folder(source: str) -> bool:
-    return not is_remote(source) and os.path.isdir(local_path(source) / "_delta_log")  # noqa: PTH112
+    return not is_remote(source) and os.access(local_path(source) / "_delta_log", os.F_OK)
 
 
 def _outside_tables(source: str, files: list[File], root: Path) -> list[File]:
@@ -150,7 +150,7 @@ def data_files(source: str, found: Sequence[File]) -> tuple[list[File], list[str
     found = sorted((file for file in found if file.size), key=lambda file: file.name)
     files = [file for file in found if file.suffix in FORMAT_OF_SUFFIX]
     files = [file for file in files if FORMAT_OF_SUFFIX[file.suffix] not in ("spss", "sas")] or files
-    if any(file.name.endswith(".metadata.json") for file in found):
+    if any(is_iceberg_log(file.name) for file in found):
         raise logged_table(source, "Iceberg", source)
     files = files or [file for file in found if file.suffix in ("", ".txt", ".dat")]
     # Beside data files, a subfolder that is no partition holds something else, such as earlier results.
