@@ -28,7 +28,7 @@ def gap_pattern(extra: Sequence[str]) -> str:
     spellings = [_literal(spelling) for spelling in USUAL_GAPS]
     for spelling in extra:
         is_whole = re.fullmatch(r"-?\d+", spelling)
-        spellings.append(_literal(spelling) + (r"([.,]0{1,2}|\.0{4,})?" if is_whole else ""))
+        spellings.append(_literal(spelling) + (r"([.,](00?|0{4,}))?" if is_whole else ""))
     return f"(?i:{'|'.join(spellings)}|{_NUMBER_GAPS})"
 
 

@@ -29,7 +29,7 @@ def with_source(loaded: Loaded, kind: str, files: Sequence[File], ignored: Seque
     def extended(account: Account) -> Account:
         guesses: dict[str, object] = {"format": kind, "files": len(files), **account[0]}
         if not ignored:
-            return guesses, account[1]
+            return guesses, list(account[1])
         skipped = f"Did not read {listing(ignored, 3)} in the folder."
         return guesses | {"ignored_files": list(ignored[:20])}, [skipped, *account[1]]
 

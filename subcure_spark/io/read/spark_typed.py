@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import FloatType, StringType
+from pyspark.sql.types import FloatType, NumericType, StringType
 
 from subcure_spark.engine.shipping import ship_package
 from subcure_spark.engine.spark import SparkTable
@@ -48,7 +48,8 @@ def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> C
     types = {field.name: field.dataType for field in selected(values).schema}
     ship_package(frame.sparkSession)
     values |= {column.name: _as_numbers(column)(values[column.name]) for column in columns}
-    values |= {name: _without_missing(values[name], types[name], options) for name in changes.gapped}
+    gapped = (name for name in changes.gapped if isinstance(types[name], NumericType | StringType))  # not an interval
+    values |= {name: _without_missing(values[name], types[name], options) for name in gapped}
     kept = {f"\0{i}": stored[name] for i, name in enumerate(names) if values[name] is not stored[name]}
     order = [*values, *kept]
     places = [order.index(f"\0{i}") if f"\0{i}" in kept else i for i in range(len(names))]

@@ -147,8 +147,8 @@ def test_parquet_files_are_joined_by_name(tmp_path):
 def test_parquet_faults(tmp_path):
     path = tmp_path / "a.parquet"
     pq.write_table(pa.table({"wage": [1]}), path)
-    with pytest.raises(InputError, match="--missing cannot be used with Parquet"):
-        read(path, missing=["1"])
+    with pytest.raises(InputError, match="--sheet cannot be used with Parquet"):
+        read(path, sheet="a")
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(InputError, match="not a whole Parquet file"):
         read(path)
