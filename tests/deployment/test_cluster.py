@@ -1,4 +1,4 @@
-"""The three jobs on separate executor processes, whose Python has the package only through --py-files."""
+"""The three jobs on separate executor processes, whose Python does not have the package."""
 
 import json
 import os
@@ -34,14 +34,12 @@ def submit(tmp_path_factory):
     environment = os.environ | {"PYSPARK_PYTHON": python, "PYTHONPATH": "", "SPARK_HOME": pyspark.__path__[0]}
     environment["SPARK_SCALA_VERSION"] = "2.12" if pyspark.__version__ < "4" else "2.13"
 
-    def start(job, *arguments):
+    def start(job, *arguments, executors=None):
+        """`executors` is a Python for those alone. Then the package is only on the driver, with no --py-files."""
         command = [Path(sys.executable).with_name("spark-submit"), "--master", "local-cluster[2,1,1024]"]
-        command += [
-            "--properties-file",
-            ROOT / "conf/spark-cluster.conf",
-            "--py-files",
-            ROOT / "dist/subcure_spark.zip",
-        ]
+        command += ["--properties-file", ROOT / "conf/spark-cluster.conf"]
+        command += [] if executors else ["--py-files", ROOT / "dist/subcure_spark.zip"]
+        pythons = {"PYSPARK_PYTHON": executors, "PYSPARK_DRIVER_PYTHON": sys.executable} if executors else {}
         command += [
             "--conf=spark.executor.memory=1g",
             "--conf=spark.executor.cores=1",
@@ -49,11 +47,18 @@ def submit(tmp_path_factory):
             *arguments,
         ]
         return subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            command, cwd=folder, env=environment | pythons, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
 
     start.folder = folder
     return start
+
+
+@pytest.fixture(scope="module")
+def oldest_python(tmp_path_factory):
+    venv.create(folder := tmp_path_factory.mktemp("oldest"), with_pip=True)
+    subprocess.run([folder / "bin/pip", "install", "-q", "numpy<2", "pandas==2.2.*", "pyarrow==18.*"], check=True)
+    return str(folder / "bin/python")
 
 
 def finish(job, status=0):
@@ -83,3 +88,11 @@ def test_a_saved_sample_serves_a_repair_that_fails_the_job(submit):
     output = finish(submit("repair", *ASK, *flags), status=3)
     expected = repair(FRAME, QUERY, Target.at_most(0.08), id="id", method="amplified", sample=submit.folder / "sample")
     assert str(expected).splitlines()[0] in output
+
+
+@pytest.mark.parametrize("method", ["auto", "amplified"])
+def test_executors_need_neither_the_package_nor_scipy_nor_the_driver_s_numpy(submit, oldest_python, method):
+    flags = [f"--method={method}", "--at-most=0.08", f"--out={method}"]
+    finish(submit("repair", *ASK, *flags, executors=oldest_python))
+    expected = repair(FRAME, QUERY, Target.at_most(0.08), id="id", method=method)
+    assert sorted(pd.read_parquet(submit.folder / method / "removed").id) == list(expected.removed_rows.id)
