@@ -29,7 +29,7 @@ TEXTS = [
     TABLE.encode("utf-16"),
     gzip.compress(TABLE.encode()),
     ("Title\n\n" + TABLE + "Total,9,,\nSource: made up\n").replace("\n", "\r\n").encode("utf-8-sig"),
-    "sep=;\nt;y;x\nja;1,5;Zürich\nnein;1.234,5;12:30\nja;5%;3 kg\n".encode("cp1252"),
+    "sep=;\nt;y;x\nja;1,5;Zürich\nnein;1.234,5;12:30\nja;5;3 kg\n".encode("cp1252"),
     b't\ty\tx\n1\t0\t1.5\t"a\nb"\n2\t1\t2\t"c \\" d"\n3\t1\tinf\t007\n',
     b't,y,x\nArm?,Score?,Age?\n"{""ImportId"":""1""}","{""ImportId"":""2""}",\n1,yes,2024-01-01T10:00:00+02:00\n0,no,\n',
 ]
@@ -47,8 +47,10 @@ FOLDER, FRAME, seen = Path(tempfile.mkdtemp()), panel(40, units=5), set()
 
 
 def text(data):
-    (FOLDER / "in.csv").write_bytes(data)
-    options, needs = ReadOptions(**OPTIONS[len(data) % len(OPTIONS)]), NEEDS[len(data) // 7 % 2]
+    """The first byte chooses the options and the roles."""
+    choice = data[0] if data else 0
+    (FOLDER / "in.csv").write_bytes(data[1:])
+    options, needs = ReadOptions(**OPTIONS[choice % len(OPTIONS)]), NEEDS[choice // 7 % 2]
     read_local(str(FOLDER / "in.csv"), options, needs).frame.validate(full=True)
 
 
@@ -70,12 +72,19 @@ def main(name, *flags):
                 print("FOUND", kind, str(error)[:200], data, flush=True)
 
     (corpus := FOLDER / "corpus").mkdir()
-    for number, seed in enumerate(TEXTS if name == "text" else [each.encode() for each in FORMULAS]):
+    seeds = [b"\0" + each for each in TEXTS] if name == "text" else [each.encode() for each in FORMULAS]
+    for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
     escaped = ("".join(f"\\x{byte:02x}" for byte in word.encode()) for word in WORDS)
     (FOLDER / "words").write_text("".join(f'"{word}"\n' for word in escaped))
     warnings.simplefilter("ignore")
-    settings = [f"-dict={FOLDER / 'words'}", "-max_len=600", "-timeout=20", f"-artifact_prefix={FOLDER}/"]
+    settings = [
+        f"-dict={FOLDER / 'words'}",
+        "-max_len=600",
+        "-len_control=0",
+        "-timeout=20",
+        f"-artifact_prefix={FOLDER}/",
+    ]
     atheris.Setup([sys.argv[0], str(corpus), *settings, *flags], attempt)
     atheris.Fuzz()
 
