@@ -107,6 +107,8 @@ def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Mea
         return Measurements(rows, np.zeros(0, np.uint64), np.zeros(0), totals)
     exact = gain > thresholds.exact
     bins = _bins(np.stack([gain, length, leverage]) / thresholds.units)
+    if (rows.copies == 1).all():  # sorting alone is several times as quick as a tally
+        return Measurements(rows.where(exact).collapsed(), *np.unique(bins[~exact], return_counts=True), totals)
     positions, counts = tally(bins, rows.copies * ~exact)
     return Measurements(rows.where(exact).collapsed(), bins[positions], counts, totals)
 

@@ -46,7 +46,7 @@ def combine(words: Iterable[np.ndarray], size: int) -> np.ndarray:
 
 
 def hash_rows(block: Block, columns: Sequence[str]) -> np.ndarray:
-    return combine((value_words(block[name]) for name in columns), block.size)
+    return combine((block.converted(name, value_words) for name in columns), block.size)
 
 
 def checksum(hashes: np.ndarray) -> int:

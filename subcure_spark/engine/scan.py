@@ -28,8 +28,8 @@ log = logging.getLogger("subcure_spark")
 class Block:
     """Some of a table's rows. The local engine keeps its blocks, so `derive` pays once for all passes."""
 
-    def __init__(self, columns: Mapping[str, pa.Array], size: int) -> None:
-        self._columns = columns
+    def __init__(self, columns: Mapping[str, pa.Array], size: int, shared: dict[Hashable, Any] | None = None) -> None:
+        self._columns, self._shared = columns, shared
         self._derived: dict[Hashable, tuple[Hashable, Any]] = {}
         self.size = size
 
@@ -47,9 +47,19 @@ class Block:
         indices = pa.array(positions, pa.int64())
         return Block({name: self[name].take(indices) for name in names}, len(positions))
 
-    def anew(self) -> "Block":
-        """The same rows, with nothing derived."""
-        return Block(self._columns, self.size)
+    def anew(self, sharing: bool = False) -> "Block":
+        """The same rows, with nothing derived. Copies that are `sharing` keep what is `converted`, for each other."""
+        if sharing and self._shared is None:
+            self._shared = {}
+        return Block(self._columns, self.size, self._shared if sharing else None)
+
+    def converted(self, name: str, convert: Callable[[pa.Array], T]) -> T:
+        """`convert(self[name])`, which must not be changed."""
+        if self._shared is None or isinstance(name, Derived):
+            return convert(self[name])
+        if (name, convert) not in self._shared:
+            self._shared[name, convert] = convert(self[name])
+        return self._shared[name, convert]
 
     def to_arrow(self) -> pa.Table:
         return pa.table(dict(self._columns))

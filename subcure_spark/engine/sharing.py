@@ -43,7 +43,7 @@ class _Isolated(Generic[T]):
         if self.flag is not None:
             own = block.take(np.flatnonzero(_flagged(block, self.flag)), sources_of(self.kernel.columns))
         else:
-            own = block.anew() if self.blocks is None else self.blocks.setdefault(block, block.anew())
+            own = block.anew(sharing=True) if self.blocks is None else self.blocks.setdefault(block, block.anew())
         return _caught(self.kernel, own)
 
     def merge(self, parts: list[Any]) -> T | Exception:
