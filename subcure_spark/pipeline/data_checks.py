@@ -117,7 +117,9 @@ def _apart_at_the_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
         start = next((value for value in rest[:MOST_CODES] if not is_code(value)), rest[0])  # codes may be at both ends
         gap, span, varied = abs(tail[0] - rest[-1]), abs(rest[-1] - start), len(rest) > FEW_VALUES
         if all(map(is_code, tail)):
-            is_apart = gap > max(span / 2, 2) or (varied and rest[-1] >= 0 > tail[0] + 1 and gap > span / len(rest) * 3)
+            is_heaped = seen.sum() >= 3 and gap != abs(rest[-1] - rest[-2])  # unlike the thin tail of a real scale
+            only_negative = varied and rest[-1] >= 0 > tail[0] + 1
+            is_apart = gap > max(span / 2, 2) or (only_negative and (is_heaped or gap > span / 4))
         else:
             is_apart = varied and gap > 3 * span and seen.min() >= 3 and seen.sum() <= RARE * counts.sum()
         if is_apart:

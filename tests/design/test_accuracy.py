@@ -131,7 +131,7 @@ def test_a_code_in_the_outcome_does_not_widen_the_target(estimator, code, rows):
     effect, error = ESTIMATORS[estimator](result.kept_rows)
     assert result.status == "reached" and result.removed > 1 and effect <= 1e-7 * error
     assert fitted(result, "after") == pytest.approx((effect, error), abs=1e-5 * error)
-    assert "mostly from the outcomes of about 1 row" in result.warnings[0]
+    assert "mostly from the outcomes of about 1 row" in " ".join(result.warnings)
 
 
 def test_the_tolerance_is_judged_by_the_kept_rows_alone():
@@ -171,7 +171,7 @@ def test_a_single_coded_row_that_carries_the_effect_is_the_repair(rows, code):
     x = np.random.default_rng(5).normal(size=rows)
     frame = confounded_by(x, effect=-0.2).assign(x=np.r_[code, x[1:]])
     result = repair(frame, Query("t", "y", ["x"]))
-    assert list(result.removed_rows.index) == [0] and "1 row of leverage near 1" in result.warnings[0]
+    assert list(result.removed_rows.index) == [0] and "1 row of leverage near 1" in " ".join(result.warnings)
     assert result.ate_after == pytest.approx(ESTIMATORS["ols"](frame[1:], Query("t", "y", ["x"]))[0], rel=1e-9)
 
 

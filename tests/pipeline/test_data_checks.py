@@ -62,6 +62,7 @@ def test_nearly_equal_labels_are_named(pair):
     [
         (range(18, 60), [997, 999]),
         (range(18, 90), [-9]),
+        (range(0, 90_000, 50), [-9]),
         (range(1, 6), [-99, 99]),
         (range(500), [123_456]),
         (range(9), [-666_666]),

@@ -38,8 +38,9 @@ def test_a_config_gives_the_same_record_and_may_replace_its_folder(folder, flags
     now = record_in(folder)
     for key in ("format", "query", "target", "fingerprints", "removed", "lower_bound", "pattern"):
         assert now[key] == then[key], key
-    for key in ("settings", "input"):  # these may gain keys
-        assert now[key] == now[key] | then[key], key
+    options = [record["input"].pop("options") for record in (now, then)]
+    for new, old in [options, *((now[key], then[key]) for key in ("settings", "input"))]:  # these may gain keys
+        assert new == new | old
     assert set(then) <= set(now) and now["ate_after"] == pytest.approx(then["ate_after"], rel=1e-9)
 
 
