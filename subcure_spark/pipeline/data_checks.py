@@ -119,7 +119,7 @@ def _apart_at_the_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
         if all(map(is_code, tail)):
             is_heaped = seen.sum() >= 3 and gap != abs(rest[-1] - rest[-2])  # unlike the thin tail of a real scale
             only_negative = varied and rest[-1] >= 0 > tail[0] + 1
-            is_apart = gap > max(span / 2, 2) or (only_negative and (is_heaped or gap > span / 4))
+            is_apart = gap > max(span / 2, 2) or (only_negative and (is_heaped or gap > max(span / 4, 8)))
         else:
             is_apart = varied and gap > 3 * span and seen.min() >= 3 and seen.sum() <= RARE * counts.sum()
         if is_apart:

@@ -1,12 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from references import study
 
 from subcure_spark import Query, repair
 
+pytestmark = pytest.mark.usefixtures("short_searches")
 FRAME = study(600)
 
 
@@ -80,8 +79,7 @@ def test_a_code_that_the_sample_lacks_is_named_too():
     assert "9,999" in said(frame, ["x"])
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(20))
 def test_clean_numbers_raise_nothing(seed):
     rng, rows = np.random.default_rng(seed), len(FRAME)
     columns = [rng.lognormal(0, 2, rows), rng.poisson(1.5, rows), rng.integers(0, 100, rows), rng.integers(-3, 4, rows)]

@@ -1,5 +1,6 @@
 """Read the folder of a Delta table through its log, which says which files and rows are current."""
 
+from inspect import signature
 from pathlib import Path
 
 import pyarrow as pa
@@ -25,7 +26,8 @@ def read_delta(folder: Path, options: ReadOptions) -> Loaded:
         raise InputError(f"--table-version of a Delta table is a whole number, not {wanted!r}.")
     try:
         table = DeltaTable(folder, version=None if wanted is None else int(wanted))
-        data = table.to_pyarrow_table()
+        is_new = "engine" in signature(table.to_pyarrow_table).parameters  # older releases refuse deletion vectors
+        data = table.to_pyarrow_table(engine="datafusion") if is_new else table.to_pyarrow_table()
     except MemoryError:
         raise
     except Exception as problem:  # deltalake has errors of its own, of Arrow and of the file system

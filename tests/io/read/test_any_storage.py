@@ -265,8 +265,10 @@ def test_an_id_beside_a_column_without_a_name_is_not_taken_for_row_names():
 # Tables with a log
 
 
-def test_a_delta_table_is_read_at_one_recorded_version():
-    write_deltalake("lake", pa.Table.from_pandas(table()))
+@pytest.mark.parametrize("features", [{}, {"delta.enableDeletionVectors": "true"}])
+def test_a_delta_table_is_read_at_one_recorded_version(features):
+    data = pa.Table.from_pandas(table().assign(user=[{"tags": ["a"], "raw": b"b"}] * 120))
+    write_deltalake("lake", data, partition_by=["group"], configuration=features)
     DeltaTable("lake").delete("id < 20")
     latest, first = (repair("lake", QUERY, table_version=v, out=f"out{v}") for v in (None, 0))
     assert [(r.rows, r.input["guessed"]["table_version"]) for r in (latest, first)] == [(100, "1"), (120, "0")]

@@ -140,12 +140,11 @@ def test_a_databricks_volume_is_named_for_spark_and_written_without_renaming(mon
     assert (len(pd.read_parquet("kept")), len(pd.read_parquet("history"))) == (200 - result.removed, 2)
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 @pytest.mark.parametrize("core", [b"numpy.core", b"numpy._core"])
 def test_a_pickle_of_either_numpy_loads(core):
     content = re.sub(rb"numpy\._?core", core, pickle.dumps(np.arange(3.0), protocol=2))
-    with np.testing.suppress_warnings() as recorded:
-        warned = recorded.record(DeprecationWarning)
-        assert portable.loads(content).tolist() == [0, 1, 2] and not warned
+    assert portable.loads(content).tolist() == [0, 1, 2]
 
 
 def test_executors_without_the_package_get_it_once(monkeypatch):
