@@ -60,7 +60,7 @@ $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml
 
 # pandas 1.5 has wheels up to Python 3.11: give PYTHON=python3.11 if yours is newer.
 # DoubleML for NumPy 1 needs scikit-learn below 1.8.
-VERSIONS_spark3 := 'pyspark==3.5.*' 'pandas==1.5.*' 'numpy<2' 'pyarrow==14.*' 'scikit-learn<1.8'
+VERSIONS_spark3 := 'pyspark==3.5.*' 'pandas==1.5.*' 'numpy<2' 'pyarrow==14.*' 'scikit-learn<1.8' 'deltalake==0.18.*'
 VERSIONS_spark4 := --upgrade 'pyspark>=4' pandas
 .venv-spark%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from references import ols, study
 
@@ -81,13 +81,17 @@ STORAGES = {
 }
 
 
+def columns_of(frame):
+    return (frame.to_arrow() if isinstance(frame, pl.DataFrame) else pa.table(frame)).to_pydict()
+
+
 def answer(result):
-    ids = sorted(map(int, pa.table(result.removed_rows)["id"].to_pylist()))
+    ids = sorted(map(int, columns_of(result.removed_rows)["id"]))
     return result.rows, result.rows_excluded, round(result.ate_after, 8), result.lower_bound, result.warnings, ids
 
 
 @pytest.mark.parametrize("name", STORAGES)
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])  # shrinking would take minutes
 @given(seed=st.integers(0, 1_000), codes=st.integers(0, 4))
 def test_every_storage_gives_the_same_audit(name, seed, codes):
     frame = table(seed=seed)
@@ -103,7 +107,7 @@ def test_results_keep_the_kind_and_the_values_of_the_frame():
     for given_frame in (frame, pl.from_pandas(frame), as_views(frame)):
         result = repair(given_frame, QUERY, id="id", missing=[-99], unit="id", out="out", overwrite=True)
         assert type(result.kept_rows) is type(result.removed_units) is type(given_frame)
-        kept = pa.table(result.kept_rows).to_pydict()
+        kept = columns_of(result.kept_rows)
         assert set(kept["y"]) == {"Yes", "no"} and kept["x"][:3] == [-99] * 3 and result.rows_excluded == 3
     assert result.ate_before == pytest.approx(ols(frame[3:].assign(y=frame.y == "Yes"), QUERY)[0])
 
@@ -267,6 +271,7 @@ def test_an_id_beside_a_column_without_a_name_is_not_taken_for_row_names():
 
 @pytest.mark.parametrize("features", [{}, {"delta.enableDeletionVectors": "true"}])
 def test_a_delta_table_is_read_at_one_recorded_version(features):
+    pytest.importorskip("deltalake", minversion="1.7" if features else None)
     data = pa.Table.from_pandas(table().assign(user=[{"tags": ["a"], "raw": b"b"}] * 120))
     write_deltalake("lake", data, partition_by=["group"], configuration=features)
     DeltaTable("lake").delete("id < 20")

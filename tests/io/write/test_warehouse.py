@@ -220,8 +220,12 @@ def test_apply_on_spark_writes_the_stored_values(spark):
 
 def test_a_filter_that_fails_on_a_row_names_the_value(spark):
     frame = spark.createDataFrame(FRAME.assign(code=["7", "n/a"] * 100))
-    with pytest.raises(InputError, match="--where.*fails on a row.*n/a"):
-        repair(frame, QUERY, where="if(code = '7', true, raise_error(code) is null)")
+    spark.conf.set("spark.sql.ansi.enabled", "true")  # the default from Spark 4 on
+    try:
+        with pytest.raises(InputError, match="--where.*fails on a row.*n/a"):
+            repair(frame, QUERY, where="cast(code as int) > 3")
+    finally:
+        spark.conf.unset("spark.sql.ansi.enabled")
 
 
 def test_a_pattern_s_sql_ignores_a_collation(spark):
