@@ -108,9 +108,11 @@ def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Mea
     exact = gain > thresholds.exact
     bins = _bins(np.stack([gain, length, leverage]) / thresholds.units)
     if (rows.copies == 1).all():  # sorting alone is several times as quick as a tally
-        return Measurements(rows.where(exact).collapsed(), *np.unique(bins[~exact], return_counts=True), totals)
-    positions, counts = tally(bins, rows.copies * ~exact)
-    return Measurements(rows.where(exact).collapsed(), bins[positions], counts, totals)
+        distinct, counts = np.unique(bins[~exact], return_counts=True)
+    else:
+        positions, counts = tally(bins, rows.copies * ~exact)
+        distinct = bins[positions]
+    return Measurements(rows.where(exact).collapsed(), distinct, counts, totals)
 
 
 def rounded_up(measures: np.ndarray, thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:

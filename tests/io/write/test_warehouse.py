@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import MagicMock
@@ -96,7 +97,7 @@ def test_a_catalog_that_cannot_rename_is_left_without_a_staging_table(fails):
             raise InputError("changed")
 
     lake = Lake()
-    with pytest.raises(InputError) if fails else np.errstate():
+    with pytest.raises(InputError) if fails else nullcontext():
         tables.write_table(lake.table("rows"), "lake.db.kept", verify)
     assert set(lake.statements) == {"DROP TABLE IF EXISTS lake.db.kept__subcure_staging"} and len(lake.statements) == 2
 
