@@ -83,10 +83,11 @@ def _with_bounded_error(problem: Problem, answer: Answer, edge: float, low: int,
     """The range of the error after any k deletions gives a threshold that the effect must reach."""
     if low >= high or (errors := ErrorRange.of(problem)) is None:
         return low
-    effect, factor, losing = problem.before.effect, problem.goal.error_factor, _loses_significance(problem)
+    effect, goal, losing = problem.before.effect, problem.goal, _loses_significance(problem)
 
     def threshold(k: int) -> float:
-        return edge - factor * errors(k)[losing]
+        """A t test loses at most k degrees of freedom, and gains none."""
+        return edge - goal.factor_at(goal.freedom and max(goal.freedom - k * losing, 1)) * errors(k)[losing]
 
     def gap(k: int) -> float:
         return math.copysign(1, effect) * (effect - threshold(k))

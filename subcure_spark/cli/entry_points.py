@@ -2,10 +2,12 @@
 
 import gc
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import TextIO
 
 from subcure_spark.cli.arguments import parse
 from subcure_spark.cli.claims import claim_makers, claim_of
@@ -44,11 +46,13 @@ def main(words: Sequence[str], engine: str = "auto") -> int:
     try:
         execute(words, engine)
     except SubcureError as problem:
-        print(f"subcure: {problem}", file=sys.stderr)
+        _print(f"subcure: {problem}", sys.stderr)
         return 3 if isinstance(problem, FragileError) else 2
     except KeyboardInterrupt:
-        print("subcure: interrupted.", file=sys.stderr)
+        _print("subcure: interrupted.", sys.stderr)
         return 130
+    finally:
+        _print("", end="")  # flushes what --help wrote
     return 0
 
 
@@ -116,9 +120,14 @@ def _sample(values: dict[str, object]) -> None:
         _print(save_sample(request, reading))
 
 
-def _print(text: str) -> None:
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+def _print(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
+    """A reader that has gone, as after `| head -1`, changes neither the run nor its exit status."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, end=end, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class _Progress(logging.Handler):
@@ -128,7 +137,7 @@ class _Progress(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if (seconds := time.monotonic() - self.started) >= QUIET_SECONDS:
-            print(f"[{seconds:4.0f} s] {record.getMessage()}", file=sys.stderr, flush=True)
+            _print(f"[{seconds:4.0f} s] {record.getMessage()}", sys.stderr)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from subcure_spark.engine.hashing import checksum, combine, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, InputError, refuse
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.names import fold
 from subcure_spark.spec.query import Query, model_columns, unit_of
 from subcure_spark.spec.roles import columns_by_role
@@ -158,13 +159,6 @@ class Encoding:
         )
 
 
-def with_declared_codes(query: Query, schema: pa.Schema) -> Query:
-    """A pandas categorical of numbers says that they are codes."""
-    types = {name: schema.field(name).type for name in (*query.confounders, *query.instruments)}
-    codes = [name for name, kind in types.items() if pa.types.is_dictionary(kind) and kind_of(kind) != "text"]
-    return replace(query, categorical=[*query.categorical, *codes])
-
-
 def is_categorical(name: str, categorical: Iterable[str], schema: pa.Schema) -> bool:
     return name in categorical or kind_of(schema.field(name).type) in ("text", "boolean")
 
@@ -201,7 +195,7 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
     return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights)
 
 
-def build_encoding(query: Query, profile: Profile) -> Encoding:
+def build_encoding(query: Query, profile: Profile, declared: Declarations) -> Encoding:
     check_rows(profile.rows, profile.complete, profile.weightless, profile.missing)
     sample = Block.of(profile.sample)
     columns = (*query.confounders, *query.instruments)
@@ -214,10 +208,11 @@ def build_encoding(query: Query, profile: Profile) -> Encoding:
             categorical.append(Categorical(name, tuple(levels), width))
             width += len(levels)
     dose = _dose(query.treatment, sample) if query.continuous else None
+    arms, order = profile.levels.get(query.treatment, ()), declared.get(query.treatment, NOTHING_DECLARED)
     encoding = Encoding(
         columns=model_columns(query),
         treatment=query.treatment,
-        treated=None if dose else treated_value(query.treatment, profile.levels[query.treatment], query.treated),
+        treated=None if dose else treated_value(query.treatment, arms, query.treated, order),
         outcome=_standardised(query.outcome, sample),
         numeric=numeric,
         categorical=tuple(categorical),

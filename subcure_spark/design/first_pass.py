@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
 from subcure_spark.engine.scan import Block
@@ -13,6 +14,7 @@ from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is
 from subcure_spark.errors import InputError
 
 MOST_COLUMNS = 2_000
+MOST_LABELS = 10_000
 LARGEST_VALUE = 1e60  # fourth powers must stay finite
 SAMPLE_CELLS = 16_384
 SAMPLE_VALUES = 500_000
@@ -154,6 +156,26 @@ class FirstPass:
             )
 
 
+@dataclass(frozen=True)
+class CountLabels:
+    """A kernel: the labels of each text column that has no more than `MOST_LABELS`."""
+
+    columns: tuple[str, ...]
+
+    def __call__(self, block: Block) -> dict[str, Counter[str]]:
+        counted = {name: pc.value_counts(decoded(block[name]).drop_null()) for name in self.columns}
+        return {
+            name: Counter(dict(zip(found.field(0).to_pylist(), found.field(1).to_pylist(), strict=True)))
+            for name, found in counted.items()
+            if len(found) <= MOST_LABELS
+        }
+
+    def merge(self, parts: list[dict[str, Counter[str]]]) -> dict[str, Counter[str]]:
+        known = (name for name in self.columns if all(name in part for part in parts))
+        totals = {name: sum((part[name] for part in parts), Counter[str]()) for name in known}
+        return {name: labels for name, labels in totals.items() if len(labels) <= MOST_LABELS}
+
+
 def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:
     low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
     if max(high, -low) > LARGEST_VALUE:
@@ -168,7 +190,10 @@ def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:
 
 def check_key(name: str, array: pa.Array) -> None:
     stored = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-    if pa.types.is_floating(stored) and np.abs(as_floats(array)).max(initial=0) > _WHOLE_UP_TO[stored.bit_width]:
+    if not pa.types.is_floating(stored):
+        return
+    sizes = np.abs(as_floats(array))
+    if sizes.max(initial=0, where=np.isfinite(sizes)) > _WHOLE_UP_TO[stored.bit_width]:
         raise InputError(
             f"Column {name!r} holds ids as floating-point numbers that are too long to keep every digit, so different "
             "ids may have become one. Load it again as integers or text."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -181,6 +181,12 @@ class Rows:
 
 
 _ARRAYS = tuple(item.name for item in fields(Rows) if item.type in (np.ndarray, np.ndarray | None))
+
+
+class Measure(Protocol):
+    """One pass: a summary's total over the rows that are being fitted."""
+
+    def __call__(self, summary: Callable[[Rows], T], /) -> T: ...
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:

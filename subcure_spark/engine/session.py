@@ -59,6 +59,18 @@ def _laptop_memory() -> dict[str, Any]:
     return {} if configured else {"spark.driver.memory": "3g"}
 
 
+def setting(session: "SparkSession", key: str) -> str | None:
+    """None if it is not set, or hidden: serverless compute raises for most keys, even with a default."""
+    from subcure_spark.engine.spark_errors import is_spark_error
+
+    try:
+        return session.conf.get(key, None)
+    except Exception as problem:
+        if not is_spark_error(problem):
+            raise
+        return None
+
+
 def runs_here(session: "SparkSession") -> bool:
     """Whether the tasks run inside this driver's own JVM."""
     return (

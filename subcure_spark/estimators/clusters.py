@@ -102,14 +102,17 @@ class ScoreLookup:
             return ScoreLookup(scores)
         return ScoreLookup(scores, max(self.latest, self.earlier, key=lambda known: len(known.keys)))
 
-    def __call__(self, rows: Rows) -> np.ndarray:
+    def sizes(self, rows: Rows) -> np.ndarray:
+        return self(rows, 0)
+
+    def __call__(self, rows: Rows, line: int = 1) -> np.ndarray:
         """Of each row's cluster, or 0 where that is not known."""
         clusters = rows.by_cluster()
         scores, wanted = np.zeros(len(clusters.keys)), np.arange(len(clusters.keys))
         for known in (self.latest, self.earlier):
             places = places_in(known.keys, clusters.keys[wanted])
             found = places < len(known.keys)
-            scores[wanted[found]], wanted = known.values[1, places[found]], wanted[~found]
+            scores[wanted[found]], wanted = known.values[line, places[found]], wanted[~found]
         return scores[clusters.places]
 
 

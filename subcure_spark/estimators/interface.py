@@ -12,13 +12,15 @@ import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.projection import LevelCounts, Projection
-from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.design.fixed.level_counts import LevelCounts
+from subcure_spark.design.fixed.projection import Projection
+from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
 from subcure_spark.estimators.support import Contributions, Support
 from subcure_spark.estimators.variance import Errors
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS
+from subcure_spark.spec.target import Goal
 
 T = TypeVar("T")
 SETTLED = 1e-6
@@ -38,12 +40,6 @@ class Sums(Protocol):
     def _replace(self, *, scores: ClusterScores) -> "Sums": ...
 
 
-class Measure(Protocol):
-    """One pass: a summary's total over the rows that are being fitted."""
-
-    def __call__(self, summary: Callable[[Rows], T], /) -> T: ...
-
-
 class Fit(Protocol):
     """A frozen dataclass."""
 
@@ -61,6 +57,10 @@ class Fit(Protocol):
     @property
     def clusters(self) -> int | None:
         """Those that have rows, where the error is clustered."""
+
+    @property
+    def freedom(self) -> int | None:
+        """The degrees of freedom of its t test. None for a normal test."""
 
     @property
     def levels(self) -> LevelCounts | None:
@@ -102,6 +102,12 @@ class Fit(Protocol):
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
         """The change in effect + error_factor * error when this share of one copy is deleted. -1 puts one back."""
+
+    @property
+    def lookup(self) -> ScoreLookup: ...
+
+    def first_stage_shares(self, rows: Rows) -> np.ndarray:
+        """With instruments: each row's part of their covariance with the treatment."""
 
     def leverage(self, rows: Rows) -> np.ndarray: ...
 
@@ -232,7 +238,7 @@ class EstimatorOf(ABC, Generic[F, S]):
     def proof(self, fit: F) -> Proof | None:
         return None
 
-    def group_update(self, fit: F, rows: Rows, whole: bool, error_factor: float) -> GroupUpdate | None:
+    def group_update(self, fit: F, rows: Rows, whole: bool, goal: Goal) -> GroupUpdate | None:
         return None
 
     def subset_screen(self, fit: F, cells: Rows) -> SubsetScreen | None:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from subcure_spark.spec.query import Query
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -13,6 +15,16 @@ class Errors:
     kind: str = "hc1"
     followed: bool = True
     whole_clusters: bool = False
+    uses_t: bool = False
+
+    @classmethod
+    def of(cls, query: Query, followed: bool) -> "Errors":
+        uses_t = query.test == "t" or (query.test is None and query.cluster_by is not None)
+        return cls(query.errors or "hc1", followed, uses_t=uses_t)
+
+    def freedom(self, count: float, parameters: int, clusters: int | None) -> int | None:
+        """The degrees of freedom of the t test. None for a normal test."""
+        return max(round(count - parameters) if clusters is None else clusters - 1, 1) if self.uses_t else None
 
     def factor(self, count: float, parameters: int, clusters: int | None) -> float:
         """For the sandwich's meat, or for the squared residuals if the errors are classical."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
 
+from subcure_spark.engine.session import setting
 from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import NAME_PART, TABLE, name_parts
@@ -49,7 +50,7 @@ def full_name(session: SparkSession, name: str) -> list[str]:
     if len(parts) == 1:
         return [current, *name_parts(session.catalog.currentDatabase()), *parts]
     is_catalog = parts[0].lower() in (SESSION_CATALOG, current.lower()) or len(parts) > 2
-    return parts if is_catalog or session.conf.get(f"spark.sql.catalog.{parts[0]}", None) else [current, *parts]
+    return parts if is_catalog or setting(session, f"spark.sql.catalog.{parts[0]}") else [current, *parts]
 
 
 @dataclass(frozen=True)

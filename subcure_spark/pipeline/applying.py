@@ -1,6 +1,7 @@
 """`subcure apply`: write a table without a saved repair's rows."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import PurePath
 
 import numpy as np
@@ -11,22 +12,20 @@ from subcure_spark.engine.identity import KeyCounts, KeySelection, key_columns
 from subcure_spark.engine.scan import EVERY_COPY, Both, Selection, Table
 from subcure_spark.engine.selected import CountSelected
 from subcure_spark.engine.session import spark_session
-from subcure_spark.errors import DataChangedError, InputError
+from subcure_spark.errors import DataChangedError, InputError, SubcureError
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.export import check_export, export
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
-from subcure_spark.pipeline.preparing import fingerprint_columns
-from subcure_spark.pipeline.questions import bound_formula
+from subcure_spark.pipeline.preparing import bind_to, fingerprint_columns
 from subcure_spark.results.schema import PatternRecord, QueryRecord, Record
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
-from subcure_spark.spec.names import find_column
-from subcure_spark.spec.needs import Needs
-from subcure_spark.spec.options import build
-from subcure_spark.spec.query import Query, bind, model_columns, unit_of, with_unit
+from subcure_spark.spec.needs import RULES, Needs
+from subcure_spark.spec.options import Options, build
+from subcure_spark.spec.query import Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
 
@@ -41,32 +40,19 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
             f"{request.result} holds the closest attempt (not_found), which does not meet its target. "
             "Only a repair can be applied."
         )
-    settings = record["settings"]
-    query = with_unit(_as_asked(record["query"]), settings.get("unit"))
-    needs = Needs.of(query, settings["id"])
     saved = record["input"]["options"] if _kind(record["input"]["source"]) == _kind(request.input) else {}
     if record["input"]["source"] != request.input:
         saved = saved | {"table_version": None}
-    reading = build(
-        ReadOptions,
-        saved | {key: value for key, value in asdict(reading).items() if value is not None and value is not False},
-    )
-    source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
-    check_export(request.out, request.overwrite, source, [*source.places(), request.result])
-
+    given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
+    locate = partial(_located, request, build(ReadOptions, saved | given), catalog, record, removed)
+    rules = record["input"].get("rules", 1)
+    try:  # the newest rules lose least, and they serve wherever they give the same rows
+        source, selection, deleted, total = locate(rules if record["pattern"] else RULES)
+    except SubcureError:
+        if record["pattern"] or rules == RULES:
+            raise
+        source, selection, deleted, total = locate(rules)
     table = source.table
-    id_column, names = None if record["pattern"] else settings["id"], table.schema.names
-    if (formula := bound_formula(table, query, None)) is None:
-        query, id_column = bind(query, id_column, names)
-    else:
-        query, id_column = formula.query, id_column and find_column(id_column, names, "id")
-    analysed = Complete(formula.columns if formula else model_columns(query), query.weights)
-    if record["pattern"]:
-        selection, deleted, total = _matching(table, record["pattern"], analysed)
-    else:
-        compared = fingerprint_columns(formula.sources if formula else model_columns(query), id_column, names)
-        selection = _saved_rows(table, record, removed, unit_of(query), id_column, analysed)
-        deleted, total = record["removed"], _check_same_rows(table, record, selection, compared)
 
     def verify(written: int) -> None:
         if written != total + table.rows_outside() - deleted:
@@ -74,6 +60,27 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
 
     notes = export(request.out, _kept_as_stored(source, selection), source, verify)
     return "\n".join([f"Wrote {request.out} without {rows(deleted)} of {total:,}.", *source.notes, *notes])
+
+
+def _located(
+    request: ApplyRequest, reading: ReadOptions, catalog: bool, record: Record, removed: Table, rules: int
+) -> tuple[Source, Selection, int, int]:
+    """The input and the repair's rows in it, with their number and that of all rows."""
+    assert request.result is not None and request.out is not None
+    settings = record["settings"]
+    query = with_unit(_as_asked(record["query"]), settings.get("unit"))
+    needs = replace(Needs.of(query, settings["id"]), rules=rules)
+    source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
+    check_export(request.out, request.overwrite, source, [*source.places(), request.result])
+    table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
+    query, options, formula, stored, _ = bind_to(table, query, options, source.declared)
+    query = formula.query if formula else query
+    analysed = Complete(formula.columns if formula else stored, query.weights)
+    if record["pattern"]:
+        return source, *_matching(table, record["pattern"], analysed)
+    selection = _saved_rows(table, record, removed, unit_of(query), options.id, analysed)
+    compared = fingerprint_columns(stored, options.id, table.schema.names)
+    return source, selection, record["removed"], _check_same_rows(table, record, selection, compared)
 
 
 def _kept_as_stored(source: Source, selection: Selection) -> Pieces:

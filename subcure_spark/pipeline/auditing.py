@@ -1,6 +1,6 @@
 """`subcure repair`: open the table, solve the problem, and deliver the result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 from subcure_spark.errors import FragileError, InputError
@@ -9,7 +9,6 @@ from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.history import Run, append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
-from subcure_spark.pipeline.declared import as_declared
 from subcure_spark.pipeline.gates import idle_gates, tripped_gates
 from subcure_spark.pipeline.methods import solve
 from subcure_spark.pipeline.preparing import prepare
@@ -18,7 +17,6 @@ from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.result import Result, extra
 from subcure_spark.results.schema import Record
 from subcure_spark.spec.claim import Claim
-from subcure_spark.spec.fits import category_orders
 from subcure_spark.spec.options import Output
 from subcure_spark.spec.query import facts_of, with_unit
 
@@ -30,7 +28,7 @@ def audit(df: object, claim: Claim, started: float) -> Result:
     check_output(output, source)
     if output.history is not None:
         check_history(output.history, source, output.out)
-    result = solved(source, claim, started, category_orders(df))
+    result = solved(source, claim, started)
     if output.history is not None:
         add_to_history(output.history, source, [(None, result, output)])
     if tripped := tripped_gates(record_of(result), output):
@@ -63,15 +61,12 @@ def check_output(output: Output, source: Source) -> None:
         open_folder(output.out, source.session).check_writable(RESULT, output.overwrite, source.places())
 
 
-def solved(source: Source, claim: Claim, started: float, orders: Mapping[str, list]) -> Result:
+def solved(source: Source, claim: Claim, started: float) -> Result:
     """The result, which is saved if the claim has an `out`."""
     output = claim.output
     try:
-        problem, answer = solve(
-            prepare(
-                source.table, as_declared(claim.query, source.guesses), claim.target, claim.settings, started, orders
-            )
-        )
+        problem = prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared)
+        problem, answer = solve(problem)
         record = build_record(problem, answer, source, claim.reading)
         record["warnings"] += idle_gates(record, output)
         result = Result(record, problem, answer, source, output.hide_rows)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from subcure_spark.design.arms import order_warnings
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.scan import contiguous
@@ -14,6 +15,7 @@ from subcure_spark.engine.values import Level, as_floats, kind_of
 from subcure_spark.io.read.inspection import LIKE_A_TOTAL
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.faults import FEW_VALUES, is_code
+from subcure_spark.spec.levels import Declarations, yes_level
 from subcure_spark.spec.names import fold, listing
 
 _NUMBER = r"[-+]?(\d[\d,' ]*)?[.,]?\d+(e[-+]?\d+)?"
@@ -28,7 +30,7 @@ RARE = 0.1  # of the rows
 
 
 def data_warnings(problem: Problem) -> list[str]:
-    warnings = []
+    warnings = [warning for name, labels in problem.labels.items() for warning in _alike_labels(name, labels)]
     for name, levels in problem.profile.levels.items():
         labels = Counter({level: count for level, count in levels.items() if isinstance(level, str)})
         warnings += [*_alike_labels(name, labels), *_total_labels(name, labels)]
@@ -41,25 +43,26 @@ def data_warnings(problem: Problem) -> list[str]:
     return [*dict.fromkeys(warnings), *_total_rows(problem)]
 
 
-def arm_notes(problem: Problem) -> list[str]:
-    encoding = problem.encoding
-    levels: Counter[Level] = (
-        problem.profile.levels.get(encoding.treatment, Counter()) if not encoding.dose else Counter()
-    )
+def arm_remarks(problem: Problem, declared: Declarations) -> tuple[list[str], list[str]]:
+    """The notes and the warnings on which arms are compared."""
+    encoding, name = problem.encoding, problem.encoding.treatment
+    levels: Counter[Level] = Counter() if encoding.dose else problem.profile.levels[name]
     controls = sorted((level for level in levels if level != encoding.treated), key=lambda v: (-levels[v], str(v)))
-    if len(controls) < 2:
-        return []
-    return [
-        f"{encoding.treatment!r} has {len(levels):,} values, so the controls mix {listing(controls)}. "
-        "To compare with one of them, leave the others out."
-    ]
+    if len(controls) > 1:
+        mixed = f"{name!r} has {len(levels):,} values, so the controls mix {listing(controls)}."
+        return [f"{mixed} To compare with one of them, leave the others out."], []
+    if not controls or problem.expansion or problem.query.treated is not None or name not in declared:
+        return [], []
+    note = f"The reference level of {name!r} is {controls[0]!r}, which it declares first. --treated overrides this."
+    return [note] * (yes_level(levels) is None), order_warnings(name, declared[name].ordered(levels), encoding.treated)
 
 
 def _plain(label: str) -> str:
-    """Without accents, wide letters, stray marks at the ends, or dashes between words."""
+    """Without accents, wide letters, full stops, stray marks at the ends, or dashes between words."""
     letters = unicodedata.normalize("NFKD", label)
     text = fold(re.sub("(?<=[A-Za-z])[\u0300-\u036f]+|[\u200b\ufeff]", "", letters))
     text = re.sub(r"(?<=[^\W\d_])[-_ ]+(?=[^\W\d_])", " ", text)
+    text = re.sub(r"[.。](?!\d)", "", text)
     return text.strip(" '\"").rstrip(" .,;:") or text
 
 

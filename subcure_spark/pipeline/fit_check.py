@@ -1,46 +1,108 @@
 """Compare the first fit with the one that the query was taken from."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
+
+from subcure_spark.design.first_pass import Complete
+from subcure_spark.engine.derived import sources_of
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.values import as_floats, kind_of
+from subcure_spark.pipeline.terms import dropped_columns
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.fits import FitFacts
+from subcure_spark.spec.fits.facts import FitFacts
+from subcure_spark.spec.names import listing
 
 TOLERANCE = 1e-3  # of a standard error
 
 
 def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
-    before = problem.before
-    differences = {
-        f"{problem.rows:,} rows, not {facts.rows:,}": problem.rows != facts.rows,
-        f"an effect of {before.effect:.6g}, not {facts.effect:.6g}": _differs(before.effect, facts.effect, facts),
-        f"a standard error of {before.error:.6g}, not {facts.error:.6g}": _differs(before.error, facts.error, facts),
-    }
-    if found := [words for words, differs in differences.items() if differs]:
-        cause = _likely_cause(problem, facts)
-        yield f"This differs from the fit that was passed in: it has {'; '.join(found)}. {cause}"
+    before, scale = problem.before, facts.error or problem.before.error
+    rows = problem.rows - (before.levels.dropped_rows if before.levels else 0)
+    found = {}
+    if facts.rows not in (None, rows):
+        found["rows"] = f"{rows:,} rows, not {facts.rows:,}"
+    for name, ours, theirs in [
+        ("an effect", before.effect, facts.effect),
+        ("a standard error", before.error, facts.error),
+    ]:
+        if theirs is not None and not abs(ours - theirs) <= TOLERANCE * scale + 1e-12 * abs(theirs):
+            found[name] = f"{name} of {ours:.6g}, not {theirs:.6g}"
+    if not math.isclose(*(1 / (freedom or math.inf) for freedom in (before.freedom, facts.freedom)), abs_tol=1e-4):
+        found["test"] = f"{_test(before.freedom)}, not {_test(facts.freedom)}"
+    if found:
+        cause = _other_rows(problem, (facts.rows or rows) - rows) or _other_numbers(problem, facts, set(found))
+        yield f"This differs from the fit that was passed in: it has {'; '.join(found.values())}. {cause}"
 
 
-def _differs(ours: float, theirs: float, facts: FitFacts) -> bool:
-    return not abs(ours - theirs) <= TOLERANCE * facts.error + 1e-12 * abs(theirs)
+def _test(freedom: int | None) -> str:
+    return "a normal test" if freedom is None else f"a t test with {freedom:,} degrees of freedom"
 
 
-def _likely_cause(problem: Problem, facts: FitFacts) -> str:
-    before, profile, fewer = problem.before, problem.profile, facts.rows - problem.rows
-    same_effect = not _differs(before.effect, facts.effect, facts)
-    if fewer < 0 and same_effect and facts.drops_singletons:
-        return "Most likely pyfixest dropped the singletons, which subcure keeps. Fit with fixef_rm='none' to match."
-    if fewer > 0 and fewer == profile.weightless:
-        return "The fit counts the rows of weight zero, which subcure excludes."
-    if 0 < fewer <= profile.rows - profile.complete:
+def _other_rows(problem: Problem, fewer: int) -> str:
+    profile, levels = problem.profile, problem.before.levels
+    if not fewer:
+        return ""
+    if levels and (fewer == levels.dropped_rows or (any(levels.singletons) and fewer < 0 and not levels.dropped_rows)):
+        return f"Most likely the fit treats singletons otherwise. Try singletons={'keep' if fewer > 0 else 'drop'!r}."
+    if fewer == profile.weightless:
+        return f"The fit counts the rows of weight zero in {problem.query.weights!r}, which subcure excludes."
+    if 0 < fewer <= profile.rows - profile.complete and problem.expansion:
         return (
-            "Most likely the fit kept rows that subcure excludes: those with no unit or cluster, or with a missing "
-            "value inside a comparison, which pandas takes for false."
+            f"Most likely the fit kept rows that miss a value in {listing(+problem.expansion.missing)}: in a unit or "
+            "cluster, or inside a comparison, which pandas takes for false. Fill those in, or fit without them."
         )
-    if fewer:
-        return "Most likely the fit was made on other rows, such as a subset. Audit the table that was fitted."
-    if same_effect:
-        return "Most likely the fit counts collinear columns in its small-sample factor, or has other clusters."
-    return (
-        "Most likely a column has changed since the fit, or has another type here. Or the fit lost digits to nearly "
-        "collinear columns."
+    return "Most likely the fit was made on other rows, such as a subset. Audit the table that was fitted."
+
+
+def _other_numbers(problem: Problem, facts: FitFacts, found: set[str]) -> str:
+    if found != {"test"} and (changed := _changed_columns(problem, facts)):
+        return f"The values of {listing(changed)} are not those that were fitted. Audit the table that was fitted."
+    if "an effect" in found and problem.expansion and (unused := problem.expansion.unused_references):
+        return f"No row has the fit's reference level of {listing(unused)}. Remove unused categories, and fit again."
+    if "an effect" in found:
+        return (
+            "No column of numbers is known to have changed. Check the categories and the fixed effects, and whether "
+            "the fit lost digits to nearly collinear columns."
+        )
+    if dropped := dropped_columns(problem.encoding, problem.before):
+        return f"Most likely the fit counts the collinear columns {listing(dropped)} in its small-sample factor."
+    if found == {"test"}:
+        return "The fit counts its degrees of freedom otherwise, or the query sets another test."
+    clusters = f"the clusters of {problem.query.cluster_by!r}" if problem.query.cluster_by else "no clusters"
+    return f"The fit's errors follow another convention. These are {problem.query.errors or 'hc1'}, with {clusters}."
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """A kernel: the number of analysed rows, and each column's sum and sum of squares over them."""
+
+    names: tuple[str, ...]
+    analysed: Complete
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.names, *self.analysed.columns)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        values = np.array([as_floats(block[name])[block.derive(self.analysed)] for name in self.names])
+        return np.array([(values**power).sum(axis=1) for power in range(3)])
+
+    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.sum(parts, axis=0)
+
+
+def _changed_columns(problem: Problem, facts: FitFacts) -> list[str]:
+    """One pass. The fit's rows lack any singletons that it dropped, so they cannot be compared then."""
+    schema, stored, levels = problem.table.schema, sources_of(problem.encoding.columns), problem.before.levels
+    names = tuple(name for name in stored if name in facts.moments and kind_of(schema.field(name).type) == "number")
+    if not names or (levels and levels.dropped_rows):
+        return []
+    counts, sums, squares = problem.table.scan(_Moments(names, problem.encoding.complete), "comparing with the fit")
+    means, mean_squares = np.array([facts.moments[name] for name in names]).T
+    same = (np.abs(sums / counts - means) <= 1e-6 * np.sqrt(mean_squares)) & np.isclose(
+        squares / counts, mean_squares, 1e-6, 0
     )
+    return [name for name, is_same in zip(names, same, strict=True) if not is_same]

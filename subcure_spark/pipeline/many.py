@@ -21,7 +21,6 @@ from subcure_spark.report.overlap import SavedRepair, overlaps
 from subcure_spark.results.overview import Audited
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import Claim
-from subcure_spark.spec.fits import category_orders
 from subcure_spark.spec.options import Output
 
 MOST_CLAIMS = 1_000
@@ -71,7 +70,7 @@ def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Ou
         raise InputError(f"There are {len(makers):,} claims, and the limit is {MOST_CLAIMS:,}. Split them over runs.")
     batch, sources = Batch(), Sources(df)
     opened = _opened(batch, sources, makers, output)
-    ended = dict(solve_together(opened, category_orders(df)))
+    ended = dict(solve_together(opened))
     batch.failures |= {name: outcome for name, outcome in ended.items() if not isinstance(outcome, Result)}
     batch.results = {name: outcome for name in opened if isinstance(outcome := ended[name], Result)}
     batch.failures = {name: batch.failures[name] for name in makers if name in batch.failures}

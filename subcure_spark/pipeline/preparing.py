@@ -1,26 +1,29 @@
 """From a table and a question to a `Problem`: the first pass and the first fit."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from subcure_spark.design.encoding import build_encoding, first_pass_for, with_declared_codes
+from subcure_spark.design.encoding import build_encoding, first_pass_for
+from subcure_spark.design.first_pass import CountLabels
 from subcure_spark.design.fixed.level_index import index_levels
-from subcure_spark.design.formula.binding import BoundFormula
+from subcure_spark.design.formula.binding import BoundFormula, bind_formula
 from subcure_spark.engine.derived import Derived, with_derived
 from subcure_spark.engine.fingerprint import Fingerprint
 from subcure_spark.engine.grouping import CountBuckets
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.ids import IdScan, check_ids
 from subcure_spark.engine.scan import Block, Both, Each, Table
+from subcure_spark.engine.values import kind_of
 from subcure_spark.estimators.interface import Budget, FirstLook
 from subcure_spark.estimators.registry import absorbing_estimator, estimator_named
 from subcure_spark.estimators.variance import Errors
-from subcure_spark.pipeline.questions import bound_formula, expanded
+from subcure_spark.pipeline.questions import expanded
 from subcure_spark.problem.absorbed import absorb, all_kept, fit_and_recall
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.names import find_column, matching_columns
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query, bind, facts_of, model_columns, unit_of, with_unit
@@ -50,10 +53,14 @@ class Binding(NamedTuple):
     scanned: set[str]
 
 
-def bind_to(table: Table, query: Query, options: Options) -> Binding:
+def bind_to(table: Table, query: Query, options: Options, declared: Declarations) -> Binding:
     facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
-    if (formula := bound_formula(table, query, facts)) is None:
+    formula = None if query.formula is None else bind_formula(query, table.schema, declared, facts)
+    if formula is None:
         query, id_column = bind(query, options.id, names)
+        listed = [name for name in (*query.confounders, *query.instruments) if name in declared]
+        codes = [n for n in listed if declared[n].is_categorical and kind_of(table.schema.field(n).type) != "text"]
+        query = replace(query, categorical=[*query.categorical, *codes])
     else:
         id_column = None if options.id is None else find_column(options.id, names, "id")
     stored, options = formula.sources if formula else model_columns(query), replace(options, id=id_column)
@@ -61,57 +68,51 @@ def bind_to(table: Table, query: Query, options: Options) -> Binding:
 
 
 def prepare(
-    table: Table,
-    query: Query,
-    target: Target,
-    options: Options,
-    started: float,
-    orders: Mapping[str, list] | None = None,
+    table: Table, query: Query, target: Target, options: Options, started: float, declared: Declarations | None = None
 ) -> Problem:
-    """Check the question against the table, and fit the model. The caller must `release` the table.
-
-    `orders` has the levels of the input's pandas categoricals.
-    """
-    facts, names = facts_of(query), table.schema.names
-    query, options, formula, stored, scanned = bind_to(table, query, options)
+    """Check the question against the table, and fit the model. The caller must `release` the table."""
+    facts, names, declared = facts_of(query), table.schema.names, declared or {}
+    query, options, formula, stored, scanned = bind_to(table, query, options, declared)
     id_column = options.id
     table.watch(stored)
     table.hold(scanned)
     expansion = None
     if formula is not None:
-        expansion = expanded(table, formula, options, {**(orders or {}), **(facts.orders if facts else {})})
+        expansion = expanded(table, formula, options, facts)
         derived = [name for name in model_columns(expansion.query) if isinstance(name, Derived)]
         query, _ = bind(expansion.query, id_column, [*names, *derived])
     schema = with_derived(table.schema, model_columns(query))
-    query, options = with_declared_codes(query, schema), replace(options, unit=unit_of(query))
+    options = replace(options, unit=unit_of(query))
 
     fingerprinting = Fingerprint(fingerprint_columns(stored, id_column, names))
     id_scans = Each([] if id_column is None else [IdScan((id_column,))])
     counting = CountBuckets(tuple(query.fixed_effects))
-    kernel = Both(Both(first_pass_for(query, schema), fingerprinting), Both(id_scans, counting))
-    (profile, fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
-    encoding = build_encoding(query, profile)
+    reading = first_pass_for(query, schema)
+    texts = [name for name in stored if name not in reading.discrete and kind_of(schema.field(name).type) == "text"]
+    kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
+    ((profile, labels), fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
+    encoding = build_encoding(query, profile, declared)
     if id_column is not None:
         check_ids(table, id_column, ids[0])
 
     sample = encoding(Block.of(profile.sample)).with_copies(profile.sample_counts).collapsed()
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
     measure = whole_table(table, encoding, "fitting the model")
-    errors = Errors(query.errors or "hc1", followed=needs_error(target))
+    errors = Errors.of(query, followed=needs_error(target))
     look = FirstLook(encoding, options, sample, profile.sample_is_whole, measure, budget, errors)
     with refusing(query, encoding):
         if query.fixed_effects:
-            estimator = absorbing_estimator(look, index_levels(table, encoding, buckets))
+            estimator = absorbing_estimator(look, index_levels(table, encoding, buckets, query.singletons == "drop"))
             absorbed = absorb(table, encoding, estimator, estimator.origin(), all_kept)
             fit, sample = fit_and_recall(table, absorbed, sample.cell, "fitting the model")
             encoding, found = absorbed.encoding, None if fit is None else (absorbed.estimator, fit)
         else:
             found = estimator_named(options.estimator).first_fit(look)
-    estimator, before = identified(found, query)
+    estimator, before = identified(found, query, expansion.remedy if expansion else "")
     tolerance = first_tolerance(before.effect, encoding.effect_scale)
-    goal = Goal.of(target, before.effect, tolerance, before.clusters)
+    goal = Goal.of(target, before.effect, tolerance, before.freedom)
     problem = Problem(
         table, query, target, options, profile, fingerprint, encoding, sample, estimator, before, goal, started
     )
-    problem = replace(problem, expansion=expansion, facts=facts)
+    problem = replace(problem, expansion=expansion, facts=facts, labels=labels)
     return problem.settled() if goal.error_factor else problem

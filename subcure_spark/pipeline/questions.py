@@ -1,14 +1,12 @@
 """From the query as it was asked to one that names a column for each role."""
 
-from collections.abc import Mapping, Sequence
-
-from subcure_spark.design.formula.binding import BoundFormula, bind_formula
+from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.design.formula.expanding import Expansion, expand
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import refuse
 from subcure_spark.estimators.registry import estimator_named
-from subcure_spark.spec.fits import FitFacts
+from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.options import METHOD_ROLES, Options, flag
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_columns
 
@@ -16,7 +14,7 @@ from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_c
 def refuse_unhonoured(query: Query, options: Options) -> None:
     """Nothing may ignore a role, so whatever cannot honour one refuses it by name."""
     problems = []
-    for name in (name for name in fields_in_use(query) if name not in (*BASIC_FIELDS, "formula", "unit")):
+    for name in (name for name in fields_in_use(query) if name not in (*BASIC_FIELDS, "formula", "unit", "test")):
         if name not in estimator_named(options.estimator).roles:
             remedy = "--estimator ols" if name in estimator_named("ols").roles else "another estimator"
             problems.append(f"--estimator {options.estimator} cannot take {flag(name)}. Leave it out, or use {remedy}.")
@@ -27,12 +25,8 @@ def refuse_unhonoured(query: Query, options: Options) -> None:
     refuse(problems)
 
 
-def bound_formula(table: Table, query: Query, facts: FitFacts | None) -> BoundFormula | None:
-    return None if query.formula is None else bind_formula(query, table.schema, bool(facts and facts.labels_booleans))
-
-
-def expanded(table: Table, bound: BoundFormula, options: Options, orders: Mapping[str, Sequence[object]]) -> Expansion:
-    expansion = expand(table, bound, orders)
+def expanded(table: Table, bound: BoundFormula, options: Options, facts: FitFacts | None) -> Expansion:
+    expansion = expand(table, bound, facts)
     query, problems = expansion.query, []
     refuse_unhonoured(query, options)
     if set(sources_of([query.treatment])) & set(sources_of(query.confounders)):

@@ -10,7 +10,7 @@ from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read import account
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.data_checks import arm_notes, data_warnings
+from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.pipeline.yardstick import typical_removed
@@ -27,6 +27,7 @@ from subcure_spark.results.schema import (
     UnitsRecord,
 )
 from subcure_spark.spec.names import listing
+from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.query import fields_in_use
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.version import TOOL, VERSION
@@ -51,6 +52,9 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         query["formula"] = expansion.text
     missing = profile.missing if expansion is None else expansion.missing
     settings = [*problem.options.without_effect(), *account.warnings(source.guesses), *data_warnings(problem)]
+    arm_notes, arm_warnings = arm_remarks(problem, source.declared)
+    if problem.query.singletons and not problem.query.fixed_effects:
+        settings.append("--singletons has no effect without fixed effects.")
     return {
         "format": FORMAT,
         "tool": TOOL,
@@ -64,6 +68,8 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "se_after": after.error,
         "clusters_before": before.clusters,
         "clusters_after": after.clusters,
+        "degrees_of_freedom_before": before.freedom,
+        "degrees_of_freedom_after": after.freedom,
         "first_stage_f_before": before.first_stage_f,
         "first_stage_f_after": after.first_stage_f,
         "removed": answer.removed.rows,
@@ -82,6 +88,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             "guessed": source.guesses,
             "missing": {name: count for name, count in sorted(missing.items()) if count},
             "weightless": profile.weightless,
+            "rules": RULES,
         },
         "fingerprints": {"input": str(problem.fingerprint)},
         "search": {"most_removed": problem.most_removed, **(answer.details or {})},
@@ -90,14 +97,15 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *source.notes,
             *problem.table.notes,
             *(expansion.notes if expansion else ()),
-            *arm_notes(problem),
+            *arm_notes,
             *dropped_notes(problem.encoding, before, after),
-            *level_notes(problem.encoding, before, after),
+            *level_notes(problem.query, before, after),
             *answer.notes,
         ],
         "warnings": [
             *(fit_warnings(problem, problem.facts) if problem.facts else ()),
             *(expansion.warnings if expansion else ()),
+            *arm_warnings,
             *settings,
             *answer.warnings,
             *_left_undone(problem),

@@ -44,6 +44,8 @@ class Result:
     se_after: float
     clusters_before: int | None
     clusters_after: int | None
+    degrees_of_freedom_before: int | None
+    degrees_of_freedom_after: int | None
     first_stage_f_before: float | None
     first_stage_f_after: float | None
     removed: int

@@ -6,6 +6,7 @@ from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.linalg import whitener
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.results.schema import Term
+from subcure_spark.results.wording import rows
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.roles import columns_by_role
@@ -13,7 +14,7 @@ from subcure_spark.spec.roles import columns_by_role
 
 def describe_terms(query: Query, encoding: Encoding, fit: Fit, units: int | None) -> list[Term]:
     """What result.json holds under "terms". `dropped` counts the column's coefficients that others determine."""
-    dropped = _dropped(encoding, fit)
+    dropped = dropped_columns(encoding, fit)
     levels: dict[str, dict[str, int | None]] = {
         "labels": {encoding.treatment: 2},
         "either": {factor.name: len(factor.levels) for factor in encoding.categorical},
@@ -32,16 +33,19 @@ def describe_terms(query: Query, encoding: Encoding, fit: Fit, units: int | None
     return terms
 
 
-def level_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
+def level_notes(query: Query, before: Fit, after: Fit) -> list[str]:
     if before.levels is None or after.levels is None:
         return []
     notes = []
-    for i, name in enumerate(encoding.fixed_effects):
+    if dropped := before.levels.dropped_rows:
+        notes.append(f"Singletons: the standard error does not count {rows(dropped)} alone in a fixed effect's level.")
+    for i, name in enumerate(query.fixed_effects):
         levels, singletons = before.levels.levels[i], before.levels.singletons[i]
-        if singletons:
+        if singletons and not dropped:
             notes.append(
                 f"{singletons:,} of the {levels:,} levels of {name!r} {'has' if singletons == 1 else 'have'} only one "
-                "row. Such singletons are kept and counted, but they have no part in the effect."
+                "row. Such singletons have no part in the effect, but they count in the standard error's small-sample "
+                "factor. --singletons drop leaves them out of it, as pyfixest and reghdfe do."
             )
         if emptied := levels - after.levels.levels[i]:
             notes.append(f"The deletion empties {emptied:,} of the {levels:,} levels of {name!r}.")
@@ -49,7 +53,7 @@ def level_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
 
 
 def dropped_notes(encoding: Encoding, before: Fit, after: Fit) -> list[str]:
-    first, last = _dropped(encoding, before), _dropped(encoding, after)
+    first, last = dropped_columns(encoding, before), dropped_columns(encoding, after)
     notes = []
     for i, column in enumerate(encoding.numeric, 1):
         if (name := column.name) in first:
@@ -81,7 +85,7 @@ def _earlier(encoding: Encoding, name: str) -> str:
     return fixed + ("other columns" if name in encoding.instruments else "the categories of earlier confounders")
 
 
-def _dropped(encoding: Encoding, fit: Fit) -> dict[str, int]:
+def dropped_columns(encoding: Encoding, fit: Fit) -> dict[str, int]:
     """The basis has decided on the numeric confounders. The others lose what adds no rank to those before them."""
     gram = fit.gram
     numeric = [column.name for column in encoding.numeric if column.name not in encoding.instruments]

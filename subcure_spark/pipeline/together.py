@@ -31,22 +31,22 @@ class Opened(NamedTuple):
     base: Table
 
 
-def solve_together(opened: Mapping[str, Opened], orders: Mapping[str, list]) -> Iterator[Outcome]:
+def solve_together(opened: Mapping[str, Opened]) -> Iterator[Outcome]:
     by_base: dict[Table, dict[str, Binding]] = {}
     for name, (claim, source, base) in opened.items():
         try:
-            binding = bind_to(source.table, claim.query, claim.settings)
+            binding = bind_to(source.table, claim.query, claim.settings, source.declared)
         except Exception as failure:
             yield name, failure
         else:
             by_base.setdefault(base, {})[name] = binding
     for bindings in by_base.values():
-        for name, outcome in list(_in_waves({name: opened[name] for name in bindings}, bindings, orders)):
-            yield name, _alone(opened[name], outcome, orders) if isinstance(outcome, SharedPassFailed) else outcome
+        for name, outcome in list(_in_waves({name: opened[name] for name in bindings}, bindings)):
+            yield name, _alone(opened[name], outcome) if isinstance(outcome, SharedPassFailed) else outcome
 
 
 def _in_waves(
-    opened: Mapping[str, Opened], bindings: Mapping[str, Binding], orders: Mapping[str, list]
+    opened: Mapping[str, Opened], bindings: Mapping[str, Binding]
 ) -> Iterator[tuple[str, Result | Exception | SharedPassFailed]]:
     names = list(opened)
     watched = list(dict.fromkeys(column for binding in bindings.values() for column in binding.stored))
@@ -58,7 +58,7 @@ def _in_waves(
             audits, started = {}, time.monotonic()
             for place in range(wave * len(names) // waves, (wave + 1) * len(names) // waves):
                 claim, source, _ = opened[names[place]]
-                work = partial(_solved_lightly, source.on(tables[place]), claim, started, orders)
+                work = partial(_solved_lightly, source.on(tables[place]), claim, started)
                 audits[names[place]] = tables[place].start(work)
             scheduler.run(list(audits.values()))
             yield from ((name, audit.outcome) for name, audit in audits.items())
@@ -72,17 +72,17 @@ def _widest(table: Table, columns: int) -> int:
     return max(1, min(MOST_IN_A_WAVE, WAVE_BYTES // (8 * (columns + 4) * len(table.data) + 1)))
 
 
-def _solved_lightly(source: Source, claim: Claim, started: float, orders: Mapping[str, list]) -> Result:
-    result = solved(source, claim, started, orders)
+def _solved_lightly(source: Source, claim: Claim, started: float) -> Result:
+    result = solved(source, claim, started)
     result._forget_fetched_rows()
     return result
 
 
-def _alone(opened: Opened, failure: SharedPassFailed, orders: Mapping[str, list]) -> Result | Exception:
+def _alone(opened: Opened, failure: SharedPassFailed) -> Result | Exception:
     note = f"A pass that was shared with other claims failed, so this one was audited alone. Cause: {cause_of(failure)}"
     log.info("Auditing a claim alone, because a shared pass failed")
     try:
         source = replace(opened.source, notes=[*opened.source.notes, note])
-        return _solved_lightly(source, opened.claim, time.monotonic(), orders)
+        return _solved_lightly(source, opened.claim, time.monotonic())
     except Exception as own_failure:
         return own_failure

@@ -49,13 +49,13 @@ def whole_table(table: Table, encoding: Encoding, purpose: str) -> Measure:
     return lambda summary: table.scan(KeptSums(encoding, summary, None), purpose)[0]
 
 
-def identified(found: T | None, query: Query) -> T:
+def identified(found: T | None, query: Query, remedy: str = "") -> T:
     if found is None:
-        raise InputError(_unidentified(query))
+        raise InputError(_unidentified(query, remedy))
     return found
 
 
-def _unidentified(query: Query) -> str:
+def _unidentified(query: Query, remedy: str) -> str:
     groups = {"confounders": query.confounders, "fixed effects": query.fixed_effects}
     others = " and ".join(f"the {name} ({listing(columns)})" for name, columns in groups.items() if columns)
     if query.instruments:
@@ -65,16 +65,15 @@ def _unidentified(query: Query) -> str:
             f"{beyond}, so its effect is not identified. An instrument must vary, and must move the treatment"
             + (f". Check that {others} do not determine either of them." if others else ".")
         )
-    remedy = "Leave out the one that copies it or is a key."
     if query.fixed_effects:
-        remedy = (
+        remedy = remedy or (
             "Leave out the one within whose levels the treatment does not vary. To allow for that column's groups "
             "without absorbing them, name it in --cluster-by."
         )
     others = others or "the constant"
     return (
         f"{others[0].upper()}{others[1:]} determine the treatment {query.treatment!r}, so its effect cannot be told "
-        f"from theirs. {remedy}"
+        f"from theirs. {remedy or 'Leave out the one that copies it or is a key.'}"
     )
 
 

@@ -1,7 +1,8 @@
 """One audit's table, model and goal: all that a search needs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from subcure_spark.design.conditioning import ImpreciseError
@@ -18,7 +19,7 @@ from subcure_spark.estimators.interface import SETTLED, Estimator, Fit, Measure,
 from subcure_spark.problem.absorbed import Absorbed, Kept, WithoutSelected, absorb
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import KeptSums, identified, refusing, whole_table
-from subcure_spark.spec.fits import FitFacts
+from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use
 from subcure_spark.spec.target import Goal, Target
@@ -33,6 +34,8 @@ KNOWN_TO_PROOFS = BASIC_FIELDS | {
     "instruments",
     "continuous",
     "unit",
+    "test",
+    "singletons",
 }
 
 
@@ -54,6 +57,7 @@ class Problem:
     started: float
     expansion: Expansion | None = None  # of the formula, from which the query then comes
     facts: FitFacts | None = None
+    labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
 
     @property
     def rows(self) -> int:
@@ -89,7 +93,7 @@ class Problem:
         return replace(self, before=identified(fit, self.query))
 
     def aiming(self, tolerance: float) -> "Problem":
-        return replace(self, goal=Goal.of(self.target, self.before.effect, tolerance, self.before.clusters))
+        return replace(self, goal=Goal.of(self.target, self.before.effect, tolerance, self.before.freedom))
 
     def unchanged(self) -> Answer:
         return Answer(KeySelection.nothing(), Digest(0, 0), self.before)

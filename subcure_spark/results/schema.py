@@ -13,6 +13,8 @@ class _LaterFields(TypedDict, total=False):
     fixed_effects: list[str]
     instruments: list[str]
     continuous: bool
+    test: str
+    singletons: str
     formula: str  # the other keys then name the columns that it expands to
 
 
@@ -49,6 +51,7 @@ class InputRecord(TypedDict):
     guessed: dict[str, object]
     missing: dict[str, int]
     weightless: int
+    rules: int  # the version of the reading rules. Older records have none, and were read by version 1
 
 
 class Term(TypedDict):
@@ -172,6 +175,8 @@ class Record(TypedDict):
     se_after: float
     clusters_before: int | None
     clusters_after: int | None
+    degrees_of_freedom_before: int | None
+    degrees_of_freedom_after: int | None
     first_stage_f_before: float | None
     first_stage_f_after: float | None
     removed: int

@@ -91,8 +91,8 @@ def proof(record: Record) -> str:
 
 def reach(record: Record, when: When) -> float:
     """Half the confidence interval's width, in standard errors."""
-    clusters = record["clusters_before"] if when == "before" else record["clusters_after"]
-    return critical_value(record["target"]["alpha"] or 0.05, clusters)
+    freedom = record["degrees_of_freedom_before"] if when == "before" else record["degrees_of_freedom_after"]
+    return critical_value(record["target"]["alpha"] or 0.05, freedom)
 
 
 def interval(record: Record, when: When) -> tuple[float, float]:
@@ -142,6 +142,11 @@ def model(record: Record) -> str:
         parts.append(f"Errors clustered by {query['cluster_by']} ({clusters}){unadjusted}.")
     elif "errors" in query:
         parts.append(f"Errors: {query['errors']}.")
+    if query.get("test") == "t":
+        freedom = before_and_after(record["degrees_of_freedom_before"], record["degrees_of_freedom_after"], ",")
+        parts.append(f"Test: t. Degrees of freedom: {freedom}.")
+    elif "test" in query:
+        parts.append("Test: normal.")
     return " ".join(parts)
 
 

@@ -26,10 +26,11 @@ _OPERATORS: dict[type, str] = {
 }
 _CASTS = {"int": "trunc", "float": "positive"}
 _NUMBERS = {"pi": math.pi, "e": math.e}
+COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
 _WHOLE_TABLE = {"center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs", "te", "lag", "shift", "diff"}
 _WHOLE_TABLE |= {"mean", "median", "std", "var", "sum", "min", "max", "quantile", "rank", "cumsum", "cut", "qcut"}
 _REMEDIES = {
-    "i": "Write it with C(), such as C(year, Treatment(2010)) * treated.",
+    "i": "i() is a factor of its own, such as i(year, treated, ref=2010).",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), "It makes several models. Audit one at a time."),
     **dict.fromkeys(_WHOLE_TABLE, "It depends on the whole table, which a deletion changes. Store it as a column."),
 }
@@ -40,7 +41,10 @@ Constant = bool | int | float | str
 
 @dataclass(frozen=True)
 class Expression:
-    """`operation` is "column" or "constant" with a `value`, "isin", or a NumPy function of the `arguments`."""
+    """`operation` is "column" or "constant" with a `value`, "isin", "recode", or a NumPy function of the `arguments`.
+
+    After the column, "recode" has each label and then its code.
+    """
 
     operation: str
     arguments: tuple["Expression", ...] = ()
@@ -64,25 +68,57 @@ class Expression:
 
 @dataclass(frozen=True)
 class Variable:
-    """One factor of a term. `order` has the levels that C() lists, and `reference` the one that it names."""
+    """One factor of a term. `order` has the levels that C() lists, and `reference` the one that it names.
+
+    `of_i` is the number of variables in the i() that it comes from. A pair's columns never depend on other terms.
+    """
 
     text: str
     expression: Expression
     is_labelled: bool = False
     reference: Constant | None = None
     order: tuple[Constant, ...] = ()
+    of_i: int = 0
 
 
 def column_variable(name: str) -> Variable:
     return Variable(name, Expression("column", value=name))
 
 
-def parse_variable(text: str) -> Variable:
+def constant(value: Constant) -> Expression:
+    return Expression("constant", value=value)
+
+
+def parse_factor(text: str) -> tuple[Variable, ...]:
+    """One variable, or those of pyfixest's i()."""
+    node = _parsed(text)
+    if not (isinstance(node, ast.Call) and _name_of(node.func) == "i"):
+        return (parse_variable(text),)
+    given = dict(zip(("data", "var2"), node.args, strict=False)) | {
+        word.arg or "": word.value for word in node.keywords
+    }
+    given = {key: value for key, value in given.items() if getattr(value, "value", True) is not None}
+    if len(node.args) > 2 or "data" not in given or not given.keys() <= {"data", "var2", "ref", "ref2"}:
+        raise _refusal(node, "i() takes one or two columns, ref and ref2. Store binned levels as a column.")
+    variables = []
+    for place, key in [("data", "ref"), ("var2", "ref2")][: 1 + ("var2" in given)]:
+        inner, reference = parse_variable(ast.unparse(given[place])), _constant(given[key]) if key in given else None
+        is_labelled = inner.is_labelled or place == "data" or reference is not None
+        name = inner.expression.column or inner.text
+        variables.append(Variable(name, inner.expression, is_labelled, reference, of_i=1 + ("var2" in given)))
+    return tuple(variables)
+
+
+def _parsed(text: str) -> ast.expr:
     source = re.sub(QUOTED, lambda found: f"Q({found[0][1:-1]!r})" if found[0][0] == "`" else found[0], text)
     try:
-        node = ast.parse(source.strip(), mode="eval").body
+        return ast.parse(source.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"The formula's term {text[:200]!r} cannot be read.") from None
+
+
+def parse_variable(text: str) -> Variable:
+    node = _parsed(text)
     labelled = isinstance(node, ast.Call) and _name_of(node.func) == "C" and bool(node.args)
     variable = _labelled(text, node) if labelled and isinstance(node, ast.Call) else Variable(text, _compiled(node))
     if not variable.expression.columns:
@@ -100,19 +136,23 @@ def _labelled(text: str, call: ast.Call) -> Variable:
         if _name_of(contrast.func if isinstance(contrast, ast.Call) else contrast) not in _TREATMENT_CODINGS:
             raise _refusal(contrast, "C() takes only a reference level, such as C(site, Treatment('north')).")
         if isinstance(contrast, ast.Call):
-            reference = next(map(_constant, [*contrast.args, *(word.value for word in contrast.keywords)]), None)
+            nodes = [*contrast.args, *(word.value for word in contrast.keywords)]
+            reference = next((_constant(node) for node in nodes if getattr(node, "value", True) is not None), None)
     order = _constants(given["levels"]) if "levels" in given else ()
     return Variable(text, _compiled(call.args[0]), True, reference, order)
 
 
-_TREATMENT_CODINGS = ("Treatment", "contr.treatment")
+_TREATMENT_CODINGS = ("Treatment", "TreatmentContrasts", "contr.treatment")
+_MODULES = r"(np|numpy|patsy|formulaic)(\.(builtins|contrasts|transforms))*\."
 
 
 def _name_of(node: ast.expr) -> str:
     """Such as "log" for np.log. Empty for what is no plain name."""
-    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-        return node.attr if node.value.id in ("np", "numpy") else f"{node.value.id}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else ""
+    parts = []
+    while isinstance(node, ast.Attribute):
+        parts.append(node.attr)
+        node = node.value
+    return re.sub(f"^{_MODULES}", "", ".".join([node.id, *parts[::-1]])) if isinstance(node, ast.Name) else ""
 
 
 def _constant(node: ast.expr) -> Constant:
@@ -142,11 +182,11 @@ def _compiled(node: ast.expr, depth: int = 0) -> Expression:
         case ast.Name(name):
             return Expression("column", value=name)
         case ast.Constant():
-            return Expression("constant", value=_constant(node))
+            return constant(_constant(node))
         case ast.Attribute() if _name_of(node) in _NUMBERS:
-            return Expression("constant", value=_NUMBERS[_name_of(node)])
+            return constant(_NUMBERS[_name_of(node)])
         case ast.UnaryOp(ast.USub(), ast.Constant()):
-            return Expression("constant", value=_constant(node))
+            return constant(_constant(node))
         case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
             return of(_OPERATORS[type(operator)], operand)
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
@@ -160,14 +200,17 @@ def _compiled(node: ast.expr, depth: int = 0) -> Expression:
         case ast.Call(ast.Attribute(owner, "astype"), [ast.Name(kind) | ast.Constant(str(kind))], []) if kind in _CASTS:
             return of(_CASTS[kind], owner)
         case ast.Call(ast.Attribute(owner, "isin"), [values], []):
-            choices = (Expression("constant", value=value) for value in _constants(values))
-            return Expression("isin", (_compiled(owner, depth + 1), *choices))
+            return Expression("isin", (_compiled(owner, depth + 1), *map(constant, _constants(values))))
         case ast.Call(function, arguments, keywords) if (name := _name_of(function)) in FUNCTIONS:
             if keywords or len(arguments) != FUNCTIONS[name]:
                 raise _refusal(node, f"{name} takes {FUNCTIONS[name]} plain argument{'s' * (FUNCTIONS[name] > 1)}.")
             return of(name, *arguments)
         case ast.Call(ast.Name(name) | ast.Attribute(_, name)) if name in _REMEDIES:
             raise _refusal(node, _REMEDIES[name])
+        case ast.BinOp(_, ast.BitXor()):
+            raise _refusal(node, "Write a power with **, such as I(x**2).")
+        case ast.Subscript(ast.Name(group), ast.Name(slope)):
+            raise _refusal(node, f"For a slope in each level, put C({group}):{slope} among the terms.")
         case ast.Attribute():
             raise _refusal(node, "If that is a column, put its name in `backticks`.")
         case ast.BoolOp() | ast.Compare() | ast.UnaryOp():

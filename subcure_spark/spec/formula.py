@@ -3,12 +3,12 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.expressions import QUOTED, Variable, column_variable, parse_variable
+from subcure_spark.spec.expressions import QUOTED, Variable, column_variable, parse_factor
 
 MOST_CHARACTERS = 20_000
 MOST_NESTING = 40
@@ -30,6 +30,7 @@ class Formula:
     fixed_effects: tuple[Interaction, ...] = ()
     endogenous: Interaction = ()
     instruments: tuple[Interaction, ...] = ()
+    idle_powers: tuple[str, ...] = ()  # variables that are raised to a power outside I(), which changes nothing
 
     @property
     def regressors(self) -> list[Variable]:
@@ -46,9 +47,13 @@ class Formula:
             found = [tuple(dict.fromkeys(map(change, term))) for term in terms]
             return tuple({frozenset(term): term for term in found}.values())
 
-        effects, instruments = each(*self.fixed_effects), each(*self.instruments)
-        return Formula(
-            change(self.outcome), each(*self.terms), self.has_intercept, effects, each(self.endogenous)[0], instruments
+        return replace(
+            self,
+            outcome=change(self.outcome),
+            terms=each(*self.terms),
+            fixed_effects=each(*self.fixed_effects),
+            endogenous=each(self.endogenous)[0],
+            instruments=each(*self.instruments),
         )
 
 
@@ -69,29 +74,46 @@ def _split(text: str, sign: str) -> list[str]:
     return [text[start + 1 : end].strip() for start, end in zip(places, places[1:], strict=False)]
 
 
+def _without_brackets(text: str) -> str:
+    """From y ~ x + [t ~ z] | firm, as linearmodels writes it, to y ~ x | firm | t ~ z."""
+    for start in outside_brackets(text, "["):
+        end = start + 1 + next(outside_brackets(text[start + 1 :], "]"), 0)
+        if len(_split(inner := text[start + 1 : end], "~")) == 2:
+            before, after = text[:start].rstrip(), text[end + 1 :].lstrip()
+            if before.endswith("+"):
+                return f"{before[:-1]} {after} | {inner}"
+            return f"{before} {after[1:] if after.startswith('+') else '1 ' + after} | {inner}"
+    return text
+
+
 @lru_cache(maxsize=16)
 def parse_formula(text: str) -> Formula:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"The formula has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}.")
-    parts = [_split(part, "~") for part in _split(text, "|")]
+    parts = [_split(part, "~") for part in _split(_without_brackets(text), "|")]
     if [len(part) for part in parts] not in ([2], [2, 1], [2, 2], [2, 1, 2]) or not all(map(all, parts)):
         raise InputError(f"The formula {text[:200]!r} is not complete, or has its parts out of order. {FORM}")
-    (outcome, *others), _ = _terms(parts[0][0], "The formula has no outcome.")
+    outcome, *others = _terms(parts[0][0], "The formula has no outcome.").terms
     if others or len(outcome) > 1:
         raise InputError(f"The formula's outcome {parts[0][0]!r} is not one variable. Put arithmetic in I().")
-    terms, has_intercept = _terms(parts[0][1])
-    effects = next((_terms(":".join(_split(part[0], "^")))[0] for part in parts[1:] if len(part) == 1), ())
+    terms, has_intercept, powers = _terms(parts[0][1])
+    effects = next((_terms(":".join(_split(part[0], "^"))).terms for part in parts[1:] if len(part) == 1), ())
     if len(parts) == 1 or len(parts[-1]) == 1:
-        return Formula(outcome[0], terms, has_intercept, effects)
-    (endogenous, *others), _ = _terms(parts[-1][0], "The formula has instruments for nothing.")
+        return Formula(outcome[0], terms, has_intercept, effects, idle_powers=powers)
+    endogenous, *others = _terms(parts[-1][0], "The formula has instruments for nothing.").terms
     if others:
         raise InputError(f"Only one term can have instruments, not {parts[-1][0]!r}.")
-    instruments, _ = _terms(parts[-1][1], "The formula names no instrument.")
-    return Formula(outcome[0], terms, has_intercept, effects, endogenous, instruments)
+    instruments, _, more = _terms(parts[-1][1], "The formula names no instrument.")
+    return Formula(outcome[0], terms, has_intercept, effects, endogenous, instruments, powers + more)
 
 
-def _terms(text: str, if_empty: str = "") -> tuple[tuple[Interaction, ...], bool]:
-    """Also whether the intercept is among them."""
+class _Terms(NamedTuple):
+    terms: tuple[Interaction, ...]
+    has_intercept: bool
+    idle_powers: tuple[str, ...]
+
+
+def _terms(text: str, if_empty: str = "") -> _Terms:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -99,12 +121,15 @@ def _terms(text: str, if_empty: str = "") -> tuple[tuple[Interaction, ...], bool
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
-            if _terms_formed(parser.get_ast(text)) > MOST_FORMED_TERMS:
+            nodes = [parser.get_ast(text)]
+            for node in nodes:  # a long sum is too deep for recursion
+                nodes += getattr(node, "args", ())
+            if _terms_formed(nodes) > MOST_FORMED_TERMS:
                 raise _too_many_terms()
             found = [term.factors for term in parser.get_terms(text).root]
             if len(found) > MOST_TERMS + 1:
                 raise _too_many_terms()
-            terms = [tuple(map(_variable, factors)) for factors in found if list(map(str, factors)) != ["1"]]
+            terms = [sum(map(_variables, factors), ()) for factors in found if list(map(str, factors)) != ["1"]]
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError, StopIteration) as problem:
@@ -116,19 +141,27 @@ def _terms(text: str, if_empty: str = "") -> tuple[tuple[Interaction, ...], bool
         raise InputError(f"The formula has an interaction of more than {MOST_FACTORS} variables.")
     if if_empty and not terms:
         raise InputError(f"{if_empty} {FORM}")
-    return tuple(sorted(terms, key=len)), len(terms) < len(found)
+    terms.sort(key=lambda term: len(term) - sum(item.of_i == 2 for item in term) // 2)
+    return _Terms(tuple(terms), len(terms) < len(found), tuple(_idle_powers(nodes)))
+
+
+def _idle_powers(nodes: list[Any]) -> Iterator[str]:
+    """Such as x**2 and x:x."""
+    for node in nodes:
+        tokens = [getattr(part, "token", None) for part in getattr(node, "args", ())]
+        if len(tokens) == 2 and tokens[0] is not None:
+            symbol = node.operator.symbol
+            if symbol in ("**", "^") or (symbol in (":", "*") and tokens[0] == tokens[1]):
+                yield tokens[0]
 
 
 def _too_many_terms() -> InputError:
     return InputError(f"The formula expands to more than {MOST_TERMS:,} terms, the limit for encoded columns.")
 
 
-def _terms_formed(root: Any) -> float:
-    """At most how many terms formulaic forms on its way through this tree. A long sum is too deep for recursion."""
-    nodes = [root]
+def _terms_formed(nodes: list[Any]) -> float:
+    """At most how many terms formulaic forms on its way through this tree, whose root comes first."""
     counts: dict[int, float] = {}
-    for node in nodes:
-        nodes += getattr(node, "args", ())
     for node in reversed(nodes):
         sizes, symbol = [counts[id(part)] for part in getattr(node, "args", ())], getattr(node, "operator", None)
         count = sum(sizes) or 1.0
@@ -141,11 +174,11 @@ def _terms_formed(root: Any) -> float:
                     raise InputError(f"Outside I(), a formula's power must be a whole number from 1 to {MOST_FACTORS}.")
                 count = sizes[0] ** int(power)
         counts[id(node)] = min(count, 1e9)
-    return counts[id(root)]
+    return counts[id(nodes[0])]
 
 
-def _variable(factor: Any) -> Variable:
+def _variables(factor: Any) -> Interaction:
     method = factor.eval_method.value
     if method == "literal":
         raise InputError(f"The formula has {factor.expr} as a factor. Put arithmetic in I(), and names in `backticks`.")
-    return column_variable(factor.expr) if method == "lookup" else parse_variable(factor.expr)
+    return (column_variable(factor.expr),) if method == "lookup" else parse_factor(factor.expr)

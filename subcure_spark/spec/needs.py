@@ -9,12 +9,18 @@ from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.query import Query, check_formula
 from subcure_spark.spec.roles import READINGS, Reading, names_in, roles_of
 
+RULES = 2  # the version of the reading rules. docs/input.md says how they differ
+
 
 @dataclass(frozen=True)
 class Needs:
-    """Names as the user typed them, each with how it is to be read."""
+    """Names as the user typed them, each with how it is to be read.
+
+    A stored result knows its rows by their values, so it is applied under the `rules` by which it read them.
+    """
 
     typed: tuple[tuple[str, Reading], ...] = ()
+    rules: int = RULES
 
     @classmethod
     def of(cls, query: Query, id_column: str | None) -> "Needs":

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.fits import FitFacts, read_fit
+from subcure_spark.spec.fits.facts import KINDS, FitFacts
+from subcure_spark.spec.fits.of_pyfixest import read_pyfixest
+from subcure_spark.spec.fits.of_statsmodels import read_statsmodels
 from subcure_spark.spec.formula import Formula, parse_formula
 from subcure_spark.spec.names import find_column, listing
-from subcure_spark.spec.options import flag
+from subcure_spark.spec.options import flag, option
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
 ERRORS = ("hc1", "hc0", "classical")
+TESTS = ("normal", "t")
 IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
 
 
@@ -55,10 +58,7 @@ class Query:
     cluster_by: str | None = role(
         Role("cluster", "keys", "group", exclusive=False), "cluster the standard errors by this column", blank=True
     )
-    errors: str | None = field(
-        default=None,
-        metadata={"help": "the kind of standard error; hc1 unless given", "choices": ERRORS, "blank": True},
-    )
+    errors: str | None = option(None, "the kind of standard error; hc1 unless given", choices=ERRORS, blank=True)
     fixed_effects: Sequence[str] = role(
         Role("fixed effect", "keys", "group", many=True), "columns whose levels are absorbed, however many there are"
     )
@@ -73,6 +73,15 @@ class Query:
         default=None,
         metadata={"help": "such as 'y ~ t*post + C(site) | firm + year'; it replaces --outcome", "blank": True},
     )
+    test: str | None = option(
+        None, "the significance test; t with clusters and normal without, unless given", choices=TESTS, blank=True
+    )
+    singletons: str | None = option(
+        None,
+        "whether rows that are alone in a fixed effect's level count in the standard error; keep unless given",
+        choices=("keep", "drop"),
+        blank=True,
+    )
 
     @classmethod
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
@@ -83,9 +92,12 @@ class Query:
 
     @staticmethod
     def from_fit(fit: object, treatment: str, **fields: Any) -> "Query":
-        """The model of a statsmodels formula fit or a pyfixest `feols` fit, with its weights and errors."""
-        found, facts = read_fit(fit, treatment, fields)
-        return FittedQuery(**found, facts=facts)
+        """The model of a statsmodels formula fit or a pyfixest `feols` fit, with its weights, errors and test."""
+        readers = {"statsmodels": read_statsmodels, "pyfixest": read_pyfixest}
+        if (read := readers.get(type(fit).__module__.partition(".")[0])) is None:
+            raise InputError(f"{KINDS} This is a {type(fit).__name__}.")
+        found, facts = read(fit, treatment, fields)
+        return FittedQuery(**found | fields, facts=facts)
 
     def __post_init__(self) -> None:
         for name, declared in roles_of(self).items():
@@ -151,8 +163,9 @@ def check_formula(query: Query) -> Formula:
 
 
 def _contradictions(query: Query) -> Iterator[str]:
-    if query.errors not in (None, *ERRORS):
-        yield f"--errors must be one of {listing(ERRORS)}, not {query.errors!r}."
+    for item in fields(query):
+        if (choices := item.metadata.get("choices")) and (value := getattr(query, item.name)) not in (None, *choices):
+            yield f"{flag(item.name)} must be one of {listing(choices)}, not {value!r}."
     if query.continuous not in (True, False):
         yield f"--continuous must be true or false, not {query.continuous!r}."
     if query.errors == "classical" and query.cluster_by is not None:

@@ -72,13 +72,13 @@ def _level(alpha: float) -> float:
 
 
 @lru_cache(maxsize=1024)
-def critical_value(alpha: float, clusters: int | None = None) -> float:
-    """From the normal distribution, or from t with one degree of freedom less than the clusters."""
-    if clusters is None:
+def critical_value(alpha: float, freedom: int | None = None) -> float:
+    """From the normal distribution, or from t with these degrees of freedom."""
+    if freedom is None:
         return -NormalDist().inv_cdf(alpha / 2)
     from scipy.special import stdtrit
 
-    return -float(stdtrit(clusters - 1, alpha / 2))
+    return -float(stdtrit(max(freedom, 1), alpha / 2))
 
 
 def needs_error(target: Target) -> bool:
@@ -103,7 +103,7 @@ class Estimated(Protocol):
     def error(self) -> float: ...
 
     @property
-    def clusters(self) -> int | None: ...
+    def freedom(self) -> int | None: ...
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Goal:
     """A target made concrete: the statistic effect + error_factor * error must lie in [low, high].
 
     `evidence` says that the goal is a significant result, which a standard error of zero cannot give.
-    `error_factor` holds for the original `clusters`. It grows when some are lost.
+    `error_factor` holds for the original degrees of `freedom`. It grows when some are lost.
     """
 
     low: float
@@ -119,31 +119,33 @@ class Goal:
     error_factor: float = 0.0
     evidence: bool = False
     alpha: float = 0.05
-    clusters: int | None = None
+    freedom: int | None = None
 
     @classmethod
-    def of(cls, target: Target, effect: float, tolerance: float = 0.0, clusters: int | None = None) -> "Goal":
+    def of(cls, target: Target, effect: float, tolerance: float = 0.0, freedom: int | None = None) -> "Goal":
         """`effect` is the original estimate. The tolerance widens the range, but narrows that of a reversal."""
         value, epsilon, reverse = target.value or 0.0, target.epsilon or 0.0, target.kind == "reverse"
         if target.kind == "near":
             return cls(value - epsilon - tolerance, value + epsilon + tolerance)
         downward = target.kind == "at-most" or (target.kind != "at-least" and effect > 0)
         alpha = target.alpha or 0.05
-        errors = (1 if reverse else -1) * critical_value(alpha, clusters) if target.kind in _TESTS else 0.0
+        errors = (1 if reverse else -1) * critical_value(alpha, freedom) if target.kind in _TESTS else 0.0
         slack = -max(tolerance, math.ulp(0)) if reverse else tolerance
         if downward:
-            return cls(-math.inf, value + slack, errors, reverse, alpha, clusters)
-        return cls(value - slack, math.inf, -errors, reverse, alpha, clusters)
+            return cls(-math.inf, value + slack, errors, reverse, alpha, freedom)
+        return cls(value - slack, math.inf, -errors, reverse, alpha, freedom)
 
     def statistic(self, fit: Estimated) -> float:
         if not self.error_factor:
             return fit.effect
         if self.evidence and fit.error <= NO_ERROR * abs(fit.effect):
             return math.copysign(fit.effect, self.error_factor)  # on the wrong side of zero
-        factor = self.error_factor
-        if self.clusters is not None and fit.clusters not in (None, self.clusters):
-            factor = math.copysign(critical_value(self.alpha, fit.clusters), factor)
-        return fit.effect + factor * fit.error
+        return fit.effect + self.factor_at(fit.freedom) * fit.error
+
+    def factor_at(self, freedom: int | None) -> float:
+        if not self.error_factor or self.freedom is None or freedom in (None, self.freedom):
+            return self.error_factor
+        return math.copysign(critical_value(self.alpha, freedom), self.error_factor)
 
     def gap(self, statistic: float) -> float:
         """The signed change that would just meet the goal: 0 when it is met."""

@@ -161,3 +161,13 @@ def test_spark_without_java_names_the_remedy():
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
+
+
+def test_a_closed_pipe_changes_nothing(tmp_path):
+    (tmp_path / "in.csv").write_text("t,y\n1,1\n1,3\n1,-2\n0,0\n0,1\n")
+    words = ["repair", tmp_path / "in.csv", "--treatment=t", "--outcome=y", "--fail-if-fragile=50%"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "subcure_spark", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as run:
+        run.stdout.close()
+        assert run.stderr.read().startswith(b"subcure: The claim is fragile") and run.wait() == 3

@@ -1,6 +1,7 @@
 """Formulas, against statsmodels and pyfixest."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -201,7 +202,7 @@ def test_long_ids_are_compared_exactly():
         ("y ~ t + I(x - x.mean())", "depends on the whole table"),
         ("y ~ t + bs(x, df=4)", "depends on the whole table"),
         ("y ~ t + C(group, Sum)", "cannot have Sum"),
-        ("y ~ t + i(period, x)", r"Write it with C\(\)"),
+        ("y ~ t + i(period, bin={1: [2]})", "Store binned levels"),
         ("y ~ t + csw(x, z)", "several models"),
         ("y + z ~ t", "not one variable"),
         ("y ~ t + I(0 < x < 1)", "Join conditions with &"),
@@ -303,3 +304,45 @@ def test_on_spark(spark, tmp_path, monkeypatch, options):
     assert_same(result, by_pyfixest(formula, "t:post"), frame, kept)
     assert list(kept) == list(frame) and result.removed == repair(frame, query, **options).removed
     assert not [warning for warning in result.warnings if "failed" in warning]
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + [t ~ z] | period", "y ~ [t ~ z] + x | period", "y ~ 1 + [t ~ z] + x | period"]
+)
+def test_instruments_in_brackets(formula):
+    result = repair(FRAME, Query.from_formula(formula, "t"), Target.at_most(1e9))
+    assert (result.ate_before, result.se_before) == pytest.approx(by_pyfixest("y ~ x | period | t ~ z", "t")(FRAME))
+
+
+@pytest.mark.parametrize("term", ["x**2", "x^2", "x:x"])
+def test_a_power_outside_i_gets_a_note(term):
+    assert "write I(x**2)" in str(repair(FRAME, Query.from_formula(f"y ~ t + x + {term}", "t"), Target.at_most(1e9)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "treatment", "advice", "mended", "name"),
+    [
+        ("y ~ t + I(x^2)", "t", "I(x**2)", "y ~ t + I(x**2)", "t"),
+        ("y ~ t | region[x]", "t", "C(region):x", "y ~ t + C(region):x | region", "t"),
+        (
+            "y ~ C(period):g | unit + period",
+            "C(period)[3]:g",
+            "i(period, g, ref=0)",
+            "y ~ i(period, g, ref=0) | unit + period",
+            "period::3:g",
+        ),
+    ],
+)
+def test_the_advice_of_a_refusal_works(formula, treatment, advice, mended, name):
+    frame = FRAME.assign(g=FRAME.unit % 2)
+    with pytest.raises(InputError, match=re.escape(advice)):
+        repair(frame, Query.from_formula(formula, treatment))
+    result = repair(frame, Query.from_formula(mended, treatment), Target.at_most(1e9))
+    assert result.ate_before == pytest.approx(by_pyfixest(mended, name)(frame)[0])
+
+
+def test_a_quoted_code_matches_a_column_that_was_read_as_numbers(tmp_path):
+    frame, formula = FRAME.assign(zip=np.where(FRAME.flag, "01067", "10115")), "y ~ t*I(zip == '01067')"
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    result = repair(tmp_path / "in.csv", Query.from_formula(formula, "t"), Target.at_most(1e9))
+    assert result.ate_before == pytest.approx(by_statsmodels(formula, "t")(frame)[0])

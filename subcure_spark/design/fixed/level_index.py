@@ -18,11 +18,14 @@ class LevelIndex:
     """Blocks hold whole levels of the `largest` effect, but for those that the `grouping` spreads.
 
     `keys` has each effect's coded levels in ascending order. Of the largest effect, those are the spread ones.
+    `clusters` is the effect whose levels are the clusters, if one is.
     """
 
     largest: int
     grouping: Grouping | None
     keys: tuple[np.ndarray, ...]
+    clusters: int | None = None
+    drops_singletons: bool = False
 
     @property
     def size(self) -> int:
@@ -74,7 +77,7 @@ class _ListLevels:
         return [np.unique(np.concatenate(keys)) for keys in zip(*parts, strict=True)]
 
 
-def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray]) -> LevelIndex:
+def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray], drops_singletons: bool) -> LevelIndex:
     """Groups the table, and lists the levels in one pass. `buckets` are the counts of `CountBuckets`."""
     largest = max(range(len(buckets)), key=lambda effect: _fineness(buckets[effect]))
     grouping = Grouping.of(encoding.fixed_effects[largest], buckets[largest])
@@ -82,7 +85,8 @@ def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray]) ->
         table.group(grouping)
     else:
         grouping = replace(grouping, part_of_bucket=np.full_like(grouping.part_of_bucket, SPREAD))
-    index = LevelIndex(largest, grouping, (np.zeros(0, np.uint64),))
+    clusters = encoding.fixed_effects.index(encoding.cluster) if encoding.cluster in encoding.fixed_effects else None
+    index = LevelIndex(largest, grouping, (np.zeros(0, np.uint64),), clusters, drops_singletons)
     if len(buckets) == 1 and not (grouping.part_of_bucket == SPREAD).any():
         return index
     return replace(index, keys=tuple(table.scan(_ListLevels(encoding, index), "listing the levels")))

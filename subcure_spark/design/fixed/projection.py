@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.basis import EPSILON
+from subcure_spark.design.fixed.level_counts import CountLevels, LevelCounts, LevelTally, level_counts
 from subcure_spark.design.fixed.level_index import LevelIndex
 from subcure_spark.design.fixed.level_means import (
     LevelMeans,
@@ -21,8 +22,7 @@ from subcure_spark.design.fixed.level_means import (
     with_columns,
 )
 from subcure_spark.design.fixed.level_solver import MOST_DENSE, LevelSystem, Sparse, UnconvergedError
-from subcure_spark.design.rows import Rows
-from subcure_spark.engine.hashing import mix
+from subcure_spark.design.rows import Measure, Rows
 
 DIRECT_NOISE, ITERATED_NOISE = 256 * EPSILON, 1e-10  # in a partialled value, as a share of the column's typical size
 ABSORBED = 16  # times that noise. A column with less left is absorbed
@@ -32,27 +32,13 @@ LINKED = 16  # a level that meets more of many codes is sent as it is, since its
 FEW_CODES, MANY_CODES = 80, 2_000  # with few, dense products are quicker than sparse ones
 
 
-class LevelCounts(NamedTuple):
-    """For each effect."""
-
-    levels: tuple[int, ...]
-    singletons: tuple[int, ...]
-    nested: tuple[bool, ...]  # whether each level lies in one cluster
-
-    @property
-    def parameters(self) -> int:
-        """Beside the intercept, as fixest counts them: an effect that is nested in the clusters costs none."""
-        return sum(count - 1 for count, nested in zip(self.levels, self.nested, strict=True) if not nested)
-
-
 class LevelSums(NamedTuple):
     """D has a dummy for each code, and X holds the partialled columns."""
 
     assembled: Sparse  # D'WD, less the part that the largest effect explains
     links: list[Sparse]  # more to subtract, as factors
-    totals: np.ndarray  # by code: rows, mass, and X'WD
-    clusters: np.ndarray  # by code: see `_cluster_moments`
-    whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters
+    totals: np.ndarray  # by code: mass, and X'WD
+    tally: LevelTally
     squares: np.ndarray  # by column: as it was, and partialled
     mass: float
 
@@ -96,21 +82,14 @@ class Projection:
         columns, codes = self._partialled(rows, columns)[0], index.codes(rows)
         codes = codes[(codes < index.size).any(axis=1)]
         weighted = columns * mass
-        totals, clusters = np.zeros((len(columns) + 2, index.size + 1)), np.zeros((3, index.size + 1), np.uint64)
+        totals = np.zeros((len(columns) + 1, index.size + 1))
         for coded in codes:
-            totals += [np.bincount(coded, values, index.size + 1) for values in (rows.copies, mass, *weighted)]
-            clusters += _cluster_moments(rows, coded, index.size + 1)
-
+            totals += [np.bincount(coded, values, index.size + 1) for values in (mass, *weighted)]
         levels = rows.by_level(index.largest)
-        whole = index.is_whole(levels.keys)
-        counts, level_mass = levels.totals(np.stack([rows.copies, mass])) * whole
-        straddling = np.zeros(0, bool)
-        if rows.cluster is not None and rows.by_cluster() is not levels:
-            straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
+        level_mass = levels.totals(mass[None])[0] * index.is_whole(levels.keys)
         assembled, links = _eliminated(codes, index.size, mass, levels.places, level_mass)
-        tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, straddling)])
         squares = np.stack([before, np.einsum("ij,ij->i", weighted, columns)])
-        return LevelSums(assembled, links, totals[:, :-1], clusters[:, :-1], tallies, squares, float(mass.sum()))
+        return LevelSums(assembled, links, totals[:, :-1], CountLevels(index)(rows), squares, float(mass.sum()))
 
 
 def _eliminated(
@@ -139,23 +118,6 @@ def _eliminated(
     return assembled.toarray() if size <= MOST_DENSE else assembled, links
 
 
-def _cluster_moments(rows: Rows, places: np.ndarray, size: int) -> np.ndarray:
-    """Sums of the 0th, 1st and 2nd powers of the clusters' hashes, modulo 2**64. They add up over blocks."""
-    moments = np.zeros((3, size), np.uint64)
-    if rows.cluster is not None:
-        kept = np.flatnonzero(rows.copies > 0)
-        places, hashes = places[kept], mix(rows.cluster[kept])
-        moments[0] = np.bincount(places, minlength=size)
-        np.add.at(moments[1], places, hashes)
-        np.add.at(moments[2], places, hashes * hashes)
-    return moments
-
-
-def _straddles(moments: np.ndarray) -> np.ndarray:
-    """Whether the hashes have a variance, so that the level lies in several clusters."""
-    return moments[0] * moments[2] != moments[1] * moments[1]
-
-
 class Projected(NamedTuple):
     projection: Projection
     counts: LevelCounts
@@ -165,7 +127,7 @@ class Projected(NamedTuple):
 
 def fit_levels(
     index: LevelIndex,
-    measure: Callable[[Callable[[Rows], LevelSums]], LevelSums],
+    measure: Measure,
     offsets: np.ndarray,
     clustered: bool,
     is_late: Callable[[int], bool],
@@ -181,7 +143,7 @@ def fit_levels(
         noise, refine = DIRECT_NOISE, np.zeros(len(left), bool)
         normal: np.ndarray | None = np.zeros((0, 0))
         if index.size:
-            system, totals = LevelSystem(sums.assembled, sums.links, sums.totals[1]), sums.totals[2:]
+            system, totals = LevelSystem(sums.assembled, sums.links, sums.totals[0]), sums.totals[1:]
             step = system.solve(totals, np.sqrt(np.maximum(left, 1e-4 * before)), is_late)
             gained = np.einsum("ij,ij->i", step, totals)
             refine = gained > (1 - CANCELLED) * left if done or not system.has_cancelled else gained > 0
@@ -194,15 +156,6 @@ def fit_levels(
         noises = noise * np.sqrt(before / max(sums.mass, 1e-300)) + EPSILON * offsets
         absorbed = left <= (ABSORBED * noises) ** 2 * sums.mass
         if not (refine & ~absorbed).any():
-            counts = _counts(index, sums, clustered)
+            counts = level_counts(index, sums.tally, clustered, measure)
             return Projected(replace(projection, absorbed=absorbed, normal=normal), counts, noises[1:], sums.mass)
     raise UnconvergedError(MOST_REFINEMENTS)
-
-
-def _counts(index: LevelIndex, sums: LevelSums, clustered: bool) -> LevelCounts:
-    rows = np.rint(sums.totals[0])
-    coded = np.stack([rows > 0, rows == 1, _straddles(sums.clusters)])
-    tallies = np.array([coded[:, span].sum(axis=1) for span in index.spans])
-    tallies[index.largest] += sums.whole
-    levels, singletons, straddling = tallies.T.tolist()
-    return LevelCounts(tuple(levels), tuple(singletons), tuple(clustered and not count for count in straddling))

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from subcure_spark.design.arms import matching_levels
 from subcure_spark.design.formula.binding import BoundFormula, spelled_as_in
 from subcure_spark.design.formula.coding import Coded, Levels, Piece, Pieces
 from subcure_spark.errors import InputError
-from subcure_spark.spec.coefficients import Coefficient, means, parse_coefficient
+from subcure_spark.spec.coefficients import Factor, means, parse_coefficient
 from subcure_spark.spec.expressions import Variable, column_variable
 from subcure_spark.spec.formula import Interaction
+from subcure_spark.spec.levels import matching_levels
 from subcure_spark.spec.names import listing, suggestion
 
 
@@ -33,8 +33,9 @@ def audited_term(bound: BoundFormula, pieces: Pieces) -> tuple[Interaction, dict
         if levels or len(term) > 1:
             raise InputError("--treated does not go with an interaction or a named level. Write it like arm[T.b]:post.")
         levels = {term[0]: query.treated}
+    levels = {item: bound.declaration(item).held(level, item.text) for item, level in levels.items()}
     for item, level in levels.items():
-        if not item.is_labelled and not matching_levels([1], level):
+        if not item.is_labelled and not matching_levels([1], bound.declaration(item).codes.get(str(level), level)):
             raise InputError(
                 f"The formula takes {item.text!r} as a number. To audit one value, write I({item.text} == {level})."
             )
@@ -45,9 +46,8 @@ def _readings(bound: BoundFormula, term: Interaction, pieces: list[Piece]) -> It
     """The levels named, for each way in which the treatment names this term or a column of one of its pieces."""
     name, spell = bound.query.treatment, spelled_as_in(bound.schema)
     numbers = {item for item in term if not item.is_labelled}
-    whole_name: Coefficient = [(column_variable(name), None)]
-    for wanted in (whole_name, parse_coefficient(name)):
-        pairs = {item: at for part, at in wanted for item in term if means(spell(part), item) or means(part, item)}
+    for wanted in ([Factor(column_variable(name))], parse_coefficient(name)):
+        pairs = {item: at for part, at, _ in wanted for item in term if means(spell(part), item) or means(part, item)}
         named: dict[Variable, object] = {item: level for item, level in pairs.items() if level is not None}
         is_piece = numbers <= pairs.keys() and any(piece.keys() == named.keys() - numbers for piece in pieces)
         if len(pairs) == len(wanted) and (len(pairs) == len(term) or is_piece):

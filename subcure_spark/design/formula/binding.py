@@ -7,13 +7,16 @@ from typing import Any
 import pyarrow as pa
 
 from subcure_spark.design.encoding import unmodelled
-from subcure_spark.design.formula.computing import Values
+from subcure_spark.design.formula.computing import JointKey, Values
+from subcure_spark.design.formula.rewriting import as_declared
 from subcure_spark.engine.derived import Computation, Derived, sources_of
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.expressions import Variable
+from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.formula import Formula
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declaration, Declarations
 from subcure_spark.spec.names import find_column, matching_columns
 from subcure_spark.spec.query import Query, check_formula
 from subcure_spark.spec.roles import columns_by_role, names_in, roles_of
@@ -40,6 +43,8 @@ class BoundFormula:
     formula: Formula
     query: Query
     schema: pa.Schema
+    declared: Declarations
+    computed: dict[Variable, Values]
     values: dict[Variable, Derived]
     others: tuple[str, ...]
 
@@ -52,39 +57,55 @@ class BoundFormula:
     def sources(self) -> tuple[str, ...]:
         return tuple(sorted(sources_of(self.columns)))
 
+    def declaration(self, variable: Variable) -> Declaration:
+        return self.declared.get(variable.expression.column or "", NOTHING_DECLARED)
 
-def values_of(variable: Variable) -> Values:
-    return Values(variable.expression, variable.is_labelled)
 
-
-def bind_formula(query: Query, schema: pa.Schema, labels_booleans: bool = False) -> BoundFormula:
-    """patsy takes booleans as labels, and formulaic takes them as numbers."""
-    formula, query = _spelled_out(query, schema.names)
+def bind_formula(
+    query: Query, schema: pa.Schema, declared: Declarations, facts: FitFacts | None = None
+) -> BoundFormula:
+    """A variable is categories or a number as the fit took it, or else as the table has it."""
     derive = Namer(schema)
-
-    def typed(variable: Variable) -> Variable:
-        if (name := variable.expression.column) is not None:
-            stored = schema.field(name).type
-            if name in query.categorical or kind_of(stored) == "text" or pa.types.is_dictionary(stored):
-                return replace(variable, is_labelled=True)
-        is_boolean = pa.types.is_boolean(_type_of(variable, derive.empty))
-        return replace(variable, is_labelled=True) if is_boolean and labels_booleans else variable
-
+    formula, query, joined = _spelled_out(query, schema.names)
     for name in (name for variable in formula.variables for name in variable.expression.columns):
         refuse(unmodelled({name: schema.field(name).type}))
+
+    def computed(variable: Variable) -> tuple[Values, pa.DataType]:
+        try:
+            is_stored = variable.is_labelled and variable.expression.column is not None
+            expression = variable.expression if is_stored else as_declared(variable.expression, declared, schema)
+            values = Values(expression, variable.is_labelled)
+            return values, values(derive.empty).type
+        except InputError as problem:
+            raise InputError(f"The formula's {variable.text} cannot be computed: {str(problem).rstrip('.')}.") from None
+
+    def typed(variable: Variable) -> Variable:
+        name, fitted = variable.expression.column, facts.factors_of(variable) if facts else []
+        own = declared.get(name or "", NOTHING_DECLARED)
+        if variable.is_labelled or name in query.categorical or any(factor.level is not None for factor in fitted):
+            return replace(variable, is_labelled=True)
+        as_number = bool(fitted) or (query.continuous and variable.text == query.treatment)
+        if name is not None and kind_of(schema.field(name).type) == "text":
+            return replace(variable, is_labelled=not (as_number and own.codes))
+        is_boolean = variable.of_i == 2 and pa.types.is_boolean(computed(variable)[1])
+        return replace(variable, is_labelled=is_boolean or (own.is_categorical and not as_number))
+
     outcome = formula.outcome
     if outcome.is_labelled or outcome.text in query.categorical:
         raise InputError(f"The outcome {outcome.text!r} must be a number. Compare labels with one: I(answer == 'yes').")
-    _type_of(outcome, derive.empty)
     keys = tuple(tuple(replace(typed(item), is_labelled=True) for item in term) for term in formula.fixed_effects)
     formula = replace(formula.changed(typed), outcome=outcome, fixed_effects=keys)
-    values = {variable: derive(variable.text, values_of(variable)) for variable in formula.variables}
+    recipes = {variable: computed(variable)[0] for variable in formula.variables}
+    values = {variable: derive(variable.text, recipe) for variable, recipe in recipes.items()}
+    if joined is not None:
+        key = JointKey(tuple(recipes[item] for item in keys[joined]))
+        query = replace(query, cluster_by=derive(str(query.cluster_by), key))
     others = tuple(name for name, role in columns_by_role(query) if not role.exclusive)
-    return BoundFormula(formula, query, schema, values, others)
+    return BoundFormula(formula, query, schema, declared, recipes, values, others)
 
 
-def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query]:
-    """Unknown names are reported together."""
+def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query, int | None]:
+    """Unknown names are reported together. Also which interacted fixed effect the clusters are, if no column is."""
     problems: list[str] = []
 
     def find(name: str, label: str = "formula's variable") -> str:
@@ -95,19 +116,15 @@ def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query]:
             return name
 
     formula = check_formula(query).changed(spelled(find))
+    effects = {sign.join(v.text for v in term): i for i, term in enumerate(formula.fixed_effects) for sign in "^_"}
+    joined = None if matching_columns(query.cluster_by or "", columns) else effects.get(query.cluster_by or "")
     roles: dict[str, Any] = {}
     for name, role in roles_of(query).items():
-        if name != "treatment" and (found := [find(typed, role.label) for typed in names_in(query, name)]):
+        is_column = name != "treatment" and (name != "cluster_by" or joined is None)
+        if is_column and (found := [find(typed, role.label) for typed in names_in(query, name)]):
             roles[name] = found if role.many else found[0]
     refuse(list(dict.fromkeys(problems)))
-    return formula, replace(query, **roles)
-
-
-def _type_of(variable: Variable, empty: Block) -> pa.DataType:
-    try:
-        return values_of(variable)(empty).type
-    except InputError as problem:
-        raise InputError(f"The formula's {variable.text} cannot be computed: {problem}.") from None
+    return formula, replace(query, **roles), joined
 
 
 def spelled(find: Callable[[str], str]) -> Callable[[Variable], Variable]:

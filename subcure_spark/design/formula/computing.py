@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from decimal import Decimal
 from functools import reduce
 from typing import TypeAlias
 
@@ -13,11 +14,11 @@ import pyarrow.compute as pc
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.hashing import combine, value_words
 from subcure_spark.engine.scan import Block
-from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present, kind_of
+from subcure_spark.engine.values import Level, as_floats, codes_in, decoded, factorise, is_present, kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.spec.expressions import Constant, Expression
+from subcure_spark.spec.expressions import COMPARISONS, Constant, Expression
+from subcure_spark.spec.levels import meaning
 
-_COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _Value: TypeAlias = Constant | np.ndarray | pa.Array  # a column stays in Arrow until its numbers are needed
 
@@ -101,10 +102,13 @@ def _evaluated(expression: Expression, block: Block) -> _Value:
     if operation in ("column", "constant"):
         return expression.value if expression.column is None else block[expression.column]
     arguments = [_evaluated(argument, block) for argument in expression.arguments]
+    if operation == "recode":
+        codes = codes_in(arguments[0], {label: place for place, label in enumerate(arguments[1::2])})
+        return np.array([*arguments[2::2], np.nan], float)[codes]
     if operation == "isin":
         matches = (_compared("equal", arguments[0], choice) for choice in arguments[1:])
         return reduce(np.logical_or, matches, np.zeros(block.size, bool))
-    if operation in _COMPARISONS:
+    if operation in COMPARISONS:
         return _compared(operation, *arguments)
     numbers = [_numbers(argument) for argument in arguments]
     if all(values.dtype == bool for values in numbers) and operation.startswith(("add", "multiply", "bit", "invert")):
@@ -161,6 +165,10 @@ def _like(value: _Value, other: _Value) -> _Value:
         except ValueError:
             raise InputError(f"{value!r} is no date like '2024-01-31'") from None
         return time.replace(tzinfo=time.tzinfo or timezone.utc).timestamp() / 86_400
+    if isinstance(value, str) and _kind(other) == "number":  # a code such as '01067', which a reader took for a number
+        if not isinstance(number := meaning(value), Decimal):
+            raise InputError(f"it compares the label {value!r} with a column that is read as numbers")
+        return _like(int(number) if number == int(number) and abs(number) < 2**63 else float(number), other)
     if isinstance(value, float) and isinstance(other, pa.Array) and pa.types.is_float32(other.type):
         return float(np.float32(value))
     return value

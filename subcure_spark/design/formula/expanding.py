@@ -1,15 +1,15 @@
 """Turn a formula into a query with one column for each role. That takes one pass."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from subcure_spark.design.arms import matching_levels
+from subcure_spark.design.arms import order_warnings
 from subcure_spark.design.encoding import check_rows
 from subcure_spark.design.first_pass import MOST_COLUMNS
 from subcure_spark.design.formula.audited import audited_column, audited_term, term_text
-from subcure_spark.design.formula.binding import BoundFormula, Namer, values_of
+from subcure_spark.design.formula.binding import BoundFormula, Namer
 from subcure_spark.design.formula.coding import (
     Coded,
     Levels,
@@ -27,7 +27,9 @@ from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.expressions import Variable
+from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.formula import Formula, Interaction
+from subcure_spark.spec.levels import NOTHING_DECLARED, matching_levels, yes_level
 from subcure_spark.spec.query import Query
 
 
@@ -40,10 +42,11 @@ class Expansion:
     missing: Counter[str]
     notes: list[str]
     warnings: list[str]
+    remedy: str  # if the audited coefficient turns out not to be identified
+    unused_references: list[str]  # variables for whose every level the fit has a contrast
 
 
-def expand(table: Table, bound: BoundFormula, orders: Mapping[str, Sequence[object]]) -> Expansion:
-    """`orders` has the levels of the columns whose order is declared."""
+def expand(table: Table, bound: BoundFormula, facts: FitFacts | None) -> Expansion:
     formula = bound.formula
     terms = [*formula.terms, *filter(None, [formula.endogenous]), *formula.instruments]
     pieces = pieces_by_term(list(dict.fromkeys(terms)))
@@ -56,12 +59,11 @@ def expand(table: Table, bound: BoundFormula, orders: Mapping[str, Sequence[obje
     surveyed = table.scan(Survey(bound, listed, audited), "reading the formula's variables")
     missing = surveyed.missing + Counter({item.text: count for item, count in surveyed.not_finite.items()})
     check_rows(surveyed.rows, surveyed.complete, surveyed.weightless, missing)
+    fitted = {item: facts.factors_of(item) if facts else [] for item in listed}
     levels = {
-        item: ordered_levels(item, surveyed.levels[item], orders.get(item.expression.column or "", ()))
-        for item in listed
+        item: ordered_levels(item, surveyed.levels[item], bound.declaration(item), fitted[item]) for item in listed
     }
-    if bound.query.treated is not None and named:
-        _make_other_the_reference(levels[audited[0]], audited[0], bound.query.treated)
+    warnings = list(_choose_arm(bound, audited, named, levels))
     if (count := sum(column_count(pieces[term], levels) for term in coded)) > MOST_COLUMNS + 1:
         raise InputError(f"The formula expands to {count:,} encoded columns, and the limit is {MOST_COLUMNS:,}.")
 
@@ -70,17 +72,20 @@ def expand(table: Table, bound: BoundFormula, orders: Mapping[str, Sequence[obje
     if formula.endogenous and len(columns[audited]) > 1:
         raise InputError(f"{term_text(audited)!r} has several coefficients, and only one can have instruments.")
     query = _Roles(bound, surveyed, columns, treatment).query()
-    warnings = [
+    warnings += [
         f"The formula's {item.text} is not finite in {rows(count)}, which {'is' if count == 1 else 'are'} excluded."
         for item, count in sorted(surveyed.not_finite.items(), key=lambda pair: pair[0].text)
     ]
-    return Expansion(str(bound.query.formula), query, missing, list(_references(treatment, columns, levels)), warnings)
+    notes = [*_references(treatment, columns, levels), *_readings(bound)]
+    unused = [item.text for item in listed if sum(factor.is_contrast for factor in fitted[item]) >= len(levels[item])]
+    return Expansion(str(bound.query.formula), query, missing, notes, warnings, _remedy(treatment, levels), unused)
 
 
 def _taken_whole(terms: Sequence[Interaction], audited: Interaction) -> set[Interaction]:
     """Terms of labels alone become one categorical column, unless that would span the audited coefficient."""
     shared = set(audited) if all(item.is_labelled for item in audited) else set()
-    return {term for term in terms if all(item.is_labelled and item not in shared for item in term)}
+    whole = (term for term in terms if len(term) == 1 or not any(i.of_i and i.reference is not None for i in term))
+    return {term for term in whole if all(item.is_labelled and item not in shared for item in term)}
 
 
 def _check_intercept(formula: Formula, audited: Interaction, whole: set[Interaction]) -> None:
@@ -90,9 +95,43 @@ def _check_intercept(formula: Formula, audited: Interaction, whole: set[Interact
         raise InputError("The formula has no intercept, and subcure always fits one. Leave out the `- 1` or `0 +`.")
 
 
-def _make_other_the_reference(levels: list, variable: Variable, treated: object) -> None:
-    if len(levels) == 2 and variable.reference is None and matching_levels(levels, treated) == levels[:1]:
-        levels.reverse()
+def _choose_arm(bound: BoundFormula, audited: Interaction, named: dict, levels: dict[Variable, list]) -> Iterator[str]:
+    """Of a treatment's two levels, the reference is the one that is not treated. Yields warnings."""
+    item, declared = audited[0], bound.declaration(audited[0])
+    if len(audited) > 1 or len(order := levels.get(item, [])) != 2 or item.reference is not None or item.order:
+        return
+    if bound.query.treated is not None:
+        if matching_levels(order, named[item]) == order[:1]:
+            order.reverse()
+    elif not named and yes_level(order) == order[0]:
+        listed = list(order)
+        if declared.aliases or not declared.is_categorical:  # a frame's own order holds, as it does in a fit
+            order.reverse()
+        yield from order_warnings(item.text, listed, order[1]) if declared.is_categorical else ()
+
+
+def _readings(bound: BoundFormula) -> Iterator[str]:
+    for name in dict.fromkeys(bound.formula.idle_powers):
+        yield f"Outside I(), a power of {name} is just {name}, so it adds no term. For its square, write I({name}**2)."
+    computed = (item.expression for item in bound.formula.variables if item.expression.column is None)
+    for name in dict.fromkeys(name for expression in computed for name in expression.columns):
+        if zone := bound.declared.get(name, NOTHING_DECLARED).zone:
+            yield f"The formula's dates for {name!r} are read in the time zone {zone}, unless they give their own."
+
+
+def _remedy(treatment: Coded, levels: Levels) -> str:
+    """Where the term has a column for every level, as in an event study without a reference period."""
+    whole = [item for item, keeps in treatment.piece.items() if keeps and len(levels[item]) > 1]
+    if not whole:
+        return ""
+    reference = next(level for level in levels[whole[0]] if level != treatment.levels[whole[0]])
+    name = whole[0].expression.column or whole[0].text
+    partners = "".join(f", {item.text}" for item in treatment.term if item != whole[0]) * (len(treatment.term) == 2)
+    others = "".join(f":{item.text}" for item in treatment.term if item != whole[0]) * (len(treatment.term) > 2)
+    return (
+        f"Its term has a coefficient for every level of {name!r}, so one must be the reference. Name it, as in "
+        f"i({name}{partners}, ref={reference if isinstance(reference, int | float) else str(reference)!r}){others}."
+    )
 
 
 def _references(treatment: Coded, columns: dict[Interaction, list[Coded]], levels: Levels) -> Iterator[str]:
@@ -150,14 +189,16 @@ class _Roles:
 
     def _product(self, column: Coded, name: str = "") -> str:
         numbers = [item for item in column.term if not item.is_labelled]
-        stored = numbers[0].expression.column if len(column.term) == len(numbers) == 1 else None
+        stored = self.bound.computed[numbers[0]].expression.column if len(column.term) == len(numbers) == 1 else None
         if stored is not None and not self.surveyed.not_finite[numbers[0]] and self._claim(stored):
             return stored
-        levels = tuple((values_of(item), level) for item, level in column.levels.items())
-        return self.derive(name or column.name, Product(tuple(map(values_of, numbers)), levels))
+        levels = tuple((self.bound.computed[item], level) for item, level in column.levels.items())
+        return self.derive(name or column.name, Product(tuple(self.bound.computed[item] for item in numbers), levels))
 
     def _key(self, term: Interaction, sign: str) -> str:
         stored = term[0].expression.column if len(term) == 1 else None
         if stored is not None and stored not in self.as_numbers and self._claim(stored):
             return stored
-        return self.derive(sign.join(item.text for item in term), JointKey(tuple(map(values_of, term))))
+        return self.derive(
+            sign.join(item.text for item in term), JointKey(tuple(self.bound.computed[item] for item in term))
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, check_key
-from subcure_spark.design.formula.binding import BoundFormula, values_of
+from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.design.formula.computing import Product
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, factorise, is_present
@@ -36,7 +36,7 @@ class Survey:
     def __init__(self, bound: BoundFormula, listed: Sequence[Variable], audited: Interaction) -> None:
         self.values, self.listed, self.columns = bound.values, listed, bound.sources
         self.complete = Complete(bound.columns, bound.query.weights)
-        self.audited = Product(tuple(values_of(variable) for variable in audited if not variable.is_labelled))
+        self.audited = Product(tuple(bound.computed[variable] for variable in audited if not variable.is_labelled))
 
     def __call__(self, block: Block) -> Surveyed:
         complete = block.derive(self.complete)

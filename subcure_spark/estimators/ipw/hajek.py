@@ -35,6 +35,7 @@ from subcure_spark.estimators.ipw.weighting import (
     with_clusters,
 )
 from subcure_spark.estimators.linear.ols import Ols
+from subcure_spark.estimators.variance import Errors
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS
 
@@ -57,7 +58,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
     budget: Budget = field(default_factory=Budget)
     clustered: bool = False
     weighted: bool = False
-    follows_error: bool = True
+    errors: Errors = Errors()
     roles = BASIC_FIELDS | {"weights", "cluster_by"}
     iterated = "The propensity model"
     remedies = ", set --penalty, or use --estimator ols"
@@ -73,9 +74,7 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
             if (found := Ols.first_fit(look)) is None:
                 return None
             regression = found[1]
-        ipw = replace(
-            cls.of(look.encoding, look.options.penalty), budget=look.budget, follows_error=look.errors.followed
-        )
+        ipw = replace(cls.of(look.encoding, look.options.penalty), budget=look.budget, errors=look.errors)
         if ipw.penalty is None:
             ipw = replace(ipw, basis=regression.basis)
         shrunk = replace(ipw, floor=ipw.floor if look.whole else SAMPLE_PENALTY, budget=replace(look.budget))
@@ -220,11 +219,12 @@ class Ipw(EstimatorOf[IpwFit, IpwSums]):
         stuck = rows is not None and drift >= SETTLED
         step = step * min(0.0 if stuck else 1.0, LONGEST_STEP / step_length(step, here.sums))
         fit = stepped_fit(here.sums, anchor, here.theta, step, axes @ axes.T, with_error)
+        fit = replace(fit, errors=self.errors, parameters=axes.shape[1] + 2)
         fit = replace(fit, drift=drift if fit.precise else max(drift, SETTLED), precise=fit.precise and not stuck)
         if not (self.clustered and with_error):
             return fit
         clustered = with_clusters(fit, anchor, here.sums.scores, rows)
-        if clustered is None or self.follows_error:
+        if clustered is None or self.errors.followed:
             return clustered
         return replace(clustered, sums=here.sums._replace(scores=here.sums.scores.open_for(None)), lookup=ScoreLookup())
 

@@ -16,6 +16,7 @@ from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup, meat_change
 from subcure_spark.estimators.support import Contributions, Support
+from subcure_spark.estimators.variance import Errors
 
 EXTREME = 0.01
 HIGHEST_LOG_ODDS = 100.0  # weights stay finite
@@ -95,12 +96,18 @@ class IpwFit:
     support: Support | None = None
     clusters: int | None = None
     lookup: ScoreLookup = ScoreLookup()
+    errors: Errors = Errors()
+    parameters: int = 0
     levels = None
     first_stage_f = None
 
     @property
     def is_close(self) -> bool:
         return self.count > 0 and self.drift < 3e-3  # each of Newton's steps is about the square of the last
+
+    @property
+    def freedom(self) -> int | None:
+        return self.errors.freedom(self.count, self.parameters, self.clusters)
 
     @property
     def gram(self) -> np.ndarray:
@@ -115,6 +122,9 @@ class IpwFit:
         rows = self.basis(rows)
         miss = row_terms(rows, self.theta, self.means).miss
         return rows.weighted(miss) * rows.quadratic(self.inverse)  # large too where a row defies its propensity
+
+    def first_stage_shares(self, rows: Rows) -> np.ndarray:
+        return np.zeros(len(rows))
 
     def contributions(self, rows: Rows) -> Contributions:
         rows = self.basis(rows)

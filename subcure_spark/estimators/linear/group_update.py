@@ -5,6 +5,7 @@ import numpy as np
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.spec.target import Goal
 
 MOST_WIDTH = 64  # the design is held with its dummies
 WORST_CONDITION = 1e4
@@ -13,8 +14,8 @@ WORST_CONDITION = 1e4
 class GramUpdate:
     """Works in the basis [whitened Z, u / |u|], in which the full table's Gram matrix is the identity."""
 
-    def __init__(self, fit: OlsFit, rows: Rows, whole: bool, error_factor: float) -> None:
-        self.fit, self.copies, self.error_factor = fit, rows.copies, error_factor
+    def __init__(self, fit: OlsFit, rows: Rows, whole: bool, goal: Goal) -> None:
+        self.fit, self.copies, self.goal = fit, rows.copies, goal
         u, r = fit.residuals(rows)
         columns = np.vstack([fit.basis(rows).times(whitener(fit.gram).T), u / np.sqrt(fit.spread), r])
         self.design = np.ascontiguousarray((columns * np.sqrt(rows.copies)).T)
@@ -35,9 +36,11 @@ class GramUpdate:
         inverse = np.linalg.inv(left[:, :-1, :-1] + 1e-13 * np.eye(width))
         steps = np.einsum("gij,gj->gi", inverse, left[:, :-1, -1])
         statistics = self.fit.effect + steps[:, -1] / np.sqrt(self.fit.spread)
-        if self.error_factor:
+        if self.goal.error_factor:
             errors = np.array([self._error(*group) for group in zip(members, inverse[:, -1], steps, strict=True)])
-            statistics += self.error_factor * np.where(errors > 1e-4 * self.fit.error, errors, np.nan)
+            counts = (self.fit.count - self.copies[rows].sum() for rows in members)
+            factors = [self.goal.factor_at(self.fit.errors.freedom(count, self.fit.rank, None)) for count in counts]
+            statistics += np.array(factors) * np.where(errors > 1e-4 * self.fit.error, errors, np.nan)
         sound = (np.abs(inverse).max(axis=(1, 2)) < WORST_CONDITION) & (left[:, -1, -1] > 1e-8 * self.total[-1, -1])
         return np.where(sound, statistics, np.nan)
 

@@ -48,5 +48,5 @@ class FirstStageSums(NamedTuple):
             return None
         meat = self.meat if fit.clusters is None else self.scores.moments()[2]
         axes = whitener(np.eye(count) * self.squares if fit.errors.kind == "classical" else meat)
-        factor = fit.errors.factor(fit.count, fit.parameters - 1 + count, fit.clusters)
+        factor = fit.errors.factor(fit.counted, fit.parameters - 1 + count, fit.clusters)
         return float(np.sum((self.moments @ axes) ** 2) / count / factor) if axes.shape[1] == count else None

@@ -8,7 +8,7 @@ import numpy as np
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.conditioning import STRAINED, choose_basis, is_strained, without
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.projection import LevelCounts
+from subcure_spark.design.fixed.level_counts import LevelCounts
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.sums import add
@@ -23,6 +23,7 @@ from subcure_spark.estimators.linear.woodbury import NormalEquations
 from subcure_spark.estimators.variance import Errors
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS
+from subcure_spark.spec.target import Goal
 
 MOST_SHRINKAGE = 1e6  # of the squared residuals in one step. More would cancel digits
 LEAST_SPREAD = 1e-7  # in typical rows. With less, the effect is not identified
@@ -40,7 +41,15 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
     least_spread: float = LEAST_SPREAD
     has_arms: bool = True
     levels: LevelCounts | None = None  # of the fixed effects that were partialled out of the rows
-    roles = BASIC_FIELDS | {"weights", "cluster_by", "errors", "fixed_effects", "instruments", "continuous"}
+    roles = BASIC_FIELDS | {
+        "weights",
+        "cluster_by",
+        "errors",
+        "fixed_effects",
+        "instruments",
+        "continuous",
+        "singletons",
+    }
     one_step = True
     exact_from_sums = True
     iterated = "The regression"
@@ -73,10 +82,10 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
             return None
         return Proof.TWO_MEANS if self.ordinary and self.has_arms and fit.rank <= 2 else Proof.LEAST_SQUARES
 
-    def group_update(self, fit: OlsFit, rows: Rows, whole: bool, error_factor: float) -> GramUpdate | None:
+    def group_update(self, fit: OlsFit, rows: Rows, whole: bool, goal: Goal) -> GramUpdate | None:
         knows_error = self.errors.kind == "hc1" and not self.clustered
-        suits = self.ordinary and rows.width <= MOST_WIDTH and (knows_error or not error_factor)
-        return GramUpdate(fit, rows, whole, error_factor) if suits else None
+        suits = self.ordinary and rows.width <= MOST_WIDTH and (knows_error or not goal.error_factor)
+        return GramUpdate(fit, rows, whole, goal) if suits else None
 
     def subset_screen(self, fit: OlsFit, cells: Rows) -> BatchOls | None:
         suits = self.ordinary and len(cells) * (cells.width + 2) ** 2 <= MOST_BATCHED_VALUES
@@ -205,6 +214,7 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         held = [] if rows is None or residuals is None else [cluster_scores(rows, residuals, self.errors)]
         scores = ClusterScores.total([*(part.scores for part in parts), *held])
         clusters, _, products = scores.moments()
+        clusters -= 0 if self.levels is None else self.levels.dropped_clusters
         if self.clustered and clusters < 2:
             return None
         lookup = lookup.updated(scores) if self.errors.followed else lookup
@@ -218,10 +228,10 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         fit = replace(fit, meat=meat, drift=drift, lookup=lookup, clusters=clusters if self.clustered else None)
         variance = fit.residual_squares / fit.spread if self.errors.kind == "classical" else squares / fit.spread**2
         return replace(
-            fit, error=float(np.sqrt(variance * self.errors.factor(fit.count, fit.parameters, fit.clusters)))
+            fit, error=float(np.sqrt(variance * self.errors.factor(fit.counted, fit.parameters, fit.clusters)))
         )
 
     def cautions(self, fit: OlsFit) -> list[str]:
-        if fit.count <= fit.parameters:
+        if fit.counted <= fit.parameters:
             return ["The model has as many coefficients as rows, so its standard error means nothing."]
         return []

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.basis import Basis
-from subcure_spark.design.fixed.projection import LevelCounts
+from subcure_spark.design.fixed.level_counts import LevelCounts
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
@@ -92,6 +92,15 @@ class OlsFit:
     def parameters(self) -> int:
         return self.rank + (0 if self.levels is None else self.levels.parameters)
 
+    @property
+    def counted(self) -> int:
+        """The rows that count in the small-sample factor."""
+        return self.count - (0 if self.levels is None else self.levels.dropped_rows)
+
+    @property
+    def freedom(self) -> int | None:
+        return self.errors.freedom(self.counted, self.parameters, self.clusters)
+
     def residuals(self, rows: Rows) -> np.ndarray:
         """t and r, and with instruments u."""
         residuals = self.basis(rows).times(-self.coefficients)
@@ -103,6 +112,10 @@ class OlsFit:
         rows = self._viewed(rows)
         u = instrumented(self.residuals(rows))
         return self._on_z(rows, 1.0) + rows.weighted(u * u) / self.spread
+
+    def first_stage_shares(self, rows: Rows) -> np.ndarray:
+        residuals = self.residuals(rows := self._viewed(rows))
+        return rows.weighted(instrumented(residuals) * residuals[0]) / self.spread
 
     def contributions(self, rows: Rows) -> Contributions:
         residuals = self.residuals(rows)
@@ -122,7 +135,7 @@ class OlsFit:
         leaving = self._leaving(rows, residuals, share)
         if not error_factor:
             return leaving.shift
-        factor = self.errors.factor(self.count - share, self.parameters, self.clusters)
+        factor = self.errors.factor(self.counted - share, self.parameters, self.clusters)
         r_out = safe_ratio(share * rows.weighted(residuals[1] - leaving.shift * residuals[0]), leaving.room)
         if self.errors.kind == "classical":
             squares = self.residual_squares - r_out * (residuals[1] - leaving.shift * residuals[0])

@@ -29,7 +29,7 @@ class Within(Ols):
     def absorbing_for(cls, look: FirstLook, index: LevelIndex) -> "Within":
         encoding = look.encoding
         ols = replace(Ols.of(look), budget=look.budget)
-        errors = replace(ols.errors, whole_clusters=encoding.cluster == encoding.fixed_effects[index.largest])
+        errors = replace(ols.errors, whole_clusters=index.clusters == index.largest)
         offsets = np.zeros(encoding.width + 1)
         offsets[0] = abs(encoding.outcome.centre)
         offsets[1] = abs(encoding.dose.centre) if encoding.dose else 0.0

@@ -39,6 +39,9 @@ _BY_COLUMN = {
     "text_as_numbers": "Read the text in {columns} as numbers, with yes or true as 1.",
     "merged_cells": "Gave each row of a merged cell its value in {columns}.",
     "workbook_durations": "Read the durations in {columns} as numbers of days.",
+    "seconds": "Read the durations in {columns} as numbers of seconds, since they are no times of day.",
+    "cut_durations": "The durations in {columns} lose their whole days, as they did in this result. Audit again.",
+    "trailing_minus": "Read values like {first!r} in {columns} as negative numbers.",
     "durations": "Read the durations in {columns} as whole numbers of {every}.",
 }
 
@@ -52,6 +55,10 @@ _WARNINGS = {
     "percent_format": "{columns} is formatted as a percentage, and is read as stored: 5% is 0.05. So is any target.",
     "merged_outcome": "{columns} has merged cells, so one value counts for each of several rows.",
     "unpinned": "Could not hold the table to one version, so a change during the run may end it. {every}",
+    "undeclared": (
+        "The first file has over {every}, so the categories and time zones that pandas or Polars may have declared in "
+        "it were not read. Name such columns in --categorical, and give each reference level and zone in the formula."
+    ),
     "idle_options": "{every} has no effect on a frame or a catalog table.",
 }
 

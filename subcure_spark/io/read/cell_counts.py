@@ -120,6 +120,8 @@ def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], de
             profile.traits["compact date"] += found.total(matches(found.form, numbers.COMPACT_DATE))
         if decorated:
             profile.traits["decorated"] += found.total()
+            if len(signed := found.where(matches(found.written, ".*[-\u2212\u2013]")).written):
+                profile.keep("trailing minus", signed.take(pc.bottom_k_unstable(signed, MOST_EXAMPLES)).to_pylist())
             for sign in numbers.UNITS + "(":
                 profile.traits[sign] += found.total(pc.match_substring(found.written, sign))
     return rest

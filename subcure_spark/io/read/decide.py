@@ -1,7 +1,7 @@
 """Choose a column's type from its profile and its role, or say why it has none."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from subcure_spark.io.read import labels, numbers
 from subcure_spark.io.read.cell_counts import DATE_SHAPES, MOST_EXAMPLES, NUMBER_SHAPES, WORD_SHAPES, CellCounts
 from subcure_spark.io.read.column import Column
 from subcure_spark.spec.names import fold
+from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.read_options import ReadOptions
 
 MEASURED_ROLES = ("treatment", "outcome", "confounder")
@@ -36,10 +37,11 @@ class Habits:
     date_order: str | None
     semicolons: bool
     workbook: bool  # its stored numbers say nothing of the mark in numbers that were typed as text
+    rules: int = RULES
 
 
-def habits_of(profiles: Sequence[CellCounts], separators: set[str]) -> Habits:
-    marks, orders = set(), set()
+def habits_of(profiles: Sequence[CellCounts], facts: Mapping[str, set], rules: int = RULES) -> Habits:
+    separators, marks, orders = facts.get("separator", set()), set(), set()
     for profile in profiles:
         if profile.count(*NUMBER_SHAPES) == profile.shapes.total():
             marks |= {mark for mark, shapes in _ONLY_WITH.items() if profile.count(*shapes)}
@@ -47,8 +49,10 @@ def habits_of(profiles: Sequence[CellCounts], separators: set[str]) -> Habits:
             orders |= {order for order in ("dmy", "mdy") if profile.count(order)}
     if "," in separators and "," in marks:
         marks.add(".")  # "1,2" in a comma-separated file may be a list, so it settles nothing
-    decimal = marks.pop() if len(marks) == 1 and separators else None
-    return Habits(decimal, orders.pop() if len(orders) == 1 else None, ";" in separators, not separators)
+    if "sheet" in facts:
+        marks = set(facts.get("typed_decimal", ()))
+    decimal, order = (found.pop() if len(found) == 1 else None for found in (marks, orders))
+    return Habits(decimal, order, ";" in separators, "sheet" in facts, rules)
 
 
 @dataclass
@@ -150,6 +154,7 @@ class Decision:
         if self.role == "confounder" and traits["compact date"] == profile.shapes.total():
             self.guesses["dates_as_numbers"] = profile.shown("whole")[0]
         self._check_units()
+        self._check_trailing_minus()
         decimal = self._decimal()
         whole = not traits[f"fraction{decimal}"] and not self._too_long()
         marked = profile.count("whole", "code") < profile.shapes.total()
@@ -163,6 +168,16 @@ class Decision:
             raise Unreadable(f"mixes {mixed}", self.profile.shown(*NUMBER_SHAPES), "Use one unit throughout.")
         if units:
             self.guesses["units_dropped"] = units[0]
+
+    def _check_trailing_minus(self) -> None:
+        """Accounts write -20 as 20-, but a census writes "20 and under" so. A scale has only two ends."""
+        if not (values := self.profile.shown("trailing minus")) or self.habits.rules < 2:
+            return
+        is_account = any(self.profile.traits[sign] for sign in numbers.UNITS + "(")
+        if len(values) <= 2 and all(value[:-1].isdecimal() for value in values) and not is_account:
+            remedy = "Write a plain number in its place, with any minus sign in front." + self._as_labels()
+            raise Unreadable("holds what may be a negative number, or the end of a scale", values, remedy)
+        self.guesses["trailing_minus"] = values[0]
 
     def _decimal(self) -> str:
         profile = self.profile
@@ -220,7 +235,8 @@ class Decision:
         return order
 
     def _is_label(self, gap: str) -> bool:
-        return labels.is_label(gap, self.options.missing or ())
+        is_missing = gap in labels.STATA_GAPS and self.habits.rules > 1
+        return not is_missing and labels.is_label(gap, self.options.missing or ())
 
     def _text(self, blank: Column) -> Column:
         profile = self.profile

@@ -1,5 +1,6 @@
 """Read the folder of a Delta table through its log, which says which files and rows are current."""
 
+import re
 from inspect import signature
 from pathlib import Path
 
@@ -31,9 +32,11 @@ def read_delta(folder: Path, options: ReadOptions) -> Loaded:
     except MemoryError:
         raise
     except Exception as problem:  # deltalake has errors of its own, of Arrow and of the file system
+        is_too_old = "Protocol" in type(problem).__name__ or re.search(r"(?i)reader (feature|version)", str(problem))
+        remedy = "Upgrade deltalake (pip install -U deltalake)" if is_too_old else "Check --table-version"
         raise InputError(
-            f"The Delta table {folder} cannot be read without Spark ({cause_of(problem)}). Check --table-version, or "
-            "use a Spark session that has Delta Lake."
+            f"The Delta table {folder} cannot be read without Spark ({cause_of(problem)}). {remedy}, or use a Spark "
+            "session that has Delta Lake."
         ) from None
     guesses: dict[str, object] = {"format": "delta", "table_version": str(table.version())}
     schema = pa.schema([(field.name, common_type(field.type)) for field in data.schema])

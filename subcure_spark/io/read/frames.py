@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from subcure_spark.engine.local import Presenting
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
+from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.loaded import Account, Loaded
 from subcure_spark.io.read.parquet import common_type
 from subcure_spark.io.read.typed import refuse_repeated
@@ -40,7 +41,8 @@ def _from_arrow(table: pa.Table, needs: Needs) -> tuple[Loaded, Presenting]:
         columns = (_without_views(column).filter(pa.array(mask)).cast(column.type) for column in table.columns)
         return pa.Table.from_arrays(list(columns), schema=table.schema)
 
-    loaded = _converted(table.column_names, table.columns, _without_views, lambda column: column.to_pylist(), needs)
+    names, categorical = table.column_names, categorical_columns(table.schema)
+    loaded = _converted(names, table.columns, _without_views, lambda column: column.to_pylist(), needs, categorical)
     return loaded, Presenting(rows, lambda small: small)
 
 
@@ -52,7 +54,8 @@ def _from_polars(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
             return pa.array(series.to_list())
         return _without_views(series.to_arrow())
 
-    loaded = _converted(frame.columns, frame.get_columns(), convert, lambda series: series.to_list(), needs)
+    enums = [name for name, kind in frame.schema.items() if kind == polars.Enum]
+    loaded = _converted(frame.columns, frame.get_columns(), convert, lambda series: series.to_list(), needs, enums)
     return loaded, Presenting(lambda mask: frame.filter(polars.Series(mask)), polars.from_arrow)
 
 
@@ -72,7 +75,9 @@ def _from_pandas(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
     def listed(series: Any) -> list[object]:
         return series.astype(object).where(series.notna(), None).tolist()
 
-    loaded = _converted(names, columns, convert, listed, needs, list(levels))
+    kinds = pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype
+    categorical = [name for name, column in zip(names, columns, strict=True) if isinstance(column.dtype, kinds)]
+    loaded = _converted(names, columns, convert, listed, needs, categorical, list(levels))
     return loaded, Presenting(lambda mask: frame.iloc[np.flatnonzero(mask)].copy(), lambda small: small.to_pandas())
 
 
@@ -82,6 +87,7 @@ def _converted(
     convert: Callable[[Any], pa.Array],
     listed: Callable[[Any], list[object]],
     needs: Needs,
+    categorical: Sequence[str] = (),
     optional: Sequence[str] = (),
 ) -> Loaded:
     """A column that Arrow or Parquet cannot hold becomes text. The `optional` columns are there only with a role."""
@@ -102,15 +108,13 @@ def _converted(
     def for_needs(other: Needs) -> Account | None:
         refuse_repeated(names, other)
         refuse_mixed(other)
-        return (guesses, notes) if all((name in other.names) == (name in needs.names) for name in optional) else None
+        return ({}, notes) if all((name in other.names) == (name in needs.names) for name in optional) else None
 
     refuse_mixed(needs)
-    codes = [
-        name for name, array in arrays.items() if pa.types.is_dictionary(array.type) and kind_of(array.type) != "text"
-    ]
-    guesses: dict[str, object] = {"declared_codes": dict.fromkeys(codes, True)} if codes else {}
     notes = [f"Columns of mixed types are saved as text: {listing(mixed)}."] * bool(mixed)
-    return Loaded(pa.table(arrays), guesses, notes, for_needs=for_needs)
+    table = pa.table(arrays)
+    declared = declarations(table, [*categorical, *categorical_columns(table.schema)])
+    return Loaded(table, {}, notes, for_needs=for_needs, declared=declared)
 
 
 def _text(value: object) -> str:

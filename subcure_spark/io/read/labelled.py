@@ -1,5 +1,6 @@
 """Columns of codes with value labels, as Stata and SPSS store them. Both the code and the label stay known."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from subcure_spark.io.read import account
 from subcure_spark.io.read.loaded import Account, Loaded
 from subcure_spark.io.read.strings import any_of, matches, null_where
 from subcure_spark.io.read.typed import without_missing
+from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.names import fold
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -24,12 +26,14 @@ class LabelledFile:
     frame: Any  # of pandas
     labels: Mapping[str, Mapping[Any, str]]
     gaps: Mapping[str, Counter[str]] = field(default_factory=dict)
+    guesses: Mapping[str, Any] = field(default_factory=dict)
 
 
 def labelled_table(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
     def for_needs(other: Needs) -> Account | None:
         theirs = _read(file, options, other)
-        return (theirs.guesses, theirs.notes) if theirs.frame.schema == loaded.frame.schema else None
+        is_same = (theirs.frame.schema, theirs.declared) == (loaded.frame.schema, loaded.declared)
+        return (theirs.guesses, theirs.notes) if is_same else None
 
     loaded = _read(file, options, needs)
     return replace(loaded, for_needs=for_needs)
@@ -37,7 +41,8 @@ def labelled_table(file: LabelledFile, options: ReadOptions, needs: Needs) -> Lo
 
 def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
     roles, columns = needs.roles(list(file.frame.columns)), {}
-    guesses: dict[str, Any] = {}
+    guesses = dict(file.guesses)
+    declared: dict[str, Declaration] = {}
 
     def note(kind: str, detail: object) -> None:
         guesses.setdefault(kind, {})[name] = detail
@@ -53,17 +58,27 @@ def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
         codes = sorted(pc.unique(values.drop_null()).to_pylist()) if labels and not options.stata_codes else []
         known = {code: str(labels[code]) for code in codes if code in labels}
         is_nominal = known and len(known) == len(codes) and role not in ("outcome", "id")
+        is_nominal = is_nominal and not (needs.rules > 1 and _repeat_their_numbers(known))
         if is_nominal and len(set(known.values())) == len(codes):
             values = pa.array(list(known.values())).take(pc.index_in(values, pa.array(codes, values.type)))
             note("value_labels", len(known))
-            if role == "treatment":
-                note("label_codes", {label: code for code, label in known.items()})
-        elif is_nominal and role == "confounder":  # labels would merge two codes
-            note("declared_codes", True)
-        elif known and role:
-            note("value_codes", ", ".join(f"{shown(code)} is {label!r}" for code, label in list(known.items())[:5]))
+            unused = {str(label): code for code, label in labels.items()}
+            aliases = unused | {label: code for code, label in known.items()}
+            declared[name] = Declaration(True, tuple(known.values()), tuple(aliases.items()))
+        elif labels:  # where two codes share a label, the codes are the levels
+            aliases_of_codes = tuple((code, str(label)) for code, label in labels.items())
+            declared[name] = Declaration(bool(is_nominal), (), aliases_of_codes)
+            if known and role and not is_nominal:
+                note("value_codes", ", ".join(f"{shown(code)} is {text!r}" for code, text in list(known.items())[:5]))
         columns[name] = values
-    return Loaded(pa.table(columns), guesses, account.notes(guesses))
+    return Loaded(pa.table(columns), guesses, account.notes(guesses), declared=declared)
+
+
+def _repeat_their_numbers(labels: Mapping[Any, str]) -> bool:
+    """Whether most labels are just their code, or their code and one unit, such as "5 years"."""
+    found = ((code, re.fullmatch(r"\s*([-+]?\d*\.?\d+)\s*(\D*?)s?\s*", label)) for code, label in labels.items())
+    units = Counter(match[2] for code, match in found if match and float(match[1]) == code)
+    return 2 * max(units.values(), default=0) > max(len(labels), 2)
 
 
 def shown(code: object) -> str:

@@ -3,12 +3,14 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from string import ascii_lowercase
 
 from subcure_spark.spec.names import fold
 
 USUAL_GAPS = ("", "na", "n/a", "null", ".", "nan", "#n/a", "<na>", "#null!", "\\n")
 # These are missing among numbers and dates, but are real labels elsewhere.
 _NUMBER_GAPS = r"none|-nan|nat|n\.a\.|\.[a-z]"
+STATA_GAPS = tuple(f".{letter}" for letter in ascii_lowercase)  # but these are missing anywhere
 _NAMES = ("Na", "Nan")
 
 # ISO 3166 country codes by first letter, with the continents and the EU's own codes.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.labels import USUAL_GAPS
+from subcure_spark.io.read.labels import STATA_GAPS, USUAL_GAPS
 from subcure_spark.io.read.strings import SPACES
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -20,6 +20,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _ID_NAME = re.compile(
     r"(?i:id$|^id|key|index|^n[or]\.?$|num|row|case|name|code|obs|subject|person|user|date|time|year)"
 )
+_NO_HEADINGS = (*USUAL_GAPS, *STATA_GAPS, "none", "inf", "-inf", "-")
 MOST_SUBHEADINGS = 2
 FEWEST_DATA_ROWS = 5  # that show which columns hold numbers
 
@@ -101,7 +102,7 @@ def subheadings(header: Row, body: Sequence[Row]) -> int:
 
 
 def _is_heading(cell: str) -> bool:
-    return not re.match(r"[-+<>(#$€£.]*\d|#", cell) and cell.lower() not in (*USUAL_GAPS, "none", "inf", "-inf", "-")
+    return not re.match(r"[-+<>(#$€£.]*\d|#", cell) and cell.lower() not in _NO_HEADINGS
 
 
 def _are_row_names(values: Sequence[str], header: Row, quoted: bool) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.needs import Needs
 
 Account = tuple[dict[str, object], Sequence[str]]  # guesses and notes
@@ -25,3 +26,4 @@ class Loaded:
     passes: int = 0
     stored_bytes: int | None = None
     for_needs: Rereading | None = None
+    declared: Declarations = field(default_factory=dict)

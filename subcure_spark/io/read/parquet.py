@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account, numbers
+from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.files import Fetch, File
 from subcure_spark.io.read.loaded import Loaded
 from subcure_spark.io.read.strings import text_array
+from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -175,10 +176,20 @@ def guesses_of(schemas: Sequence[pa.Schema]) -> dict[str, Any]:
     for field in fields:
         if units[field.name] != _UNIT_NAMES[field.type.unit]:
             raise InputError(f"Column {field.name!r} has different units in different files. Write them with one.")
-    described = (column for schema in schemas for column in (schema.pandas_metadata or {}).get("columns", ()))
-    categorical = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
-    codes = {f.name: True for schema in schemas for f in schema if f.name in categorical and kind_of(f.type) != "text"}
-    return {kind: found for kind, found in {"durations": units, "declared_codes": codes}.items() if found}
+    return {"durations": units} if units else {}
+
+
+def declared_in(file: File, stream: pa.NativeFile) -> dict[str, Declaration]:
+    """A folder's first file speaks for all of them."""
+    reader = opened(file, stream)
+    schema = stored_schema(reader)
+    categorical = categorical_columns(schema)
+    try:
+        first = next(reader.iter_batches(1, columns=categorical), None) if categorical else None
+    except (pa.ArrowInvalid, OSError) as problem:
+        raise _damaged(file, problem) from None
+    zones = pa.schema([field for field in schema if pa.types.is_timestamp(field.type)]).empty_table()
+    return declarations(zones, []) | (declarations(pa.Table.from_batches([first]), categorical) if first else {})
 
 
 def stored_schemas(files: Sequence[File], fetch: Fetch) -> list[pa.Schema]:
@@ -196,4 +207,5 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
     for file in files:
         with fetch(file) as stream:
             tables.append(file_table(file, stream, schema))
-    return Loaded(pa.concat_tables(tables), guesses, account.notes(guesses))
+    with fetch(files[0]) as stream:
+        return Loaded(pa.concat_tables(tables), guesses, account.notes(guesses), declared=declared_in(files[0], stream))

@@ -53,7 +53,7 @@ def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Ne
         del inspection.counts["kept_totals"]
     names = _names(inspection, needs)
     roles = needs.roles(list(names.values()))
-    habits = habits_of(inspection.profiles, inspection.facts.get("separator", set()))
+    habits = habits_of(inspection.profiles, inspection.facts, needs.rules)
     columns, problems = [], []
     by_column: dict[str, dict[str, Any]] = {}
     for position, name in names.items():

@@ -10,7 +10,7 @@ import pyarrow as pa
 from subcure_spark.engine.identity import KeySelection
 from subcure_spark.engine.local import LocalTable, Presenting
 from subcure_spark.engine.scan import Table
-from subcure_spark.engine.session import spark_session
+from subcure_spark.engine.session import setting, spark_session
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import dataset_folder, local_path, table_name
 from subcure_spark.io.read import account
@@ -18,6 +18,7 @@ from subcure_spark.io.read.formats import FORMATS, TYPED_OPTIONS
 from subcure_spark.io.read.loaded import Account, Loaded, Rereading
 from subcure_spark.io.read.readers import fits_in_memory, read_local, read_spark
 from subcure_spark.io.read.typed import Changes, changed_table, refuse_repeated
+from subcure_spark.spec.levels import Declaration, Declarations
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -40,6 +41,7 @@ class Source:
     for_needs: Rereading | None = None
     restore: Callable[[Any], Any] | None = None
     aliases: Sequence[str] = ()
+    declared: Declarations = field(default_factory=dict)
 
     def on(self, table: Table) -> "Source":
         return replace(self, table=table, origin=table if self.origin is self.table else self.origin)
@@ -169,6 +171,10 @@ def _on_spark(loaded: Loaded, where: str | None, reading: ReadOptions, needs: Ne
     else:
         table = SparkTable(frame, where, loaded.stored_bytes)
         source = Source(table, table)
+    if "format" not in loaded.guesses:  # a file is read alike on both engines
+        zone = setting(frame.sparkSession, "spark.sql.session.timeZone")
+        instants = (item.name for item in source.table.schema if getattr(item.type, "tz", None))
+        loaded = replace(loaded, declared=dict.fromkeys(instants, Declaration(zone=zone)))
     source.table.passes = loaded.passes + bool(changes and changes.numbers)
     return _accounted(source, loaded, guesses, schema, reading, needs, frame.columns)
 
@@ -211,4 +217,4 @@ def _accounted(
         return extended(found) if found and same else None
 
     whole = extended((loaded.guesses, loaded.notes))
-    return replace(source, guesses=whole[0], notes=whole[1], for_needs=for_needs)
+    return replace(source, guesses=whole[0], notes=whole[1], for_needs=for_needs, declared=loaded.declared)

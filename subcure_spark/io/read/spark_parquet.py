@@ -1,6 +1,8 @@
 """Read Parquet on Spark: with its own reader, or with Arrow's for the types that it lacks."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -17,7 +19,8 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read import account, parquet, spark_files
 from subcure_spark.io.read.files import File
 from subcure_spark.io.read.loaded import Loaded
-from subcure_spark.io.read.whole_files import Merging, assembled, whole_files
+from subcure_spark.io.read.whole_files import MOST_BYTES, Merging, assembled, whole_files
+from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.needs import Needs
 
 _SHARED_TYPES = {
@@ -49,6 +52,25 @@ def read_parquet(
     if not runs_here(spark):
         frame.select(F.lit(1)).limit(1).collect()  # fails now if the executors cannot see the files
     return Loaded(frame, guesses, account.notes(guesses), passes)
+
+
+def with_remote_declarations(spark: SparkSession, file: File, loaded: Loaded) -> Loaded:
+    """Spark's reader drops what pandas or Polars declared, so one task reads a file that Spark did not write."""
+    if re.search(r"part-\d+-.*c\d{3}\.", file.name):
+        return loaded
+    if file.size > MOST_BYTES:
+        return replace(loaded, guesses=loaded.guesses | {"undeclared": f"{MOST_BYTES >> 20} MB"})
+    kernel = Merging(_Declarations())
+    parts = kernel.parts(whole_files(spark, [file], ""), spark_files.root_of(file))
+    return replace(loaded, declared=SparkTable(parts).scan(kernel))
+
+
+class _Declarations:
+    def __call__(self, whole: tuple[File, bytes]) -> dict[str, Declaration]:
+        return parquet.declared_in(whole[0], pa.BufferReader(whole[1]))
+
+    def merge(self, parts: list[dict[str, Declaration]]) -> dict[str, Declaration]:
+        return {name: declared for part in parts for name, declared in part.items()}
 
 
 def _inferred(spark: SparkSession, files: Sequence[File]) -> list[Reading] | None:

@@ -26,8 +26,8 @@ from subcure_spark.io.read.files import (
 from subcure_spark.io.read.formats import FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.io.read.loaded import Loaded
 from subcure_spark.io.read.memory import check_options, read_files, with_source
-from subcure_spark.io.read.parquet import stored_schemas
-from subcure_spark.io.read.spark_parquet import read_parquet
+from subcure_spark.io.read.parquet import declared_in, stored_schemas
+from subcure_spark.io.read.spark_parquet import read_parquet, with_remote_declarations
 from subcure_spark.io.read.spark_text import TextReading
 from subcure_spark.io.read.whole_files import fetched
 from subcure_spark.spec.needs import Needs
@@ -105,5 +105,9 @@ def _on_executors(
 ) -> Loaded:
     uris = spark_files.as_uris(files) if on_driver else files
     if kind == "parquet":
-        return read_parquet(spark, uris, stored_schemas(files, open_local) if on_driver else None, needs)
+        loaded = read_parquet(spark, uris, stored_schemas(files, open_local) if on_driver else None, needs)
+        if not on_driver:
+            return with_remote_declarations(spark, files[0], loaded)
+        with open_local(files[0]) as stream:
+            return replace(loaded, declared=declared_in(files[0], stream))
     return TextReading(spark, uris, options, needs).load()

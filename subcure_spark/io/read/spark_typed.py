@@ -44,7 +44,7 @@ def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> C
     guesses: dict[str, Any] = {}
     if changes.numbers:
         texts = SparkTable(selected({name: values[name] for name in changes.numbers}))
-        columns, guesses = number_columns(texts, changes.numbers, options)
+        columns, guesses = number_columns(texts, changes, options)
     types = {field.name: field.dataType for field in selected(values).schema}
     ship_package(frame.sparkSession)
     values |= {column.name: _as_numbers(column)(values[column.name]) for column in columns}

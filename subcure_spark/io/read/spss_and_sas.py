@@ -2,7 +2,9 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +28,12 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
         (path := Path(folder, "table")).write_bytes(data)
         try:
             if data.startswith(b"$FL"):
-                frame, meta = pyreadstat.read_sav(str(path), encoding=options.encoding, user_missing=True)
+                reader = partial(pyreadstat.read_sav, user_missing=True)
             else:
                 reader = pyreadstat.read_xport if data.startswith(b"HEADER") else pyreadstat.read_sas7bdat
-                frame, meta = reader(str(path), encoding=options.encoding)
+            reader = partial(reader, str(path), encoding=options.encoding)
+            frame, meta = reader()
+            durations = _long_durations(frame, reader)
         except MemoryError:
             raise
         except Exception as problem:  # its own errors, and those of decoding
@@ -40,7 +44,16 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
     gaps = {
         name: _take_missing(frame, name, ranges, labels.get(name, {})) for name, ranges in meta.missing_ranges.items()
     }
-    return labelled_table(LabelledFile(frame, labels, gaps), options, needs)
+    kind, frame = ("seconds", frame.assign(**durations)) if needs.rules > 1 else ("cut_durations", frame)
+    guesses = {kind: dict.fromkeys(durations, True)} if durations else {}
+    return labelled_table(LabelledFile(frame, labels, gaps, guesses), options, needs)
+
+
+def _long_durations(frame: Any, reader: Callable[..., Any]) -> dict[str, Any]:
+    """In seconds: the columns that pyreadstat made times of day of, although they are negative or pass 24 hours."""
+    names = [name for name in frame if any(isinstance(value, time) for value in frame[name].dropna()[:1])]
+    seconds = reader(usecols=names, disable_datetime_conversion=True)[0] if names else {}
+    return {name: seconds[name] for name in names if not seconds[name].dropna().between(0, 86_400, "left").all()}
 
 
 def _take_missing(frame: Any, name: str, ranges: Sequence[dict], labels: dict) -> Counter[str]:

@@ -29,6 +29,7 @@ class Changes:
     fields: Mapping[str, tuple[str, ...]]  # new columns, each with its path into a struct
     numbers: tuple[str, ...]  # text whose role needs numbers
     gapped: tuple[str, ...]  # the others to which --missing applies
+    rules: int
 
     @classmethod
     def of(cls, schema: pa.Schema, options: ReadOptions, needs: Needs) -> "Changes":
@@ -41,7 +42,7 @@ class Changes:
         )
         plain = (name for name, kind in types.items() if options.missing and kind_of(kind) in ("number", "text"))
         gapped = tuple(name for name in plain if roles.get(name) != "id" and name not in numbers)
-        return cls({name: path for name, (path, _) in fields.items()}, numbers, gapped)
+        return cls({name: path for name, (path, _) in fields.items()}, numbers, gapped, needs.rules)
 
     def __bool__(self) -> bool:
         return bool(self.fields or self.numbers or self.gapped)
@@ -108,13 +109,14 @@ def cells_of(values: pa.Array) -> pa.Array:
     return contiguous(values).cast(pa.string()).fill_null("")
 
 
-def number_columns(table: Table, names: tuple[str, ...], options: ReadOptions) -> tuple[list[Column], dict[str, Any]]:
+def number_columns(table: Table, changes: Changes, options: ReadOptions) -> tuple[list[Column], dict[str, Any]]:
     """How text becomes numbers, by the rules for a text file, and what was guessed. It takes one pass."""
+    names, habits = changes.numbers, Habits(None, None, False, False, changes.rules)
     columns: list[Column] = []
     guesses: dict[str, Any] = {}
     profiles = table.scan(_CountCells(names, options), "finding the columns' types") if names else []
     for name, profile in zip(names, profiles, strict=True):
-        decision = Decision(name, 0, "outcome", profile, options, Habits(None, None, False, False))
+        decision = Decision(name, 0, "outcome", profile, options, habits)
         try:
             column = decision.column()
         except Unreadable as problem:
@@ -129,7 +131,7 @@ def number_columns(table: Table, names: tuple[str, ...], options: ReadOptions) -
 def changed_table(data: pa.Table, changes: Changes, options: ReadOptions) -> tuple[pa.Table, dict[str, Any]]:
     for name, (column, *path) in changes.fields.items():
         data = data.append_column(name, pc.struct_field(data[column], path))
-    columns, guesses = number_columns(LocalTable(data.select(changes.numbers)), changes.numbers, options)
+    columns, guesses = number_columns(LocalTable(data.select(changes.numbers)), changes, options)
     new = {column.name: column(cells_of(data[column.name])) for column in columns}
     new |= {name: without_missing(contiguous(data[name]), options.missing or ()) for name in changes.gapped}
     return pa.table([new.get(name, data[name]) for name in data.column_names], data.column_names), guesses

@@ -17,8 +17,11 @@ import pyarrow as pa
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account, numbers
+from subcure_spark.io.read.cell_counts import profile_of
+from subcure_spark.io.read.decide import habits_of
 from subcure_spark.io.read.files import Fetch, File, content
 from subcure_spark.io.read.inspection import Cells
+from subcure_spark.io.read.labels import gap_pattern
 from subcure_spark.io.read.layout import (
     HEAD_LINES,
     check_header,
@@ -41,6 +44,10 @@ MOST_UNPACKED_BYTES = 512 << 20
 _LOOKS_GROUPED = re.compile(numbers.PLAIN_SHAPES["point or group"])
 
 
+class _Stored(str):
+    """A cell that the workbook stores as a number."""
+
+
 @dataclass(frozen=True)
 class _Sheet:
     """`rows` are all of them. The header is row `skipped`, and the data begins at `start`."""
@@ -57,7 +64,7 @@ class _Sheet:
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
     sheets = [_read(file, content(file, fetch), options, needs) for file in files]
     guesses: dict[str, Any] = {}
-    cells = [_cells(file, sheet, needs, guesses) for file, sheet in zip(files, sheets, strict=True)]
+    cells = [_cells(file, sheet, options, needs, guesses) for file, sheet in zip(files, sheets, strict=True)]
     loaded = typed_table(cells, options, needs, partial(locate_cells, files, sheets))
     if not any(any(sheet.markup) or sheet.percentages or sheet.durations for sheet in sheets):
         return loaded
@@ -65,7 +72,7 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
     return replace(loaded, guesses=loaded.guesses | guesses, notes=notes, for_needs=lambda _: None)
 
 
-def _cells(file: File, sheet: _Sheet, needs: Needs, guesses: dict[str, Any]) -> Cells:
+def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesses: dict[str, Any]) -> Cells:
     """What the markup says about columns with a role is added to `guesses`."""
     names, rows = sheet.rows[sheet.skipped], sheet.rows[sheet.start :]
     width = max(map(len, [names, *rows]))
@@ -75,6 +82,9 @@ def _cells(file: File, sheet: _Sheet, needs: Needs, guesses: dict[str, Any]) -> 
     used = {position: name for position, name in enumerate(header) if name in roles}
     columns = [[row[p] if p < len(row) else "" for row in rows] for p in range(width)]
 
+    mark = _typed_decimal(columns) if needs.rules > 1 and options.decimal is None else None
+    if mark == ",":
+        columns = [[cell.replace(".", ",") if type(cell) is _Stored else cell for cell in cells] for cells in columns]
     for position, row in sheet.markup.uncomputed:
         if position in used and row >= sheet.start:
             raise InputError(
@@ -98,7 +108,14 @@ def _cells(file: File, sheet: _Sheet, needs: Needs, guesses: dict[str, Any]) -> 
     dropped: Counter[str] = Counter()
     table = pa.Table.from_arrays(list(map(text_array, columns)), [f"c{p}" for p in range(width)])
     facts = {"sheet": sheet.title, "skipped_lines": sheet.skipped} | subheading_facts(sheet.start - sheet.skipped - 1)
+    facts |= {"typed_decimal": mark} if mark else {}
     return Cells(file.name, header, without_filler(table, header, dropped), facts, dropped)
+
+
+def _typed_decimal(columns: Sequence[Sequence[str]]) -> str | None:
+    """The decimal mark that the cells of text show, by the rules for a text file."""
+    typed = ([cell for cell in cells if type(cell) is not _Stored] for cells in columns)
+    return habits_of([profile_of(text_array(cells), gap_pattern(()), ()) for cells in typed], {}).decimal
 
 
 def _cell_name(position: int, row: int) -> str:
@@ -206,5 +223,7 @@ def _spelled(value: Any, decimal: str) -> str:
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         # A stored number is never in doubt, so 1.234 is spelled 1.2340.
-        return (text + "0" if _LOOKS_GROUPED.fullmatch(text) else text).replace(".", decimal)
+        return _Stored((text + "0" if _LOOKS_GROUPED.fullmatch(text) else text).replace(".", decimal))
+    if type(value) is int:
+        return _Stored(value)
     return str(value).removesuffix(" 00:00:00") if isinstance(value, date) else str(value)

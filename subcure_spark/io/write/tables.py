@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from pyspark.sql import DataFrame, SparkSession
 
-from subcure_spark.engine.session import ends_with_this_run
+from subcure_spark.engine.session import ends_with_this_run, setting
 from subcure_spark.errors import InputError
 from subcure_spark.io.catalog import SESSION_CATALOG, CatalogEntry, explaining, full_name, quoted
 from subcure_spark.io.places import TABLE, refuse_overlap, table_name
@@ -40,9 +40,9 @@ def existing_output(session: SparkSession, name: str, inputs: Sequence[str]) -> 
 def _is_forgotten(session: SparkSession, catalog: str) -> bool:
     if catalog.lower() != SESSION_CATALOG or not ends_with_this_run(session):
         return False
-    replaced = session.conf.get(f"spark.sql.catalog.{SESSION_CATALOG}", "builtin") or "builtin"
+    replaced = setting(session, f"spark.sql.catalog.{SESSION_CATALOG}") or "builtin"
     built_in = replaced == "builtin" or replaced.endswith("DeltaCatalog")
-    return built_in and session.conf.get("spark.sql.catalogImplementation", "in-memory") == "in-memory"
+    return built_in and setting(session, "spark.sql.catalogImplementation") in (None, "in-memory")
 
 
 def check_table(session: SparkSession, name: str, overwrite: bool, inputs: Sequence[str]) -> None:

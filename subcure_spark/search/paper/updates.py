@@ -74,8 +74,8 @@ class Estimate:
         return np.nan if self.fit is None else self.fit.error
 
     @property
-    def clusters(self) -> int | None:
-        return None if self.fit is None else self.fit.clusters
+    def freedom(self) -> int | None:
+        return None if self.fit is None else self.fit.freedom
 
     @cached_property
     def fit(self) -> Fit | None:

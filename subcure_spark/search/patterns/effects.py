@@ -32,7 +32,7 @@ class Effects:
         self.needed = self.goal.gap(self.start) or problem.shift_scale
         self.farthest = max((edge - self.start) / self.needed for edge in (self.goal.low, self.goal.high))
         self.score = self.tagged(before.shifts(self.rows, self.goal.error_factor) * self.rows.copies / self.needed)
-        self.group_update = self.estimator.group_update(before, self.rows, sample.whole, self.goal.error_factor)
+        self.group_update = self.estimator.group_update(before, self.rows, sample.whole, self.goal)
 
     def tagged(self, scores: np.ndarray) -> np.ndarray:
         """Scores without their rounding noise, and with a trace of each row's hash that tells groups apart."""

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from subcure_spark.engine.ranking import single, top
+from subcure_spark.search.rows.detours import detour_starts
 from subcure_spark.search.rows.greedy import descend
-from subcure_spark.search.rows.groups import group_starts
+from subcure_spark.search.rows.groups import group_starts, most_promising
 from subcure_spark.search.rows.polish import polish, put_back, swap
 from subcure_spark.search.rows.search_space import SearchSpace, State
 
-GROUP_STARTS = 4
+GROUP_STARTS, DETOUR_STARTS = 4, 3
 PATIENCE = 250_000  # work without a better repair, after which the kicks end
 MOST_KICK_WORK = 2_000_000
 LARGEST_KICKED = 1_000  # beyond this many rows a few swaps change nothing of note
@@ -36,6 +37,7 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
     for start in [
         *_jump(space, origin, limit()),
         *_around_leader(space, origin, limit()),
+        *most_promising(space, detour_starts(space, origin, limit()), limit(), DETOUR_STARTS),
         *group_starts(space, origin, limit(), GROUP_STARTS, costly),
     ]:
         if start.size <= limit() and not finished():

@@ -38,6 +38,10 @@ def group_starts(space: SearchSpace, origin: State, most: int, count: int, stric
     return starts + [state for outlook, _, state in sorted(layers)[:2] if outlook < bar]
 
 
+def most_promising(space: SearchSpace, states: Iterator[State], most: int, count: int) -> list[State]:
+    return sorted(states, key=lambda state: _outlook(space, state, most))[:count]
+
+
 def _without(space: SearchSpace, state: State, group: np.ndarray) -> State | None:
     removed = state.removed.copy()
     removed[group] = space.copies[group]

@@ -17,6 +17,7 @@ from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import Round, confirm_cells, pool_tracker, refit_and_scan
 from subcure_spark.problem.pool import Pool, PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
+from subcure_spark.search.rows.detours import Shares, detours_of
 from subcure_spark.search.rows.proposals import MOST_ROUNDS, OUT_OF_ROUNDS, POOL_USE, propose, worth_a_pass
 from subcure_spark.search.rows.search_space import SearchSpace, State
 
@@ -27,21 +28,27 @@ SLIGHT_CELLS = 1_024  # and the smallest steps, for a range of no width
 
 @dataclass(frozen=True)
 class _CandidateScores:
-    """Rankings: by help overall and in each arm, by leverage, and for narrow ranges by hash and by slightness."""
+    """Rankings: by help overall and in each arm, by leverage, and for narrow ranges by hash and by slightness.
+
+    One more follows for each detour.
+    """
 
     fit: Fit
     direction: float
     error_factor: float
     shift_scale: float
     deleted: np.ndarray
+    shares: tuple[Shares, ...]
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        scores = np.empty((6, len(rows)))
+        scores = np.empty((6 + len(self.shares), len(rows)))
         scores[0] = rounded(self.direction * self.fit.shifts(rows, self.error_factor), self.shift_scale)
         scores[1:3] = np.where(rows.arm == [[0], [1]], scores[0], -np.inf)
         scores[3] = single(self.fit.leverage(rows))
         scores[4] = rows.cell
         scores[5] = -np.abs(scores[0])
+        for line, shares in zip(scores[6:], self.shares, strict=True):
+            line[:] = single(shares(self.fit, rows))
         scores[:, find(self.deleted, rows.cell)[0]] = -np.inf
         return scores
 
@@ -100,10 +107,13 @@ def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Pool
     direction = np.sign(goal.gap(goal.statistic(anchor))) or np.sign(goal.gap(goal.statistic(problem.before)))
     if deleted.copies.sum() > 100 and abs(goal.gap(goal.statistic(anchor))) < 100 * problem.shift_scale:
         direction = np.sign(goal.gap(goal.statistic(problem.before)))
-    scorer = _CandidateScores(anchor, float(direction), goal.error_factor, problem.shift_scale, deleted.cell)
+    shares = () if len(deleted) else tuple(detours_of(problem).values())
+    scorer = _CandidateScores(anchor, float(direction), goal.error_factor, problem.shift_scale, deleted.cell, shares)
     per_arm = size // 8  # so that an arm whose rows help less is still there to choose from
     levered = max(size // 4, FIRST_POOL // 2)  # rows that hide each other have no influence, only leverage
-    return PoolScan(problem, scorer, [size, per_arm, per_arm, levered, ARBITRARY_CELLS, SLIGHT_CELLS])
+    return PoolScan(
+        problem, scorer, [size, per_arm, per_arm, levered, ARBITRARY_CELLS, SLIGHT_CELLS, *[size] * len(shares)]
+    )
 
 
 def _search_space(

@@ -35,6 +35,7 @@ class SearchSpace:
         self.tolerance = 1e-11 * problem.encoding.effect_scale
         self.work = 0.0
         self.rows_per_item = 1.0
+        self.shares: np.ndarray | None = None  # for each detour, where the cells alone do not give them
         sweep = len(cells) * (len(cells.dense) + 3) * (1 + len(cells.codes)) / 200
         solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
         exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subcure_spark.engine.hashing import mix
-from subcure_spark.engine.ranking import top
+from subcure_spark.engine.ranking import single, top
 from subcure_spark.problem.pool import largest_pool
 from subcure_spark.search.rows.proposals import POOL_USE
 from subcure_spark.search.units.scoring import Scored
@@ -61,6 +61,7 @@ def choose(scored: Scored, first: Scored, most: int) -> Choice:
         leading(kept(scored.leverage), 16, FIRST_ROWS // 2, 1 / 8),  # units that hide each other have only leverage
         leading(kept(mix(scored.keys).astype(float)), 16, FIRST_ROWS // 8, 1 / 32),  # steps of every size
         leading(kept(-np.abs(scored.steps)), 16, FIRST_ROWS // 16, 1 / 32),  # and the smallest, for a narrow range
+        *(leading(kept(single(shares)), wanted, 0, 1 / 4) for shares in scored.shares),
     ]
     units, room = np.unique(np.concatenate([leaders, *others])), max(1, int(POOL_USE * len(leaders)))
     bulk = nothing

@@ -1,5 +1,6 @@
 """Every unit's size and first-order influence, from the pass that refits the table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
+from subcure_spark.search.rows.detours import Shares, detours_of
 from subcure_spark.search.units.membership import UnitSelection
 
 SLIVER = 1 / 64  # of a row. Deleting so little is nearly linear, so its shifts add up
@@ -47,11 +49,14 @@ class _ScoreUnits:
     """A kernel: by unit, its rows, leverage and shift, and its shift of the statistic where that differs.
 
     `with_loadings` puts the sums of its rows' loadings, squared loadings and shares before those.
+    Its `shares` for the detours come last.
     """
 
-    def __init__(self, encoding: Encoding, fit: Fit, error_factor: float, with_loadings: bool) -> None:
+    def __init__(
+        self, encoding: Encoding, fit: Fit, error_factor: float, with_loadings: bool, shares: Sequence[Shares]
+    ) -> None:
         self.encoding, self.fit, self.error_factor, self.columns = encoding, fit, error_factor, encoding.columns
-        self.with_loadings = with_loadings
+        self.with_loadings, self.shares = with_loadings, shares
 
     def __call__(self, block: Block) -> ClusterScores:
         rows = block.derive(self.encoding)
@@ -60,7 +65,8 @@ class _ScoreUnits:
         found = self.fit.contributions(rows)
         loadings = [found.loading, found.loading**2, found.share] if self.with_loadings else []
         sizes = units.totals(np.stack([*loadings, rows.copies, found.leverage]))
-        return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(self.error_factor)]]))
+        shares = (units.totals(share(self.fit, rows)[None]) for share in self.shares)
+        return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(self.error_factor)], *shares]))
 
     def merge(self, parts: list[ClusterScores]) -> ClusterScores:
         return ClusterScores.total(parts)
@@ -82,6 +88,7 @@ class Scored:
     shifts: np.ndarray  # of the effect
     steps: np.ndarray  # of the goal's statistic
     spreads: Spreads  # only where nothing is deleted
+    shares: np.ndarray  # for each detour
 
     @property
     def gap(self) -> float:
@@ -100,17 +107,19 @@ def selection_of(problem: Problem, keys: np.ndarray) -> UnitSelection:
 def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) -> Scored | None:
     """`deleted` holds sorted keys. None if the effect is not identified without them."""
     selection, error_factor = None if deleted is None else selection_of(problem, deleted), problem.goal.error_factor
-    first = deleted is None
-    found = problem.confirm_and_scan(selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor, first))
+    first, detours = deleted is None, list(detours_of(problem).values())
+    found = problem.confirm_and_scan(
+        selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor, first, detours)
+    )
     if found is None:
         return None
     answer, seen, totals = found
-    sizes, leverage, *shifts = totals.values[3 * first :]
+    (sizes, leverage, *shifts), shares = np.split(totals.values[3 * first :], [3 + bool(error_factor)])
     spreads = _spreads(answer.fit, shifts[0], *totals.values[:3]) if first else NO_SPREADS
     effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
     gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
     leverage = rounded(leverage, 1 / problem.rows)
-    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, spreads)
+    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, spreads, shares)
 
 
 def _spreads(fit: Fit, shifts: np.ndarray, loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> Spreads:

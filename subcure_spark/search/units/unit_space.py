@@ -62,7 +62,7 @@ class UnitSpace(SearchSpace):
         self.cells = most_levered(concatenate([pool.held, pool.samples]), self.anchor)
         self.cells = self.cells.with_copies(np.ones(len(self.keys)))
         self.copies = np.ones(len(self.keys), np.int64)
-        self.rows_per_item = problem.rows / len(scored.keys)
+        self.rows_per_item, self.shares = problem.rows / len(scored.keys), scored.shares[:, choice.units]
         self._fit_work += len(self.rows) / 200 + bool(self.parts) * (150 + len(self._everything.scores.keys) / 30)
         self._score_work *= 2 if with_error else 1
         self._returns: tuple[State, np.ndarray] | None = None

@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import re
 import warnings
 from pathlib import Path
 
@@ -303,3 +304,53 @@ def test_other_metadata_makes_no_iceberg_table():
     Path("metadata/survey.metadata.json").write_text("{}")
     table().to_parquet("in.parquet")
     assert repair("in.parquet", QUERY, out="out").rows == 120
+
+
+def test_a_duration_of_spss_may_pass_a_day():
+    frame = table().assign(wait=lambda f: f.id * 3600.0, start=lambda f: f.id * 60.0)
+    pyreadstat.write_sav(frame, "in.sav", variable_format={"wait": "TIME9", "start": "TIME8"})
+    kept = repair("in.sav", QUERY).kept_rows.to_pandas()
+    assert list(kept.wait) == list(kept.id * 3600) and kept.start.str.match(r"\d\d:\d\d").all()
+
+
+def test_the_missing_codes_of_stata_are_missing_among_labels_too():
+    table().assign(group=lambda f: f.group.where(f.id > 3, ".b")).to_csv("in.csv", index=False)
+    assert repair("in.csv", QUERY).ate_before == pytest.approx(ols(table()[4:], QUERY)[0])
+    assert repair("in.csv", QUERY, not_missing=[".b"]).rows_excluded == 0
+
+
+@pytest.mark.parametrize("end", ["20-", "100+"])
+def test_the_end_of_a_scale_is_no_signed_number(end):
+    table().assign(x=lambda f: (21 + f.id % 70).astype(str).where(f.id > 3, end)).to_csv("in.csv", index=False)
+    with pytest.raises(InputError, match=f"'x'.*'{re.escape(end)}'.*--categorical"):
+        repair("in.csv", QUERY)
+
+
+def test_many_trailing_minus_signs_are_negative_numbers():
+    frame = table().assign(x=lambda f: (10 * f.x).round())
+    frame.assign(x=[f"{abs(x):.0f}{'-' * (x < 0)}" for x in frame.x]).to_csv("in.csv", index=False)
+    result = repair("in.csv", QUERY)
+    assert result.ate_before == pytest.approx(ols(frame, QUERY)[0]) and "as negative numbers" in str(result)
+
+
+@pytest.mark.parametrize("marks", [",.", ".,"])
+def test_text_cells_of_a_workbook_settle_each_others_marks_beside_stored_numbers(marks):
+    frame = table().assign(x=lambda f: (1500 + 100 * f.x).round(), y=lambda f: (5000 + 500 * f.y).round(2), z=1.125)
+    typed = {name: [f"{value:,.10g}".translate(str.maketrans(",.", marks)) for value in frame[name]] for name in "xy"}
+    typed["y"][0] = frame.y[0]
+    frame.assign(**typed).to_excel("in.xlsx", index=False)
+    result = repair("in.xlsx", QUERY)
+    assert result.ate_before == pytest.approx(ols(frame, QUERY)[0])
+    assert min(result.kept_rows["x"].to_pylist()) > 1000 and set(result.kept_rows["z"].to_pylist()) == {1.125}
+
+
+def test_a_deltalake_that_is_too_old_for_a_table_says_to_upgrade(monkeypatch):
+    import deltalake
+
+    def refuse(*_, **__):
+        raise deltalake.exceptions.DeltaProtocolError("The table has set these reader features: deletionVectors")
+
+    deltalake.write_deltalake("delta", pa.Table.from_pandas(table()))
+    monkeypatch.setattr(deltalake.DeltaTable, "to_pyarrow_table", refuse)
+    with pytest.raises(InputError, match="Upgrade deltalake"):
+        repair("delta", QUERY)

@@ -251,3 +251,15 @@ def test_tables_with_a_log_on_spark(spark, mounted):
     for place in ("ice", "ice/data"):
         with pytest.raises(InputError, match="Iceberg table"):
             repair(f"viewfs://test/data/{place}", QUERY)
+
+
+def test_a_name_of_two_parts_needs_no_setting_that_serverless_hides(spark, monkeypatch):
+    from pyspark.errors import AnalysisException
+
+    from subcure_spark.io.catalog import full_name
+
+    def hidden(self, key, *_):
+        raise AnalysisException(f"[CONFIG_NOT_AVAILABLE] Configuration {key} is not available.")
+
+    monkeypatch.setattr(type(spark.conf), "get", hidden)
+    assert full_name(spark, "default.events") == ["spark_catalog", "default", "events"]

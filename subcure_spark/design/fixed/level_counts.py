@@ -1,0 +1,111 @@
+"""Count the levels of the fixed effects, which the standard error's small-sample factor needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.design.fixed.level_index import LevelIndex
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.hashing import mix
+
+
+class LevelCounts(NamedTuple):
+    """`levels` and `singletons` are by effect. Singletons that are dropped count in none of the `parameters`.
+
+    Those are beside the intercept, as fixest counts them: an effect that is nested in the clusters costs none.
+    """
+
+    levels: tuple[int, ...]
+    singletons: tuple[int, ...]
+    parameters: int
+    dropped_rows: int = 0
+    dropped_clusters: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class _ClusterKeys:
+    keys: np.ndarray
+
+    @staticmethod
+    def total(parts: Sequence["_ClusterKeys"]) -> "_ClusterKeys":
+        return _ClusterKeys(np.unique(np.concatenate([part.keys for part in parts])))
+
+
+class LevelTally(NamedTuple):
+    rows: np.ndarray  # by code
+    hashes: np.ndarray  # by code: see `_cluster_moments`
+    whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters
+    total: float  # rows
+    clusters: _ClusterKeys  # only where singletons are dropped, and the clusters are no fixed effect
+
+
+@dataclass(frozen=True, eq=False)
+class CountLevels:
+    """A summary. With `lone`, which marks codes, it leaves out their rows, and then those that are alone in a level."""
+
+    index: LevelIndex
+    lone: np.ndarray | None = None
+
+    def __call__(self, rows: Rows) -> LevelTally:
+        index, levels = self.index, rows.by_level(self.index.largest)
+        codes, whole = index.codes(rows), index.is_whole(levels.keys)
+        if self.lone is not None:
+            copies = rows.copies * ~np.append(self.lone, False)[codes].any(axis=0)
+            is_alone = whole & (np.rint(levels.totals(copies[None])[0]) == 1)
+            rows = rows.with_copies(copies * ~is_alone[levels.places])
+        sizes, hashes = np.zeros(index.size + 1), np.zeros((3, index.size + 1), np.uint64)
+        for coded in codes[(codes < index.size).any(axis=1)]:
+            sizes += np.bincount(coded, rows.copies, index.size + 1)
+            hashes += _cluster_moments(rows, coded, index.size + 1)
+        counts, straddling, clusters = levels.totals(rows.copies[None])[0] * whole, np.zeros(0, bool), rows.cell[:0]
+        if rows.cluster is not None and rows.by_cluster() is not levels:
+            straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
+        if rows.cluster is not None and index.drops_singletons and index.clusters is None:
+            clusters = np.unique(rows.cluster[rows.copies > 0])
+        tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, straddling)])
+        return LevelTally(sizes[:-1], hashes[:, :-1], tallies, float(rows.copies.sum()), _ClusterKeys(clusters))
+
+
+def _cluster_moments(rows: Rows, places: np.ndarray, size: int) -> np.ndarray:
+    """Sums of the 0th, 1st and 2nd powers of the clusters' hashes, modulo 2**64. They add up over blocks."""
+    moments = np.zeros((3, size), np.uint64)
+    if rows.cluster is not None:
+        kept = np.flatnonzero(rows.copies > 0)
+        places, hashes = places[kept], mix(rows.cluster[kept])
+        moments[0] = np.bincount(places, minlength=size)
+        np.add.at(moments[1], places, hashes)
+        np.add.at(moments[2], places, hashes * hashes)
+    return moments
+
+
+def _straddles(moments: np.ndarray) -> np.ndarray:
+    """Whether the hashes have a variance, so that the level lies in several clusters."""
+    return moments[0] * moments[2] != moments[1] * moments[1]
+
+
+def level_counts(
+    index: LevelIndex, tally: LevelTally, clustered: bool, measure: Callable[[CountLevels], LevelTally]
+) -> LevelCounts:
+    """Dropping a singleton can leave another row alone, so that takes passes until none is left."""
+    levels, singletons, _ = _by_effect(index, tally)
+    left, lone = tally, np.zeros(index.size, bool)
+    while index.drops_singletons and _by_effect(index, left)[1].any():
+        lone |= np.rint(left.rows) == 1
+        left = measure(CountLevels(index, lone))
+    counted, _, straddling = _by_effect(index, left)
+    parameters = np.maximum(counted - 1, 0) @ ((straddling > 0) | (not clustered))
+    clusters = len(tally.clusters.keys) - len(left.clusters.keys)
+    clusters = clusters if index.clusters is None else (levels - counted)[index.clusters]
+    dropped = round(tally.total - left.total)
+    return LevelCounts(tuple(levels.tolist()), tuple(singletons.tolist()), int(parameters), dropped, int(clusters))
+
+
+def _by_effect(index: LevelIndex, tally: LevelTally) -> np.ndarray:
+    """The levels that have rows, those of one row, and those in several clusters."""
+    rows = np.rint(tally.rows)
+    coded = np.stack([rows > 0, rows == 1, _straddles(tally.hashes)])
+    tallies = np.array([coded[:, span].sum(axis=1) for span in index.spans])
+    tallies[index.largest] += tally.whole
+    return tallies.T

@@ -1,0 +1,1 @@
+"""Read the model out of a statsmodels or pyfixest fit. Neither library is imported."""

@@ -1,0 +1,85 @@
+"""A statsmodels formula fit as the fields of a `Query`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from subcure_spark.errors import InputError
+from subcure_spark.spec.fits.facts import KINDS, FitFacts, column_moments, own_name, unreproducible
+from subcure_spark.spec.formula import parse_formula
+
+_ERRORS = {"nonrobust": "classical", "hc0": "hc0", "hc1": None, "cluster": None}
+
+
+def read_statsmodels(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], FitFacts]:
+    if (model := getattr(fit, "model", None)) is None:
+        raise InputError("This model has not been fitted. Pass what its fit() returns.")
+    if (kind := type(model).__name__) not in ("OLS", "WLS") or not hasattr(fit, "cov_type"):
+        kind = "regularised fit" if kind in ("OLS", "WLS") else kind
+        raise InputError(f"{KINDS} This is a {kind}, which subcure cannot reproduce.")
+    if not isinstance(formula := getattr(model, "formula", None), str):
+        raise InputError(f"This fit has no formula: it was made from arrays, or saved without its data. {KINDS}")
+    used = {name for variable in parse_formula(formula).variables for name in variable.expression.columns}
+    if fit.cov_type.lower() not in _ERRORS:
+        raise unreproducible(f"{fit.cov_type} errors")
+    names, columns = list(model.exog_names), _columns(model)
+    fields = {"formula": formula, "treatment": own_name(treatment, names), "errors": _ERRORS[fit.cov_type.lower()]}
+    if kind == "WLS" and "weights" not in given and (model.weights is None or len(set(model.weights.flat)) > 1):
+        fields["weights"] = _column_of(columns, model.weights, "weights")
+    if is_clustered := fit.cov_type.lower() == "cluster":
+        groups = fit.cov_kwds["groups"]
+        if isinstance(groups, tuple) or any(width > 1 for width in getattr(groups, "shape", ())[1:]):
+            raise unreproducible("errors clustered in two ways")
+        fields["errors"] = None if fit.cov_kwds.get("use_correction", True) else "hc0"
+        if "cluster_by" not in given:
+            fields["cluster_by"] = _column_of(columns, groups, "cluster_by")
+    if bool(fit.use_t) != is_clustered:
+        fields["test"] = "t" if fit.use_t else "normal"
+    place = names.index(str(fields["treatment"]))
+    freedom = round(getattr(fit, "df_resid_inference", fit.df_resid)) if fit.use_t else None
+    try:
+        error = float(list(fit.bse)[place])
+    except (TypeError, AttributeError):  # its residuals were removed before it was computed
+        error = None
+    numbers, rows = {name: columns[name] for name in used & columns.keys()}, None
+    if model.exog is not None:  # unlike the frame, these cannot have changed since the fit
+        fitted = {model.endog_names: model.endog, **dict(zip(names, model.exog.T, strict=True))}
+        numbers, rows = numbers | {name: fitted[name] for name in used & fitted.keys()}, len(model.exog)
+    return fields, FitFacts(float(list(fit.params)[place]), error, rows, freedom, names, column_moments(numbers))
+
+
+def _columns(model: Any) -> dict[str, Any]:
+    """The fitted rows of each column and named index level, as pandas series."""
+    import numpy as np
+    import pandas as pd
+
+    frame: Any = getattr(model.data, "frame", None)
+    frame = frame.to_pandas() if hasattr(frame, "to_pandas") else pd.DataFrame(frame)
+    frame = frame.iloc[np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", None) or [])]
+    levels = {name: frame.index.get_level_values(i) for i, name in enumerate(frame.index.names) if name is not None}
+    return {str(name): pd.Series(values) for name, values in (levels | dict(frame.items())).items()}
+
+
+def _column_of(columns: Mapping[str, Any], given: Any, field: str) -> str:
+    """statsmodels keeps weights and clusters without their names, so they are looked for among the fit's columns."""
+    import numpy as np
+    import pandas as pd
+
+    values = np.ravel(given)
+
+    def is_alike(column: pd.Series) -> bool:
+        if field == "cluster_by":
+            return np.array_equal(pd.factorize(column)[0], pd.factorize(values)[0])
+        if not pd.api.types.is_numeric_dtype(column) or not (total := column.sum()):
+            return False
+        return np.allclose(column.to_numpy(float, na_value=np.nan) / total, values / values.sum(), 1e-6, 0)
+
+    alike = [name for name, column in columns.items() if len(column) == len(values) > 1 and is_alike(column)]
+    if alike:
+        return max(
+            alike, key=lambda name: (columns[name].tolist() == values.tolist(), name == getattr(given, "name", 0))
+        )
+    what = "weights" if field == "weights" else "clusters"
+    cause = f"The fit's {what} are no column of its table. Store them as a column of the table that you audit, and"
+    if given is None or not columns:
+        cause = f"The fit was saved without its data, so the column of its {what} is not known. Please"
+    raise InputError(f"{cause} name it: Query.from_fit(fit, treatment, {field}=...).")
