@@ -1,9 +1,6 @@
 """Errors whose message names the cause and the remedy."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from subcure_spark.pipeline.result import Result
+from typing import Any
 
 
 class SubcureError(Exception):
@@ -24,9 +21,7 @@ class FragileError(SubcureError):
     From `repair_many`, it is that of the first fragile claim, and `results` has those of all claims.
     """
 
-    def __init__(
-        self, message: str, result: "Result | None" = None, results: "dict[str, Result] | None" = None
-    ) -> None:
+    def __init__(self, message: str, result: Any = None, results: dict[str, Any] | None = None) -> None:
         super().__init__(message)
         self.result, self.results = result, results or {}
 
@@ -35,7 +30,7 @@ class ClaimsError(InputError):
     """Some claims of `repair_many` failed. `failures` has their errors, and `results` the others, which are saved."""
 
     def __init__(
-        self, message: str, results: "dict[str, Result] | None" = None, failures: dict[str, Exception] | None = None
+        self, message: str, results: dict[str, Any] | None = None, failures: dict[str, Exception] | None = None
     ) -> None:
         super().__init__(message)
         self.results, self.failures = results or {}, failures or {}

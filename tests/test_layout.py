@@ -51,7 +51,7 @@ def test_imports_run_one_way():
 
 
 def test_only_the_proofs_know_an_estimator():
-    known = {a for a, used in GRAPH.items() for b in used if re.match(r"estimators\.(linear|ipw)", b)}
+    known = {a for a, used in GRAPH.items() for b in used if re.match(r"estimators\.(linear|models|general)", b)}
     assert {name.partition(".")[0] for name in known} == {"estimators", "bounds"}
 
 

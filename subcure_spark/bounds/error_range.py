@@ -16,6 +16,7 @@ from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.linear.partialling import OlsFit
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.options import ESTIMATORS
 
 
 class _Tops(NamedTuple):
@@ -56,6 +57,19 @@ class _SumErrors:
         )
 
 
+def error_obstacle(problem: Problem) -> str | None:
+    """What keeps the standard error from being bounded."""
+    query, options = problem.query, problem.options
+    features = {
+        ESTIMATORS[options.estimator].title: not isinstance(problem.before, OlsFit),
+        "clustered errors": query.cluster_by,
+        "fixed effects": query.fixed_effects,
+        "an instrument": query.instruments,
+        "units": options.unit,
+    }
+    return next((name for name, used in features.items() if used), None)
+
+
 class ErrorRange:
     """For the errors hc0, hc1 and classical, without fixed effects or instruments."""
 
@@ -87,7 +101,7 @@ class ErrorRange:
         u_step, r_step = u_pull / room_z, r_pull / room_x
         spread = self.spread - tops.u_squares(k) - u_pull * u_step
         freedom = max(fit.count - k - fit.parameters, 1)
-        if fit.errors.kind == "classical":
+        if fit.variance.kind == "classical":
             least = max(self.residual_squares - tops.r_squares(k) - r_pull * r_step, 0) / fit.count / self.spread
             most = self.residual_squares / freedom / spread if spread > 0 else math.inf
         else:
@@ -96,5 +110,5 @@ class ErrorRange:
             meat = self.meat + 2 * (u_step * self.u_slope + r_step * self.r_slope + by_u * by_r) + change**2
             factor = max(1, (fit.count - k) / freedom, fit.parameters + 1 if freedom == 1 else 1)
             least = (max(math.sqrt(max(self.meat - tops.meat(k), 0)) - change, 0) / self.spread) ** 2
-            most = meat * (factor if fit.errors.kind == "hc1" else 1) / spread**2 if spread > 0 else math.inf
+            most = meat * (factor if fit.variance.kind == "hc1" else 1) / spread**2 if spread > 0 else math.inf
         return math.sqrt(least) * (1 - MARGIN), math.sqrt(most) * (1 + MARGIN)

@@ -24,7 +24,7 @@ class Items:
     """Item i stands for `copies[i]` rows. The exact items come first, and only they have `coordinates`.
 
     A deletion S reaches the threshold only if, with q = plus * z and M = sum of z z' over S,
-        sum(gain) + (|sum(q)| + offset + sqrt(sum(spill[0]) sum(spill[1])))^2 / (room - |M| - sum(spill[1])) >= needed.
+        sum(gain) + (|sum(q)| + offset + sqrt(a b))^2 / (room - |M| - b) >= needed, where a and b sum `absorbed`.
     """
 
     copies: np.ndarray
@@ -36,7 +36,7 @@ class Items:
     needed: float
     offset: float
     room: float
-    spill: np.ndarray | None = None  # what absorbed categories add; see one_hot.py
+    absorbed: np.ndarray | None = None  # what absorbed categories add; see one_hot.py
 
 
 class Totals(NamedTuple):

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Threshold
 from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
 from subcure_spark.bounds.prover import Prover
-from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import single
-from subcure_spark.engine.scan import Block, Both, Each
+from subcure_spark.engine.scan import Both, Each
 from subcure_spark.problem.pool import PoolScan
 from subcure_spark.problem.statement import Problem
 
@@ -29,21 +30,8 @@ WILD_SHARE = 0.15
 ROOMY = 0.4  # top leverages that add up to less call for no wild rows
 
 
-@dataclass(frozen=True)
-class _MeasureRows:
-    encoding: Encoding
-    contrast: Contrast
-    thresholds: Thresholds
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.encoding.columns
-
-    def __call__(self, block: Block) -> Measurements:
-        return record(self.contrast, self.contrast.basis(block.derive(self.encoding)), self.thresholds)
-
-    def merge(self, parts: list[Measurements]) -> Measurements:
-        return Measurements.total(parts)
+def _measured(contrast: Contrast, thresholds: Thresholds, rows: Rows) -> Measurements:
+    return record(contrast, contrast.basis(rows), thresholds)
 
 
 @dataclass(frozen=True)
@@ -148,28 +136,24 @@ def thresholds_for(problem: Problem, contrast: Contrast, high: int, share: float
 
 
 def _streamed(problem: Problem, contrasts: list[Contrast], gram: np.ndarray, high: int) -> Iterator[Items]:
-    def scan_of(contrast: Contrast, share: float) -> _MeasureRows:
-        return _MeasureRows(problem.encoding, contrast, thresholds_for(problem, contrast, high, share))
+    def kernel(contrast: Contrast, thresholds: Thresholds) -> Summarised[Measurements]:
+        return Summarised(problem.encoding, partial(_measured, contrast, thresholds))
 
-    def items(scans: list[_MeasureRows], measurements: list[Measurements]) -> Iterator[Items]:
-        found = (
-            items_of(scan.contrast, measured, scan.thresholds)
-            for scan, measured in zip(scans, measurements, strict=True)
-        )
-        return (entry for entry in found if entry is not None)
-
-    plain = scan_of(contrasts[0], 1.0)
-    leaders = PoolScan(problem, _Leverage(contrasts[0]), [WILD_CELLS])
-    measured, pool = problem.table.scan(Both(plain, leaders), "proving the lower bound")
-    yield from items([plain], [measured])
+    cuts, leaders = (
+        thresholds_for(problem, contrasts[0], high),
+        PoolScan(problem, _Leverage(contrasts[0]), [WILD_CELLS]),
+    )
+    measured, pool = problem.table.scan(Both(kernel(contrasts[0], cuts), leaders), "proving the lower bound")
+    yield from filter(None, [items_of(contrasts[0], measured, cuts)])
     cells = contrasts[0].basis(pool.cells)
     if _top_leverage(contrasts[0], cells, high) <= ROOMY:
         return
     sets = list(_wild_sets(contrasts[0], cells, gram, problem.rows, high))[::-1][:5:2]
     wild_rows = [cells.where(wild) for wild in sets]
-    scans = [scan_of(contrasts[0].without(wild, gram - wild.gram(wild.mass)), 1 / len(sets)) for wild in wild_rows]
-    if scans:
-        yield from items(scans, problem.table.scan(Each(scans), "proving it without rows of high leverage"))
+    tamed = [contrasts[0].without(wild, gram - wild.gram(wild.mass)) for wild in wild_rows]
+    if all_cuts := [thresholds_for(problem, contrast, high, 1 / len(sets)) for contrast in tamed]:
+        found = problem.table.scan(Each(list(map(kernel, tamed, all_cuts))), "proving it without rows of high leverage")
+        yield from filter(None, map(items_of, tamed, found, all_cuts))
 
 
 def _top_leverage(contrast: Contrast, cells: Rows, count: int, leverage: np.ndarray | None = None) -> float:

@@ -32,7 +32,7 @@ def absorb(
     size = np.where(inside, sizes[codes], np.inf)
     leverage = np.maximum(items.leverage - cells.weighted(1 / np.where(inside, masses[codes], np.inf)), 0)
 
-    def spill(squares: np.ndarray) -> np.ndarray:
+    def absorbed_terms(squares: np.ndarray) -> np.ndarray:
         if share is None:
             return inside * recentring_charges(core, codes, squares)
         heavy = np.floor(share * np.where(inside, size, 0)) + 1
@@ -44,21 +44,21 @@ def absorb(
         dummies = contrast.axes.T @ cells.gram(core.mass)[:, levels]
         others = np.linalg.qr(dummies, mode="complete")[0][:, len(levels) :]
         coordinates = rooted(cells, cells.times((contrast.axes @ others).T)) * (core.copies > 0)
-    spills = np.stack([spill(items.plus**2), spill(leverage)])
+    absorbed = np.stack([absorbed_terms(items.plus**2), absorbed_terms(leverage)])
     if share is None and coordinates is not None:
         widest = _widest(coordinates * np.sqrt(core.copies), codes, levels, cells.width)
-        spills[1] = inside * cells.weighted(widest[codes] / np.where(inside, masses[codes], np.inf))
+        absorbed[1] = inside * cells.weighted(widest[codes] / np.where(inside, masses[codes], np.inf))
     # Plus is centred in each category only up to `offset`, which may cost this much of its sum of squares.
     miss = (
         2 * items.offset * (np.sqrt(core.copies @ items.plus**2) + items.offset) * max(1.0, float(sizes[levels].max()))
     )
     return replace(
         items,
-        gain=items.gain + spills[0],
+        gain=items.gain + absorbed[0],
         length=np.sqrt(leverage) * np.abs(items.plus),
         leverage=leverage,
         coordinates=coordinates,
-        spill=spills,
+        absorbed=absorbed,
         needed=items.needed - miss,
     )
 

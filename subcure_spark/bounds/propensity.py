@@ -5,18 +5,21 @@ With |z| measured by the inverse Hessian, a ball of radius R gives |b| <= R |z|.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from subcure_spark.bounds.measuring import measure_all, passes_are_free
+from subcure_spark.bounds.proof import Proof
 from subcure_spark.bounds.strata import MARGIN, is_well_conditioned
 from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.ipw.hajek import Ipw
-from subcure_spark.estimators.ipw.weighting import IpwFit, is_separated, row_terms
+from subcure_spark.estimators.general.equation_fit import EquationFit
+from subcure_spark.estimators.general.solver import GeneralSolver
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.models.ipw import Ipw, Propensities
 from subcure_spark.problem.statement import Problem
 
 FARTHEST = 30.0  # in log odds. The estimator caps them, which a proof must stay clear of
@@ -29,16 +32,28 @@ INFLATION = 1.5  # about how the bound outgrows the first order with R |z|. It o
 class _Model:
     """`sign` is 1 if the effect must fall. `duals` has the multipliers of the score equations for the four totals."""
 
-    fit: IpwFit
+    fit: EquationFit
     axes: np.ndarray
     inverse: np.ndarray
-    duals: np.ndarray
     sign: float
+    duals: np.ndarray
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.fit.values[:-2]
+
+    def terms(self, rows: Rows) -> tuple[Propensities, np.ndarray]:
+        """Also a row's part in the four totals: each arm's weighted deviations from its mean, and its weights."""
+        found = Propensities.of(rows.treated, rows.times(self.theta))
+        arms = zip((rows.treated, 1 - rows.treated), self.fit.scalars, strict=True)
+        return found, found.weight * np.array(
+            [part for arm, mean in arms for part in (arm * (rows.outcome - mean), arm)]
+        )
 
     @property
     def scale(self) -> np.ndarray:
         """Of the four totals, so that they give each arm's change in mean, and its mass as a share."""
-        return np.array([self.sign, 1, -self.sign, 1]) / self.fit.masses.repeat(2)
+        return np.array([self.sign, 1, -self.sign, 1]) / self.fit.sums.hessian.diagonal()[-2:].repeat(2)
 
     def norms(self, rows: Rows) -> np.ndarray:
         return (1 + MARGIN) * np.sqrt(np.maximum(rows.quadratic(self.inverse), 0))
@@ -49,6 +64,7 @@ class _Confining(NamedTuple):
     leverages: TopSums
     gains: TopSums  # to first order, with their products with |z|
     score: np.ndarray
+    slopes: np.ndarray  # minus those of the four totals
     gram: np.ndarray
     hessian: np.ndarray
     bend: np.ndarray  # the Hessian with each row's |z| as a further weight
@@ -61,13 +77,14 @@ class _Confine:
     def __call__(self, rows: Rows) -> _Confining:
         model, fit = self.model, self.model.fit
         rows, gains = fit.basis(rows), model.sign * fit.contributions(rows).score
-        surprise, miss, weight, _, _ = row_terms(rows, fit.theta, fit.means)
+        (_, miss, weight, residual), f = model.terms(rows)
         norms, variance = model.norms(rows), miss / weight
         return _Confining(
             TopSums.of(rows.weighted(miss) * norms, rows.copies),
             TopSums.of(rows.weighted(variance) * norms**2, rows.copies),
             TopSums.of(gains, rows.copies, gains * norms),
-            rows.totals((rows.mass * surprise)[None])[0],
+            rows.totals((rows.mass * residual)[None])[0],
+            rows.totals(f * (rows.mass * residual)),
             rows.gram(rows.mass),
             rows.gram(rows.mass * variance),
             rows.gram(rows.mass * variance * norms),
@@ -96,7 +113,7 @@ class _BoundOnBall:
     def __call__(self, rows: Rows) -> _OnBall:
         model, fit = self.model, self.model.fit
         rows = fit.basis(rows)
-        _, miss, weight, f, against = row_terms(rows, fit.theta, fit.means)
+        (against, miss, weight, _), f = model.terms(rows)
         side, odds, variance, norms = 2 * rows.treated - 1, miss * weight, miss / weight, model.norms(rows)
         growth = np.exp(np.minimum(self.radius * norms, FARTHEST))
         too_far = rows.copies @ ((self.radius * norms > FARTHEST) | (against > FARTHEST))
@@ -146,22 +163,34 @@ class _BoundOnBall:
         )
 
 
-def lower_bound(problem: Problem, threshold: float, high: int) -> int:
-    """At most `high`. Takes two passes."""
+class PropensityProof(Proof):
+    def covers(self, problem: Problem) -> bool:
+        return isinstance(problem.estimator.model, Ipw)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        return None if problem.options.unit is None else "no proof covers IPW with units"
+
+    def bound(self, problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
+        return _lower_bound(problem, threshold, high)
+
+
+def _lower_bound(problem: Problem, threshold: float, high: int) -> int:
+    """Takes two passes."""
     fit, ipw = problem.before, problem.estimator
-    assert isinstance(fit, IpwFit) and isinstance(ipw, Ipw) and fit.sums is not None
+    assert isinstance(fit, EquationFit) and isinstance(ipw, GeneralSolver)
     ridge = ipw.ridge(fit.basis)
     hessian = fit.gram if ipw.penalty is None else fit.gram + ridge  # a collinear direction changes no propensity
     axes = whitener(hessian)
-    if is_separated(fit.sums) or not is_well_conditioned(hessian, axes):
+    if ipw.model.is_separated(fit.sums.tallies) or not is_well_conditioned(hessian, axes):
         return 1
     inverse = axes @ axes.T
-    model = _Model(fit, axes, inverse, -fit.sums.slopes @ inverse, math.copysign(1, fit.effect - threshold))
+    model = _Model(fit, axes, inverse, math.copysign(1, fit.effect - threshold), np.zeros(0))
     (sums,) = measure_all(problem, [_Confine(model)], "confining the propensity model")
+    model = replace(model, duals=sums.slopes @ inverse)
     if whitener(sums.gram).shape[1] > axes.shape[1]:  # a direction in which no row is in doubt
         return 1
     spectrum = [np.linalg.eigvalsh(axes.T @ gram @ axes) for gram in (sums.hessian + ridge, sums.bend)]
-    miss = float(np.linalg.norm((sums.score - ridge @ fit.theta) @ axes))
+    miss = float(np.linalg.norm((sums.score - ridge @ model.theta) @ axes))
 
     def radius(k: int) -> float:
         """The least R at which the loss rises outward whichever k rows go. It solves R (room - R bend) = pull."""
@@ -193,10 +222,9 @@ class _Reach:
     """Whether k deletions may move the effect by the gap, with a propensity model in the ball."""
 
     def __init__(self, model: _Model, ridge: np.ndarray, radius: float, found: _OnBall, gap: float) -> None:
-        axes, fit = model.axes, model.fit
-        scale = model.scale
+        axes, scale = model.axes, model.scale
         penalties = (model.duals * scale[:, None]) @ ridge
-        centre = found.values + penalties @ fit.theta - [0, 1, 0, 1]
+        centre = found.values + penalties @ model.theta - [0, 1, 0, 1]
         off = np.abs(centre) + radius * np.linalg.norm((penalties - found.slopes) @ axes, axis=1)
         bend, mass_bend = (max(np.linalg.eigvalsh(axes.T @ gram @ axes)[-1], 0) * radius**2 / 2 for gram in found.bends)
         self.found, self.gap = found, gap

@@ -11,7 +11,7 @@ import numpy as np
 
 from subcure_spark.bounds.items import Items
 
-LENGTH, LEVERAGE, SPILL, FROBENIUS, AXES = 0, 1, 2, 4, 5  # the rows of `Prover.features`
+LENGTH, LEVERAGE, ABSORBED, FROBENIUS, AXES = 0, 1, 2, 4, 5  # the rows of `Prover.features`
 STALL = 0.85
 NEAR = 0.85  # a first bound at this share of the repair may well go all the way
 CLOSE_ENOUGH = 0.001
@@ -50,8 +50,8 @@ class Prover:
         self.axes = 0 if items.coordinates is None else len(items.coordinates)
         self.features = np.zeros((AXES + 2 * self.axes, count))
         self.features[LENGTH], self.features[LEVERAGE] = items.length, items.leverage
-        if items.spill is not None:
-            self.features[SPILL:FROBENIUS] = items.spill
+        if items.absorbed is not None:
+            self.features[ABSORBED:FROBENIUS] = items.absorbed
         if items.coordinates is not None:
             q = items.coordinates * items.plus
             self.features[AXES:, :exact] = np.concatenate([q, -q])
@@ -114,8 +114,8 @@ class Prover:
             norm = np.minimum(norm, np.sqrt((widest**2).sum(axis=0)))
         if self.pairwise is not None:
             spread = np.minimum(spread, np.sqrt(np.maximum(ceilings[FROBENIUS], 0)))
-        room = self.items.room - spread - ceilings[SPILL + 1]
-        added = self.items.offset + np.sqrt(np.maximum(ceilings[SPILL] * ceilings[SPILL + 1], 0))
+        room = self.items.room - spread - ceilings[ABSORBED + 1]
+        added = self.items.offset + np.sqrt(np.maximum(ceilings[ABSORBED] * ceilings[ABSORBED + 1], 0))
         return norm, added, np.where(room > 0, 1 / np.maximum(room, 1e-12), np.inf)
 
     def _remainder(self, ceilings: np.ndarray) -> np.ndarray:

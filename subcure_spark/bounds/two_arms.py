@@ -1,14 +1,21 @@
 """The exact optimum for a difference in means and a one-sided threshold. See docs/bounds.md."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subcure_spark.bounds.proof import Proof
+from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows, concatenate
-from subcure_spark.engine.scan import Block, Both
+from subcure_spark.engine.scan import Both
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.estimators.models.ipw import Ipw
 from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.target import Goal
 
 FIRST_POOL = 16_384
 MARGIN = 1e-13  # of the outcome's root mean square: rounding may only lower the bound
@@ -33,19 +40,32 @@ class _Extremes:
         return np.where(rows.treated == [[0], [1]], [score, -score], -np.inf)
 
 
-class _ArmTotals:
-    """A kernel: each arm's rows, and its sums of y and y^2."""
+def _arm_totals(rows: Rows) -> np.ndarray:
+    """Each arm's rows, and its sums of y and y^2."""
+    return np.array([[len(y), y.sum(), y @ y] for y in (rows.outcome[rows.treated == arm] for arm in (0, 1))])
 
-    def __init__(self, problem: Problem) -> None:
-        self.encoding, self.columns = problem.encoding, problem.encoding.columns
 
-    def __call__(self, block: Block) -> np.ndarray:
-        rows = block.derive(self.encoding)
-        arms = [rows.outcome[rows.treated == arm] for arm in (0, 1)]
-        return np.array([[len(y), y.sum(), y @ y] for y in arms])
+class TwoArmsProof(Proof):
+    """For a model that comes down to the difference of the arms' plain means, where single rows are deleted."""
 
-    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.sum(parts, axis=0)
+    is_sharp = True
+
+    def covers(self, problem: Problem) -> bool:
+        fit, model, encoding = problem.before, problem.estimator.model, problem.encoding
+        if encoding.unit or encoding.dose or encoding.weights:
+            return False
+        if isinstance(model, Ipw):
+            return not model.is_separated(fit.sums.tallies) and whitener(fit.gram).shape[1] == 1
+        return isinstance(fit, OlsFit) and fit.is_ordinary and fit.rank <= 2
+
+    def bound(self, problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
+        edges = (-np.inf, threshold) if threshold < problem.before.effect else (threshold, np.inf)
+        return optimum(replace(problem, goal=Goal(*edges)), high - 1).size
+
+
+def is_exact(problem: Problem) -> bool:
+    """Whether `optimum` solves the problem."""
+    return TwoArmsProof().knows(problem) and not problem.goal.error_factor
 
 
 class _Arm:
@@ -69,7 +89,7 @@ def optimum(problem: Problem, most: int) -> Optimum:
     gap = problem.goal.gap(problem.before.effect)
     direction, size = float(np.sign(gap)), min(FIRST_POOL, max(most, 1))
     while True:
-        kernel = Both(PoolScan(problem, _Extremes(direction), [size, size]), _ArmTotals(problem))
+        kernel = Both(PoolScan(problem, _Extremes(direction), [size, size]), Summarised(problem.encoding, _arm_totals))
         pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
         signs = [direction, -direction]
         arms = [_Arm(pool.cells, pool.scores[i], totals[i, 0], signs[i] * totals[i, 1], most) for i in (0, 1)]

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,15 +12,17 @@ import pyarrow as pa
 from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, FirstPass, Profile
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.fingerprint import Digest, add_digests
-from subcure_spark.engine.hashing import checksum, combine, value_words
+from subcure_spark.engine.hashing import combine, value_words
 from subcure_spark.engine.scan import Block
+from subcure_spark.engine.sums import total
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, InputError, refuse
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.names import fold
 from subcure_spark.spec.query import Query, model_columns, unit_of
 from subcure_spark.spec.roles import columns_by_role
+
+T = TypeVar("T")
 
 MOST_FORMED = 300  # columns that a task holds with their dummies: instruments, and all of Z beside fixed effects
 WEIGHT_RANGE = 1e8  # the most that a weight may exceed the median one
@@ -69,6 +72,7 @@ class Encoding:
     cluster: str | None = None
     fixed_effects: tuple[str, ...] = ()
     unit: str | None = None
+    in_outcome_units: bool = True  # of the effect. Otherwise the outcome is not centred
     view: Callable[[Block, Rows], Rows] | None = None
 
     @property
@@ -87,7 +91,7 @@ class Encoding:
     @property
     def effect_scale(self) -> float:
         """The size of an effect that moves the outcome by its typical spread."""
-        return self.outcome.scale / (self.dose.scale if self.dose else 1.0)
+        return (self.outcome.scale if self.in_outcome_units else 1.0) / (self.dose.scale if self.dose else 1.0)
 
     @property
     def values_per_row(self) -> int:
@@ -195,7 +199,7 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
     return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights)
 
 
-def build_encoding(query: Query, profile: Profile, declared: Declarations) -> Encoding:
+def build_encoding(query: Query, profile: Profile, declared: Declarations, in_outcome_units: bool) -> Encoding:
     check_rows(profile.rows, profile.complete, profile.weightless, profile.missing)
     sample = Block.of(profile.sample)
     columns = (*query.confounders, *query.instruments)
@@ -207,13 +211,14 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations) -> En
             levels = sorted(profile.levels[name], key=lambda v: (fold(v), v) if isinstance(v, str) else v)
             categorical.append(Categorical(name, tuple(levels), width))
             width += len(levels)
+    outcome = _standardised(query.outcome, sample)
     dose = _dose(query.treatment, sample) if query.continuous else None
     arms, order = profile.levels.get(query.treatment, ()), declared.get(query.treatment, NOTHING_DECLARED)
     encoding = Encoding(
         columns=model_columns(query),
         treatment=query.treatment,
         treated=None if dose else treated_value(query.treatment, arms, query.treated, order),
-        outcome=_standardised(query.outcome, sample),
+        outcome=outcome if in_outcome_units else replace(outcome, centre=0.0),
         numeric=numeric,
         categorical=tuple(categorical),
         instruments=tuple(query.instruments),
@@ -222,6 +227,7 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations) -> En
         cluster=query.cluster_by,
         fixed_effects=tuple(query.fixed_effects),
         unit=unit_of(query),
+        in_outcome_units=in_outcome_units,
     )
     refuse([*_too_wide(encoding), *_unusable_values(encoding, profile)])
     return encoding
@@ -309,14 +315,11 @@ def _lossless(name: str, sample: Block) -> Numeric:
     return Numeric(name, column.centre if exact else 0.0, scale, column.centre, rounded, fractional)
 
 
-class CellDigest:
-    """A kernel: the digest of the complete rows as the model sees them."""
+class Summarised(Generic[T]):
+    """A kernel: a summary of each block's encoded rows. The summaries add up, unless `merge` says otherwise."""
 
-    def __init__(self, encoding: Encoding) -> None:
-        self.encoding, self.columns = encoding.raw, encoding.columns
+    def __init__(self, encoding: Encoding, summary: Callable[[Rows], T], merge: Callable[[list[T]], T] = total) -> None:
+        self.encoding, self.summary, self.merge, self.columns = encoding, summary, merge, encoding.columns
 
-    def __call__(self, block: Block) -> Digest:
-        return Digest(block.size, checksum(block.derive(self.encoding).cell))
-
-    def merge(self, parts: list[Digest]) -> Digest:
-        return add_digests(parts)
+    def __call__(self, block: Block) -> T:
+        return self.summary(block.derive(self.encoding))

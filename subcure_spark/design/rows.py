@@ -127,6 +127,10 @@ class Rows:
         positions, copies = tally(self.cell, self.copies)
         return self.take(positions).with_copies(copies)
 
+    @staticmethod
+    def total(parts: Sequence["Rows"]) -> "Rows":
+        return concatenate(parts).collapsed()
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """Z b, with one entry per row in the last axis. Several b may be given as rows of a matrix."""
         product = coefficients[..., : len(self.dense)] @ self.dense

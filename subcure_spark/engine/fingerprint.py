@@ -14,9 +14,9 @@ class Digest:
     def __str__(self) -> str:
         return f"{self.rows}:{self.checksum:016x}"
 
-
-def add_digests(parts: list[Digest]) -> Digest:
-    return Digest(sum(part.rows for part in parts), sum(part.checksum for part in parts) % 2**64)
+    @staticmethod
+    def total(parts: list["Digest"]) -> "Digest":
+        return Digest(sum(part.rows for part in parts), sum(part.checksum for part in parts) % 2**64)
 
 
 @dataclass(frozen=True)
@@ -29,4 +29,4 @@ class Fingerprint:
         return Digest(block.size, checksum(hash_rows(block, self.columns)))
 
     def merge(self, parts: list[Digest]) -> Digest:
-        return add_digests(parts)
+        return Digest.total(parts)

@@ -9,10 +9,10 @@ T = TypeVar("T")
 def add(parts: Sequence[T | None]) -> T:
     given: list[Any] = [part for part in parts if part is not None]
     fields = zip(*given, strict=True)
-    return type(given[0])(*map(_total, fields))
+    return type(given[0])(*map(total, fields))
 
 
-def _total(terms: Sequence[Any]) -> Any:
+def total(terms: Sequence[Any]) -> Any:
     """A type with a `total` adds many terms more quickly than two at a time."""
     if isinstance(terms[0], tuple):
         return add(terms)

@@ -1,1 +1,1 @@
-"""The interface of an estimator, the registry, and fits that are exact."""
+"""The models, and the solver, the variance and the absorber of fixed effects that they share."""

@@ -1,28 +1,25 @@
-"""What an estimator must do, and what it may offer beyond that. Nothing outside this package asks which one runs."""
+"""A model on one table, and its fits, as the searches see them. Nothing outside this package asks which model runs."""
 
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from enum import Enum
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.level_counts import LevelCounts
-from subcure_spark.design.fixed.projection import Projection
 from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.estimators.absorber import Absorber, View
 from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
 from subcure_spark.estimators.support import Contributions, Support
-from subcure_spark.estimators.variance import Errors
-from subcure_spark.spec.options import Options
-from subcure_spark.spec.query import BASIC_FIELDS
-from subcure_spark.spec.target import Goal
+from subcure_spark.estimators.variance import Variance
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from subcure_spark.estimators.model import Model
+
 SETTLED = 1e-6
 GRACE_STEPS = 15  # an ordinary fit needs fewer, so it is finished even after the time limit
 
@@ -35,83 +32,92 @@ class Sums(Protocol):
         """Sums of squares, which show whether a subtraction has cancelled digits."""
 
     @property
+    def loss(self) -> float:
+        """It changes whenever the rows' working weights do."""
+
+    @property
     def scores(self) -> ClusterScores: ...
 
     def _replace(self, *, scores: ClusterScores) -> "Sums": ...
 
 
-class Fit(Protocol):
-    """A frozen dataclass."""
+class Caution(NamedTuple):
+    text: str
+    in_cross_check: str = ""
 
-    @property
-    def effect(self) -> float: ...
 
-    @property
-    def error(self) -> float:
-        """The standard error, or NaN if it was not asked for."""
-
-    @property
-    def count(self) -> int:
-        """The rows fitted, or 0 for a mere guess."""
-
-    @property
-    def clusters(self) -> int | None:
-        """Those that have rows, where the error is clustered."""
-
-    @property
-    def freedom(self) -> int | None:
-        """The degrees of freedom of its t test. None for a normal test."""
-
-    @property
-    def levels(self) -> LevelCounts | None:
-        """Of the fixed effects."""
-
-    @property
-    def first_stage_f(self) -> float | None:
-        """Only a fit over the full table has it, and only with instruments."""
-
-    @property
-    def drift(self) -> float:
-        """How far the fit lies from where its sums were taken. Below `SETTLED`, all of it is exact."""
+@dataclass(frozen=True, kw_only=True)
+class Fit(ABC):
+    basis: Basis
+    effect: float = 0.0
+    error: float = np.nan  # the standard error, if it was asked for
+    count: int = 0  # the rows fitted, or 0 for a mere guess
+    rank: int = 0  # the coefficients, without those of fixed effects
+    gram: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # Z'WZ, with the fit's working weights
+    sums: Any = None
+    drift: float = np.inf  # how far it lies from where its sums were taken. Below `SETTLED`, all of it is exact
+    precise: bool = True  # False if the anchor was so far off that it took digits from this fit
+    rounding: float = 0.0  # about how far float64 may have moved the effect
+    variance: Variance = Variance()
+    clusters: int | None = None  # those that have rows
+    lookup: ScoreLookup = ScoreLookup()
+    levels: LevelCounts | None = None
+    view: View | None = None  # how rows look under its fixed effects
+    support: Support | None = None  # only a fit over the full table has this, and the next
+    first_stage_f: float | None = None
 
     @property
     def is_close(self) -> bool:
         """Whether sums that are taken at this fit may already be settled."""
+        return self.count > 0 and self.drift < 3e-3  # each of Newton's steps is about the square of the last
 
     @property
-    def precise(self) -> bool:
-        """False if the anchor was so far off that it took digits from this fit."""
+    def has_exact_effect(self) -> bool:
+        return self.drift < SETTLED
 
     @property
-    def rounding(self) -> float:
-        """About how far float64 may have moved the effect."""
+    def counted(self) -> int:
+        """The rows that count in the small-sample factor."""
+        return self.count - (self.levels.dropped_rows if self.levels else 0)
 
     @property
-    def basis(self) -> Basis: ...
+    def parameters(self) -> int:
+        return self.rank + (self.levels.parameters if self.levels else 0)
 
     @property
-    def sums(self) -> Sums | None: ...
+    def freedom(self) -> int | None:
+        return self.variance.freedom(self.counted, self.parameters, self.clusters)
 
-    @property
-    def gram(self) -> np.ndarray:
-        """Z'WZ, with the weights of the fit's own system."""
+    def small_sample_factor(self, fewer_rows: float = 0.0, more_parameters: int = 0) -> float:
+        return self.variance.factor(self.counted - fewer_rows, self.parameters + more_parameters, self.clusters)
 
-    @property
-    def support(self) -> Support | None:
-        """Only a fit over the full table has it."""
+    def with_clusters(self: "F", scores: ClusterScores, clusters: int, earlier: ScoreLookup) -> "F | None":
+        """None if too few are left for a standard error. The scores are kept only where a search follows the error."""
+        if not self.variance.clustered:
+            return self
+        if (clusters := clusters - (self.levels.dropped_clusters if self.levels else 0)) < 2:
+            return None
+        if self.variance.followed:
+            return replace(self, clusters=clusters, lookup=earlier.updated(scores))
+        return replace(self, clusters=clusters, sums=self.sums._replace(scores=self.sums.scores.open_for(None)))
 
+    @abstractmethod
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
         """The change in effect + error_factor * error when this share of one copy is deleted. -1 puts one back."""
 
-    @property
-    def lookup(self) -> ScoreLookup: ...
+    @abstractmethod
+    def leverage(self, rows: Rows) -> np.ndarray: ...
+
+    @abstractmethod
+    def contributions(self, rows: Rows) -> Contributions: ...
 
     def first_stage_shares(self, rows: Rows) -> np.ndarray:
         """With instruments: each row's part of their covariance with the treatment."""
+        raise NotImplementedError
 
-    def leverage(self, rows: Rows) -> np.ndarray: ...
-
-    def contributions(self, rows: Rows) -> Contributions: ...
+    def first_stage_sums(self, rows: Rows) -> Any:
+        """With instruments: sums whose `f_statistic` takes the fit that is one step from this one."""
+        return 0.0
 
 
 @dataclass
@@ -133,84 +139,41 @@ class Budget:
         self.given_up += 1
 
 
-@dataclass(frozen=True)
-class FirstLook:
-    """What the first fit starts from. `whole` says that the sample is the whole table."""
-
-    encoding: Encoding
-    options: Options
-    sample: Rows
-    whole: bool
-    measure: Measure
-    budget: Budget
-    errors: Errors
-
-
-class Proof(Enum):
-    """The facts about an estimate from which docs/bounds.md proves a bound."""
-
-    TWO_MEANS = "it is the difference of the arms' plain means"
-    LEAST_SQUARES = "it is a coefficient of a regression, with at most one instrument"
-    WEIGHTING = "it is the difference of the arms' means under logistic propensity weights"
-
-
-class GroupUpdate(Protocol):
-    def statistics(self, members: list[np.ndarray]) -> np.ndarray:
-        """effect + error_factor * error without each group of rows. NaN where only a refit can tell."""
-
-
-class SubsetScreen(Protocol):
-    batch: int
-
-    def effects(self, deletions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The effect after each deletion, and how far rounding may have moved it."""
-
-
-class Update(Protocol):
-    """A model that follows deletions without a fit from nothing, for the paper's searches."""
-
-    @property
-    def effect(self) -> float: ...
-
-    @property
-    def near(self) -> Fit | None:
-        """A fit from which an exact one can start."""
-
-    @property
-    def condition(self) -> str:
-        """What an approximation needs, in words."""
-
-    def without(self, rows: Rows, positions: np.ndarray, copies: np.ndarray) -> "Update | None":
-        """None where the update cannot follow, so that a refit is due."""
-
-    def shifts(self, rows: Rows) -> np.ndarray: ...
-
-
-View = Callable[[Rows], Rows]  # the same rows with other numbers
 F = TypeVar("F", bound=Fit)
 S = TypeVar("S", bound=Sums)
 
 
+@dataclass(frozen=True)
 class EstimatorOf(ABC, Generic[F, S]):
-    """An estimator with fits F and sums S. Sums are taken at an anchor, an earlier fit. A fit is one step from it."""
+    """Sums S are taken at an anchor, an earlier fit. A fit F is one Newton step from it."""
 
-    roles: ClassVar[frozenset[str]] = BASIC_FIELDS  # the fields of `Query` that it honours; others are refused
-    one_step: ClassVar[bool] = False  # whether sums give the exact effect however far the anchor is
-    additive: ClassVar[bool] = True  # whether a row's part in the sums stays the same when other rows go
-    exact_from_sums: ClassVar[bool] = False  # both: sums that are added and subtracted give the exact effect
-    iterated: ClassVar[str] = "The model"  # and what else to try if that does not converge
-    remedies: ClassVar[str] = ""
-    budget: Budget
+    model: "Model"
+    encoding: Encoding
+    basis: Basis  # where fits start
+    variance: Variance = Variance()
+    budget: Budget = field(default_factory=Budget)
+    absorber: Absorber = Absorber()
 
-    @classmethod
+    steps: ClassVar[int]  # that a trial fit usually takes, by which searches estimate their work
+    most_steps: ClassVar[int]  # in passes
+
+    @property
+    def additive(self) -> bool:
+        """Whether a row's part in the sums stays the same when other rows go. With fixed effects it does not."""
+        return self.absorber.index is None
+
+    @property
+    def exact_from_sums(self) -> bool:
+        """Whether sums that are added and subtracted give the exact effect, however far the anchor is."""
+        return self.additive and self.steps == 1
+
+    def tuned(self, sample: Rows, penalty: float | None) -> "EstimatorOf[F, S]":
+        """For the table that has this sample."""
+        return self
+
     @abstractmethod
-    def first_fit(cls, look: FirstLook) -> "tuple[EstimatorOf[F, S], F] | None":
-        """The estimator for this table, and a fit with the exact effect. None if that is not identified."""
-
-    @classmethod
-    @abstractmethod
-    def plain(cls, encoding: Encoding) -> "EstimatorOf[F, S]":
-        """With default settings, for fits in memory."""
+    def first_fit(self, sample: Rows, whole: bool, measure: Measure) -> "tuple[EstimatorOf[F, S], F] | None":
+        """The estimator for later fits, and a fit with the exact effect. None if that is not identified."""
 
     @abstractmethod
     def origin(self, basis: Basis | None = None) -> F:
@@ -220,10 +183,16 @@ class EstimatorOf(ABC, Generic[F, S]):
     def summarise(self, rows: Rows, anchor: F, with_error: bool = True) -> S: ...
 
     @abstractmethod
-    def solve(
-        self, sums: S | None, anchor: F, rows: Rows | None = None, near: F | None = None, with_error: bool = True
-    ) -> F | None:
-        """Fit the rows behind `sums` together with `rows`, which are held exactly. None if not identified."""
+    def solve(self, sums: S, anchor: F, with_error: bool = True) -> F | None:
+        """One step. None if the effect is not identified."""
+
+    @abstractmethod
+    def solve_held(self, rows: Rows, anchor: F, rest: tuple[S, F] | None, with_error: bool) -> tuple[S, F | None]:
+        """The sums and the step for rows in memory, beside the `rest`: other rows' sums, and where they were taken."""
+
+    @abstractmethod
+    def retreat(self, anchor: F, sums: S, good: tuple[F, S] | None) -> F | None:
+        """Where to go instead, if the step from the last `good` anchor made the fit worse."""
 
     @abstractmethod
     def suits(self, basis: Basis, sums: S, roughly: bool = False) -> bool:
@@ -233,86 +202,9 @@ class EstimatorOf(ABC, Generic[F, S]):
     def rebased(self, anchor: F, measure: Measure) -> F:
         """An anchor in a basis that suits the measured rows."""
 
-    # What follows is optional. The defaults are slow or silent, but never wrong.
-
-    def proof(self, fit: F) -> Proof | None:
-        return None
-
-    def group_update(self, fit: F, rows: Rows, whole: bool, goal: Goal) -> GroupUpdate | None:
-        return None
-
-    def subset_screen(self, fit: F, cells: Rows) -> SubsetScreen | None:
-        return None
-
-    def part_screen(self, fit: F, parts: Sequence[S]) -> SubsetScreen | None:
-        """The same for deletions of whole parts of the table, from each part's sums at the fit."""
-        return None
-
-    def update(self, fit: F, rows: Rows, options: Options) -> Update | None:
-        """The update that `options.update` names. Without one, each fit starts from the last."""
-        return None
-
-    def checks(self, rows: Rows, anchor: F) -> Any:
-        """Further sums, which only a fit over the full table needs."""
-        return 0.0
-
-    def checked(self, fit: F, checks: Any) -> F:
-        return fit
-
     def scaled(self, factor: float) -> "EstimatorOf[F, S]":
         """The same model for a table with `factor` times the rows."""
         return self
 
-    def retreat(self, anchor: F, sums: S, good: tuple[F, S] | None) -> F | None:
-        """Where to go instead, if the step from the last `good` anchor made the fit worse."""
-        return None
 
-    def reweighs(self, earlier: S, later: S) -> bool:
-        """Whether rows count differently in these two sums, so that another basis may suit them."""
-        return False
-
-    def kept_digits(self, fit: F, anchor: F) -> bool:
-        """Whether a fit from added or subtracted sums is as good as a refit."""
-        return False
-
-    def cautions(self, fit: F) -> list[str]:
-        return []
-
-    def lacks_overlap(self, fit: F) -> bool:
-        return False
-
-    # With fixed effects, rows reach the estimator with the effects partialled out. It is then not `additive`.
-
-    def absorbing(self, anchor: F, measure: Measure) -> "tuple[EstimatorOf[F, S], F, Projection]":
-        """Fit the effects to the measured rows. Returns the estimator and the anchor for the projected rows."""
-        raise NotImplementedError
-
-    def absorbing_rows(self, rows: Rows) -> "tuple[EstimatorOf[F, S], View] | None":
-        """The same in memory, with an additive estimator. None where there is nothing to absorb."""
-        return None
-
-    def changed(self, change: Rows, in_block: bool = False) -> tuple[Rows, View | None]:
-        """Rows whose sums are what the table's sums gain with these copies, and how other rows then look.
-
-        `in_block` says that the change is one block's share of a larger one.
-        """
-        return change, None
-
-    def viewing(self, fit: F, view: View | None) -> F:
-        """A fit that scores rows as the view shows them."""
-        return fit
-
-    def returning(self, fit: F, rows: Rows) -> tuple[F, Rows]:
-        """A fit and rows that score the joint return of deleted rows, which may bring back whole levels."""
-        return fit, rows
-
-    def means_by_level(self, rows: Rows) -> Rows:
-        """Few rows that move the levels' means as these would, where `changed` cannot follow that in a block."""
-        return rows.take(np.zeros(0, np.intp))
-
-    def refit_work(self, rows: Rows) -> float:
-        """About the microseconds that `absorbing_rows` takes."""
-        return 0.0
-
-
-Estimator = EstimatorOf[Fit, Sums]  # as others see it: they hand back only the fits and sums that it gave them
+Estimator = EstimatorOf[Any, Any]

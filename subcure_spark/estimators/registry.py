@@ -1,22 +1,25 @@
-"""The estimators, under the names that --estimator takes."""
+"""From the name that --estimator takes to a model, and from that to its estimator for one table."""
 
-from collections.abc import Callable
-from typing import Any
+from importlib import import_module
 
-from subcure_spark.design.fixed.level_index import LevelIndex
-from subcure_spark.estimators.interface import Estimator, EstimatorOf, FirstLook
-from subcure_spark.estimators.ipw.hajek import Ipw
-from subcure_spark.estimators.linear.ols import Ols
-from subcure_spark.estimators.linear.within import Within
+from subcure_spark.design.basis import Basis
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.estimators.general.solver import GeneralSolver
+from subcure_spark.estimators.interface import Budget, Estimator
+from subcure_spark.estimators.model import Model
+from subcure_spark.estimators.variance import Variance
+from subcure_spark.spec.options import ESTIMATORS
+from subcure_spark.spec.query import Query
 
-_ESTIMATORS: dict[str, type[EstimatorOf[Any, Any]]] = {"ols": Ols, "ipw": Ipw}
-_WITH_FIXED_EFFECTS: dict[str, Callable[[FirstLook, LevelIndex], EstimatorOf[Any, Any]]] = {"ols": Within.absorbing_for}
-
-
-def estimator_named(name: str) -> type[Estimator]:
-    return _ESTIMATORS[name]
+CROSS_CHECKED = ("ols", "ipw")  # these estimate one quantity, so each is a check on the others
 
 
-def absorbing_estimator(look: FirstLook, index: LevelIndex) -> Estimator:
-    """For an estimator that has the role `fixed_effects`."""
-    return _WITH_FIXED_EFFECTS[look.options.estimator](look, index)
+def model_named(name: str) -> Model:
+    module, _, kind = ESTIMATORS[name].model.rpartition(".")
+    return getattr(import_module(module), kind)()
+
+
+def estimator_for(model: Model, encoding: Encoding, query: Query, budget: Budget, follows_error: bool) -> Estimator:
+    """A model that does not take --errors has no small-sample factor."""
+    variance = Variance.of(query, "hc1" if "errors" in model.roles else "hc0", follows_error)
+    return (model.solver or GeneralSolver)(model, encoding.raw, Basis.of(encoding), variance, budget)

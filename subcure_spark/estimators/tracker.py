@@ -1,13 +1,14 @@
 """Incremental state: refit after deletions from a pool of rows, without reading the table."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.sums import add, subtract
-from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.newton import fit_rows
 
 MOST_REFIT_WORK = 30_000  # microseconds. Where absorbing takes longer, a whole pool is tracked like any other
 
@@ -17,16 +18,16 @@ class Tracker:
 
     Pool rows are held exactly and all others through their sums. Unless the estimator is `exact_from_sums`, the
     effect is exact only if no row is outside the pool, and first-order otherwise. So is every standard error.
-    `stand_ins`, a weighted sample of the other rows, supplies most of what first order leaves out.
+    `sample`, a weighted sample of the other rows, supplies most of what first order leaves out.
     """
 
     def __init__(
-        self, estimator: Estimator, sums: Sums, anchor: Fit, pool: Rows, whole: bool, stand_ins: Rows | None = None
+        self, estimator: Estimator, sums: Sums, anchor: Fit, pool: Rows, whole: bool, sample: Rows | None = None
     ) -> None:
-        sums = sums._replace(scores=sums.scores.open_for(pool if stand_ins is None else concatenate([pool, stand_ins])))
+        sums = sums._replace(scores=sums.scores.open_for(pool if sample is None else concatenate([pool, sample])))
         self.estimator, self.sums, self.anchor, self.pool = estimator, sums, anchor, pool
-        self.whole = whole and estimator.refit_work(pool) <= MOST_REFIT_WORK
-        self._held = pool if whole or stand_ins is None else concatenate([pool, stand_ins])
+        self.whole = whole and estimator.absorber.work(pool) <= MOST_REFIT_WORK
+        self._held = pool if whole or sample is None else concatenate([pool, sample])
         self.rest = None
         if estimator.additive and not whole:
             self.rest = subtract(sums, estimator.summarise(self._held, anchor))
@@ -34,10 +35,10 @@ class Tracker:
     def fit(self, kept: np.ndarray, near: Fit | None = None, with_error: bool = False) -> Fit | None:
         """The fit when `kept[i]` copies of pool row i remain."""
         if not self.estimator.additive and not self.whole:
-            change, view = self.estimator.changed(self._change(kept))
+            change, view = self.estimator.absorber.changed(self._change(kept))
             sums = add([self.sums, self.estimator.summarise(change, self.anchor, with_error)])
             fit = self.estimator.solve(sums, self.anchor, with_error=with_error)
-            return fit and self.estimator.viewing(fit, view)
+            return fit and replace(fit, view=view)
         if self.estimator.exact_from_sums and not with_error:
             sums = add([self.sums, self.estimator.summarise(self._change(kept), self.anchor, with_error=False)])
             if not cancelled(sums, self.sums):
@@ -45,9 +46,8 @@ class Tracker:
                 if self.rest is not None or self._is_sound(fit):
                     return fit
         rows = self._held.with_copies(np.concatenate([kept, self._held.copies[len(kept) :]]))
-        if self.rest is not None:
-            return self.estimator.solve(self.rest, self.anchor, rows, near, with_error)
-        return fit_rows(self.estimator, rows, near or self.anchor, with_error)
+        rest = None if self.rest is None else (self.rest, self.anchor)
+        return fit_rows(self.estimator, rows, near or self.anchor, with_error, rest)
 
     def beside(self, rest: Sums) -> "Tracker":
         """For a tracker of the pool alone: the same pool in a table whose other rows have these sums."""
@@ -61,8 +61,9 @@ class Tracker:
 
     def _is_sound(self, fit: Fit | None) -> bool:
         """A column that the anchor dropped may be real again once rows are put back."""
+        shortcuts = self.estimator.model.shortcuts
         dropped_since = self.anchor.basis.dropped - self.estimator.origin().basis.dropped
-        return fit is not None and not dropped_since and self.estimator.kept_digits(fit, self.anchor)
+        return fit is not None and not dropped_since and shortcuts.kept_digits(fit, self.anchor)
 
 
 def cancelled(left: Sums, whole: Sums) -> bool:

@@ -1,30 +1,38 @@
-"""The kinds of standard error, with the small-sample factors of Stata and fixest."""
+"""From the rows' scores to a standard error and a test, with the small-sample factors of Stata and fixest."""
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores
 from subcure_spark.spec.query import Query
 
 
 @dataclass(frozen=True)
-class Errors:
+class Variance:
     """`followed` says that the goal depends on the error, so that a fit must remember each cluster's score.
 
-    `whole_clusters` says that the clusters are the levels by which blocks are grouped.
+    `whole_clusters` says that the clusters are the groups that blocks hold whole.
     """
 
     kind: str = "hc1"
+    clustered: bool = False
+    uses_t: bool = False
     followed: bool = True
     whole_clusters: bool = False
-    uses_t: bool = False
 
     @classmethod
-    def of(cls, query: Query, followed: bool) -> "Errors":
-        uses_t = query.test == "t" or (query.test is None and query.cluster_by is not None)
-        return cls(query.errors or "hc1", followed, uses_t=uses_t)
+    def of(cls, query: Query, usual: str, followed: bool) -> "Variance":
+        clustered = query.cluster_by is not None
+        return cls(query.errors or usual, clustered, clustered if query.test is None else query.test == "t", followed)
 
-    def freedom(self, count: float, parameters: int, clusters: int | None) -> int | None:
-        """The degrees of freedom of the t test. None for a normal test."""
-        return max(round(count - parameters) if clusters is None else clusters - 1, 1) if self.uses_t else None
+    def cluster_sums(self, rows: Rows, scores: np.ndarray, followed: bool = True) -> ClusterScores:
+        """Unless a search follows it, a cluster that a block holds whole stays there: only its square travels."""
+        if not self.clustered:
+            return NO_CLUSTERS
+        stays = self.whole_clusters and not (followed and self.followed)
+        return ClusterScores.of(rows, scores, rows.grouped if stays else None)
 
     def factor(self, count: float, parameters: int, clusters: int | None) -> float:
         """For the sandwich's meat, or for the squared residuals if the errors are classical."""
@@ -34,3 +42,7 @@ class Errors:
         if self.kind == "hc0":
             return 1.0
         return count / freedom if clusters is None else (count - 1) / freedom * clusters / max(clusters - 1, 1)
+
+    def freedom(self, count: float, parameters: int, clusters: int | None) -> int | None:
+        """The degrees of freedom of the t test. None for a normal test."""
+        return max(round(count - parameters) if clusters is None else clusters - 1, 1) if self.uses_t else None

@@ -47,7 +47,7 @@ def needs_catalog(output: Output) -> bool:
 def check_claim(claim: Claim) -> None:
     """Refuse what is wrong whatever the table is."""
     settings = claim.settings
-    if facts_of(claim.query) is not None and settings.estimator != "ols":
+    if (facts := facts_of(claim.query)) is not None and settings.estimator != facts.estimator:
         raise InputError(f"The fit is a regression, so --estimator {settings.estimator} would audit another model.")
     refuse_unhonoured(with_unit(claim.query, None), settings)
     if settings.cross_check:

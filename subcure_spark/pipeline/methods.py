@@ -43,7 +43,7 @@ def solve(problem: Problem) -> tuple[Problem, Answer]:
 def _search(problem: Problem) -> tuple[Problem, Answer]:
     answer = replace(problem.unchanged(), lower_bound=0)
     if problem.options.unit is not None:  # even a target that is met needs the units counted
-        answer = import_module("subcure_spark.search.units.rounds").search(problem)
+        answer = import_module("subcure_spark.search.units.unit_search").search(problem)
     elif not problem.goal.met(problem.before):
         name = SEARCHES[problem.options.mode, problem.options.method]
         answer = import_module(f"subcure_spark.search.{name}").search(problem)

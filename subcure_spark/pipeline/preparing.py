@@ -16,10 +16,10 @@ from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.ids import IdScan, check_ids
 from subcure_spark.engine.scan import Block, Both, Each, Table
 from subcure_spark.engine.values import kind_of
-from subcure_spark.estimators.interface import Budget, FirstLook
-from subcure_spark.estimators.registry import absorbing_estimator, estimator_named
-from subcure_spark.estimators.variance import Errors
-from subcure_spark.pipeline.questions import expanded
+from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.estimators.interface import Budget
+from subcure_spark.estimators.registry import estimator_for, model_named
+from subcure_spark.pipeline.questions import expanded, with_dummies
 from subcure_spark.problem.absorbed import absorb, all_kept, fit_and_recall
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
@@ -57,7 +57,7 @@ def bind_to(table: Table, query: Query, options: Options, declared: Declarations
     facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
     formula = None if query.formula is None else bind_formula(query, table.schema, declared, facts)
     if formula is None:
-        query, id_column = bind(query, options.id, names)
+        query, id_column = bind(with_dummies(query, options), options.id, names)
         listed = [name for name in (*query.confounders, *query.instruments) if name in declared]
         codes = [n for n in listed if declared[n].is_categorical and kind_of(table.schema.field(n).type) != "text"]
         query = replace(query, categorical=[*query.categorical, *codes])
@@ -80,7 +80,7 @@ def prepare(
     if formula is not None:
         expansion = expanded(table, formula, options, facts)
         derived = [name for name in model_columns(expansion.query) if isinstance(name, Derived)]
-        query, _ = bind(expansion.query, id_column, [*names, *derived])
+        query, _ = bind(with_dummies(expansion.query, options), id_column, [*names, *derived])
     schema = with_derived(table.schema, model_columns(query))
     options = replace(options, unit=unit_of(query))
 
@@ -91,23 +91,26 @@ def prepare(
     texts = [name for name in stored if name not in reading.discrete and kind_of(schema.field(name).type) == "text"]
     kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
     ((profile, labels), fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
-    encoding = build_encoding(query, profile, declared)
+    model = model_named(options.estimator)
+    encoding = build_encoding(query, profile, declared, model.in_outcome_units)
     if id_column is not None:
         check_ids(table, id_column, ids[0])
 
     sample = encoding(Block.of(profile.sample)).with_copies(profile.sample_counts).collapsed()
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
-    measure = whole_table(table, encoding, "fitting the model")
-    errors = Errors.of(query, followed=needs_error(target))
-    look = FirstLook(encoding, options, sample, profile.sample_is_whole, measure, budget, errors)
+    estimator = estimator_for(model, encoding, query, budget, needs_error(target)).tuned(sample, options.penalty)
     with refusing(query, encoding):
         if query.fixed_effects:
-            estimator = absorbing_estimator(look, index_levels(table, encoding, buckets, query.singletons == "drop"))
-            absorbed = absorb(table, encoding, estimator, estimator.origin(), all_kept)
+            index = index_levels(table, encoding, buckets, query.singletons == "drop")
+            variance = replace(estimator.variance, whole_clusters=index.clusters == index.largest)
+            estimator = replace(estimator, absorber=Absorber(index), variance=variance)
+            absorbed = absorb(table, estimator, estimator.origin(), all_kept)
             fit, sample = fit_and_recall(table, absorbed, sample.cell, "fitting the model")
             encoding, found = absorbed.encoding, None if fit is None else (absorbed.estimator, fit)
         else:
-            found = estimator_named(options.estimator).first_fit(look)
+            found = estimator.first_fit(
+                sample, profile.sample_is_whole, whole_table(table, encoding, "fitting the model")
+            )
     estimator, before = identified(found, query, expansion.remedy if expansion else "")
     tolerance = first_tolerance(before.effect, encoding.effect_scale)
     goal = Goal.of(target, before.effect, tolerance, before.freedom)

@@ -1,28 +1,47 @@
 """From the query as it was asked to one that names a column for each role."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.design.formula.expanding import Expansion, expand
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import refuse
-from subcure_spark.estimators.registry import estimator_named
+from subcure_spark.estimators.registry import CROSS_CHECKED, model_named
 from subcure_spark.spec.fits.facts import FitFacts
-from subcure_spark.spec.options import METHOD_ROLES, Options, flag
+from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options, flag
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_columns
 
 
 def refuse_unhonoured(query: Query, options: Options) -> None:
     """Nothing may ignore a role, so whatever cannot honour one refuses it by name."""
-    problems = []
+    problems, asked = [], f"--estimator {options.estimator}"
+    if options.cross_check and options.estimator not in CROSS_CHECKED:
+        problems.append(f"The estimators of --cross-check do not check {asked}. Leave --cross-check out.")
     for name in (name for name in fields_in_use(query) if name not in (*BASIC_FIELDS, "formula", "unit", "test")):
-        if name not in estimator_named(options.estimator).roles:
-            remedy = "--estimator ols" if name in estimator_named("ols").roles else "another estimator"
-            problems.append(f"--estimator {options.estimator} cannot take {flag(name)}. Leave it out, or use {remedy}.")
+        if name not in model_named(options.estimator).roles:
+            remedy = _first_that(lambda model, name=name: name in model.roles)
+            problems.append(f"{asked} cannot take {flag(name)}. Leave it out, or use {remedy}.")
         if name not in METHOD_ROLES.get(options.method, [name]):
             problems.append(f"--method {options.method} cannot take {flag(name)}. Use --method auto.")
         if options.cross_check:
             problems.append(f"The estimators of --cross-check cannot take {flag(name)}. Leave --cross-check out.")
     refuse(problems)
+
+
+def _first_that(suits: Callable[..., bool]) -> str:
+    return next((f"--estimator {name}" for name in ESTIMATORS if suits(model_named(name))), "another estimator")
+
+
+def with_dummies(query: Query, options: Options) -> Query:
+    """Only a closed form partials fixed effects out. For any other model their levels are columns."""
+    if query.formula is not None or model_named(options.estimator).solver is not None:
+        return query
+    effects = query.fixed_effects
+    return replace(
+        query, confounders=[*query.confounders, *effects], categorical=[*query.categorical, *effects], fixed_effects=()
+    )
 
 
 def expanded(table: Table, bound: BoundFormula, options: Options, facts: FitFacts | None) -> Expansion:
@@ -31,8 +50,9 @@ def expanded(table: Table, bound: BoundFormula, options: Options, facts: FitFact
     refuse_unhonoured(query, options)
     if set(sources_of([query.treatment])) & set(sources_of(query.confounders)):
         cause = "a formula whose treatment shares a column with another term"
-        if options.estimator != "ols":
-            problems.append(f"--estimator {options.estimator} cannot take {cause}. Use --estimator ols.")
+        if not model_named(options.estimator).takes_interactions:
+            remedy = _first_that(lambda model: model.takes_interactions)
+            problems.append(f"--estimator {options.estimator} cannot take {cause}. Use {remedy}.")
         if options.cross_check:
             problems.append(f"The estimators of --cross-check cannot take {cause}. Leave --cross-check out.")
     computed = [name for name in model_columns(query) if isinstance(name, Derived)]

@@ -39,8 +39,8 @@ WEAK_F = 10  # Staiger and Stock's rule of thumb
 def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
     """The report, the cross-check and saving add to it."""
     before, after, profile, treated = problem.before, answer.fit, problem.profile, problem.encoding.treated
-    cautions = problem.estimator.cautions(before)
-    later = [] if cautions else [f"After the deletion: {text}" for text in problem.estimator.cautions(after)]
+    cautions = [text for text, _ in problem.estimator.model.cautions(before)]
+    cautions = cautions or [f"After the deletion: {text}" for text, _ in problem.estimator.model.cautions(after)]
     doubts = [f"The standard error {doubt}" for doubt in error_doubts(problem, before)]
     if answer.removed.rows:
         doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
@@ -110,7 +110,6 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *answer.warnings,
             *_left_undone(problem),
             *cautions,
-            *later,
             *doubts,
             *_weak_instruments(problem, after),
         ],

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from subcure_spark.design.encoding import CellDigest
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.scan import Table, log
 from subcure_spark.errors import DataChangedError
@@ -17,6 +17,7 @@ from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT, content_fingerprint, to_json, write_folder
 from subcure_spark.problem.answer import CHANGED, Answer
+from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term, UnitsRecord
 from subcure_spark.results.summary import summary
@@ -204,7 +205,7 @@ class Result:
         return table
 
     def _check_removed(self, rows: Table) -> None:
-        if rows.scan(CellDigest(self._problem.encoding)) != self._answer.removed:
+        if rows.scan(Summarised(self._problem.encoding.raw, digest_of)) != self._answer.removed:
             raise DataChangedError(CHANGED)
 
     @contextmanager

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.encoding import Encoding, Summarised
 from subcure_spark.design.fixed.projection import Projection
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import find
 from subcure_spark.engine.scan import Block, Both, Selection, Table
-from subcure_spark.estimators.fresh import settle
 from subcure_spark.estimators.interface import Estimator, Fit
-from subcure_spark.problem.full_fits import KeptSums
+from subcure_spark.estimators.newton import has_exact_effect, settle
+from subcure_spark.problem.full_fits import whole_table
 
 T = TypeVar("T")
 Kept = Callable[[Block, Rows], Rows]  # a block's rows, with the copies that stay
@@ -62,45 +63,31 @@ def projection_of(encoding: Encoding) -> Projection:
     return encoding.view.projection
 
 
-@dataclass(frozen=True)
-class _Recall:
-    """A kernel: one row of each of these cells, with the number of its copies in the table."""
-
-    encoding: Encoding
-    cells: np.ndarray
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.encoding.columns
-
-    def __call__(self, block: Block) -> Rows:
-        rows = block.derive(self.encoding)
-        members = find(self.cells, rows.cell)[0]
-        return rows.take(members).with_copies(np.ones(len(members))).collapsed()
-
-    def merge(self, parts: list[Rows]) -> Rows:
-        return concatenate(parts).collapsed()
+def _recalled(cells: np.ndarray, rows: Rows) -> Rows:
+    """One row of each of these cells, with the number of its copies in the table."""
+    members = find(cells, rows.cell)[0]
+    return rows.take(members).with_copies(np.ones(len(members))).collapsed()
 
 
 class Absorbed(NamedTuple):
     """The rows of `encoding` have the copies that were kept."""
 
-    encoding: Encoding
     estimator: Estimator
+    encoding: Encoding
     anchor: Fit
 
 
-def absorb(
-    table: Table, encoding: Encoding, estimator: Estimator, anchor: Fit, kept: Kept, selection: Selection | None = None
-) -> Absorbed:
+def absorb(table: Table, estimator: Estimator, anchor: Fit, kept: Kept, selection: Selection | None = None) -> Absorbed:
     """Usually one pass. The `selection` is the one that `kept` reads."""
-    shown = replace(encoding, view=kept)
-
-    def measure(summary: Callable[[Rows], T]) -> T:
-        return table.scan(KeptSums(shown, summary, selection), "absorbing the fixed effects")[0]
-
-    estimator, anchor, projection = estimator.absorbing(anchor, measure)
-    return Absorbed(replace(encoding, view=_Projected(kept, projection)), estimator, anchor)
+    encoding, absorber = estimator.encoding, estimator.absorber
+    measure = whole_table(table, replace(encoding, view=kept), "absorbing the fixed effects", selection)
+    found = absorber.fitted(encoding, measure, estimator.budget.ends_fit, in_memory=False)
+    basis = anchor.basis.with_noise(found.noise)
+    return Absorbed(
+        replace(estimator, basis=basis, absorber=replace(absorber, counts=found.counts, mass=found.mass)),
+        replace(encoding, view=_Projected(kept, found.projection)),
+        replace(anchor, basis=basis, view=None, count=0),
+    )
 
 
 def fit_and_recall(table: Table, absorbed: Absorbed, cells: np.ndarray, purpose: str) -> tuple[Fit | None, Rows]:
@@ -108,14 +95,12 @@ def fit_and_recall(table: Table, absorbed: Absorbed, cells: np.ndarray, purpose:
     recalled: list[Rows] = []
 
     def measure(summary: Callable[[Rows], T]) -> T:
-        kernel = Both(
-            KeptSums(absorbed.encoding, summary, None), _Recall(absorbed.encoding, cells[: None if not recalled else 0])
-        )
-        (sums, _), rows = table.scan(kernel, purpose)
+        recalling = Summarised(absorbed.encoding, partial(_recalled, cells[: 0 if recalled else None]))
+        sums, rows = table.scan(Both(Summarised(absorbed.encoding, summary), recalling), purpose)
         recalled.append(rows)
         return sums
 
-    return settle(absorbed.estimator, absorbed.anchor, measure, exactly=False), recalled[0]
+    return settle(absorbed.estimator, absorbed.anchor, measure, has_exact_effect), recalled[0]
 
 
 def refreshed(rows: Rows, recalled: Rows) -> Rows:

@@ -9,14 +9,13 @@ import numpy as np
 from subcure_spark.design.conditioning import ImpreciseError
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.level_solver import UnconvergedError
-from subcure_spark.design.rows import Rows
-from subcure_spark.engine.fingerprint import Digest, add_digests
+from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.hashing import checksum
 from subcure_spark.engine.scan import Block, Selection, Table
-from subcure_spark.engine.sums import add
+from subcure_spark.engine.sums import total
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fresh import UnsettledError
-from subcure_spark.estimators.interface import Measure
+from subcure_spark.estimators.newton import UnsettledError
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import Query
 
@@ -42,11 +41,16 @@ class KeptSums(Generic[T]):
         return self.summary(rows), Digest(len(gone), checksum(gone))
 
     def merge(self, parts: list[tuple[T, Digest]]) -> tuple[T, Digest]:
-        return add([sums for sums, _ in parts]), add_digests([digest for _, digest in parts])
+        return total([sums for sums, _ in parts]), Digest.total([digest for _, digest in parts])
 
 
-def whole_table(table: Table, encoding: Encoding, purpose: str) -> Measure:
-    return lambda summary: table.scan(KeptSums(encoding, summary, None), purpose)[0]
+def digest_of(rows: Rows) -> Digest:
+    copies = rows.copies.astype(np.uint64)
+    return Digest(int(copies.sum()), checksum(rows.cell * copies))
+
+
+def whole_table(table: Table, encoding: Encoding, purpose: str, selection: Selection | None = None) -> Measure:
+    return lambda summary: table.scan(KeptSums(encoding, summary, selection), purpose)[0]
 
 
 def identified(found: T | None, query: Query, remedy: str = "") -> T:
@@ -94,9 +98,9 @@ def refusing(query: Query, encoding: Encoding) -> Iterator[None]:
             "Very few rows link their levels, or the time limit is over. Leave one of them out, or make it coarser."
         ) from None
     except UnsettledError as failure:
-        estimator, passes = failure.estimator, failure.passes
-        late = ", and the time limit is over" if estimator.budget.ends_fit(passes) else ""
+        model, passes = failure.estimator.model, failure.steps
+        late = ", and the time limit is over" if failure.estimator.budget.ends_fit(passes) else ""
         raise InputError(
-            f"{estimator.iterated} did not converge in {passes} passes{late}. "
-            f"Look for wild values in {listing([*query.confounders, query.outcome])}{estimator.remedies}."
+            f"{model.subject} did not converge in {passes} passes{late}. "
+            f"Look for wild values in {listing([*query.confounders, query.outcome])}{model.remedies}."
         ) from None

@@ -7,9 +7,9 @@ from typing import Any
 
 from subcure_spark.engine.scan import log
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.interface import Estimator
-from subcure_spark.estimators.registry import estimator_named
+from subcure_spark.estimators.interface import Budget, Estimator
+from subcure_spark.estimators.newton import fit_rows
+from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_named
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, DrawSample, build_sample
@@ -20,7 +20,10 @@ from subcure_spark.results.summary import decimals
 from subcure_spark.results.wording import number
 from subcure_spark.spec.options import ESTIMATORS
 
-NAMES = {**ESTIMATORS, "dr": "Doubly robust", "dml": "Double machine learning"}
+NAMES = {name: ESTIMATORS[name].title for name in CROSS_CHECKED} | {
+    "dr": "Doubly robust",
+    "dml": "Double machine learning",
+}
 SMALLEST_ARM = 20  # for training models
 _Estimate = tuple[float, float] | None
 
@@ -48,10 +51,12 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> CrossCh
     samples = [sample, sample.kept()] if removed else [sample]
     estimates: dict[str, list[_Estimate]] = {}
     own = problem.options.estimator
-    for name in ESTIMATORS:
+    for name in CROSS_CHECKED:
         if name != own or sampled:  # in a sample, the audit's own estimator shows how much is sampling error
-            estimator = problem.estimator if name == own else estimator_named(name).plain(problem.encoding)
-            estimates[name] = [_refit(estimator, part, sampled, cautions) for part in samples]
+            other = estimator_for(model_named(name), problem.encoding, problem.query, Budget(), False)
+            estimates[name] = [
+                _refit(problem.estimator if name == own else other, part, sampled, cautions) for part in samples
+            ]
     bases = [problem.before.basis, after.basis]
     fits = [
         cross_fit(part, basis) if _smaller_arm(part) >= SMALLEST_ARM else None
@@ -89,8 +94,8 @@ def _refit(estimator: Estimator, sample: CrossCheckRows, sampled: bool, cautions
         if estimator.budget.given_up > given_up:
             cautions.append("An estimate is not available because its fit did not converge.")
         return None
-    if not cautions and estimator.lacks_overlap(fit):
-        cautions.append("Overlap is poor, so the IPW and doubly robust estimates may be unstable.")
+    if not cautions:
+        cautions += filter(None, (caution.in_cross_check for caution in estimator.model.cautions(fit)))
     return fit.effect, sample.error(fit.shifts(sample.rows)) if sampled else fit.error
 
 

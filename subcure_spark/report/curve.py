@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import find
 from subcure_spark.engine.sums import add
-from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.estimators.tracker import MOST_REFIT_WORK
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
@@ -37,7 +37,7 @@ class _Gathered:
 
 def is_refitted(problem: Problem) -> bool:
     """Whether each point can be a fit of its own."""
-    return problem.profile.sample_is_whole and problem.estimator.refit_work(problem.sample) <= MOST_REFIT_WORK
+    return problem.profile.sample_is_whole and problem.estimator.absorber.work(problem.sample) <= MOST_REFIT_WORK
 
 
 def by_hash(rows: Rows) -> np.ndarray:
@@ -84,7 +84,7 @@ class CurveSums:
         cells = [part.cells for part in parts if part.cells is not None]
         return _Gathered(
             add([part.rest for part in parts]) if self.with_rest else None,
-            concatenate(cells).collapsed() if cells else None,
+            Rows.total(cells) if cells else None,
             [add(sums) for sums in zip(*(part.stages for part in parts), strict=True)],
             np.sum([part.sizes for part in parts], axis=0),
         )
@@ -120,17 +120,13 @@ class CurveSums:
             weight = held.copies.copy()
             weight[places] -= np.clip(count - earlier, 0, copies)
             rows, drift = held.with_copies(weight), 0.0
-            if rest is None:
-                fit = fit_rows(self.estimator, rows, near or self.anchor)
-            else:
-                fit = self.estimator.solve(rest, self.anchor, rows, near)
-                drift = fit.drift if fit else 0.0
-                if (
-                    not self.estimator.exact_from_sums
-                ):  # it has converged on the held rows, so take one step to see how far
-                    sums = add([rest, self.estimator.summarise(rows, self.anchor, False)])
-                    step = self.estimator.solve(sums, self.anchor, with_error=False)
-                    drift = step.drift if step else 0.0
+            fit = fit_rows(
+                self.estimator, rows, near or self.anchor, True, None if rest is None else (rest, self.anchor)
+            )
+            if rest is not None:  # how far the expansion of the other rows' sums was taken
+                is_exact = self.estimator.exact_from_sums
+                step = fit if is_exact else self.estimator.solve_held(rows, self.anchor, (rest, self.anchor), False)[1]
+                drift = step.drift if step else 0.0
             near = fit or near
             yield int(count), fit, drift
 
@@ -143,7 +139,7 @@ def _is_sound(fit: Fit, problem: Problem) -> bool:
         return True
     if fit.basis.dropped - problem.before.basis.dropped:
         return False
-    return not problem.estimator.exact_from_sums or problem.estimator.kept_digits(fit, problem.before)
+    return not problem.estimator.exact_from_sums or problem.estimator.model.shortcuts.kept_digits(fit, problem.before)
 
 
 def _corrected(

@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows, concatenate
-from subcure_spark.engine.fingerprint import Digest, add_digests
-from subcure_spark.engine.hashing import checksum, tally
+from subcure_spark.engine.fingerprint import Digest
+from subcure_spark.engine.hashing import tally
 from subcure_spark.engine.scan import EVERY_COPY, Block, Marks, Selection
 from subcure_spark.engine.values import decoded
+from subcure_spark.problem.full_fits import digest_of
 
 REMOVED, REST = 0, 1
 
@@ -58,11 +59,10 @@ class RemovedDigest:
     """A split kernel: the digest of the removed rows' cells."""
 
     def __call__(self, split: Split) -> Digest:
-        copies = split.removed.copies.astype(np.uint64)
-        return Digest(int(copies.sum()), checksum(split.rows.cell[split.removed.in_rows] * copies))
+        return digest_of(split.removed.of(split.rows))
 
     def merge(self, parts: list[Digest]) -> Digest:
-        return add_digests(parts)
+        return Digest.total(parts)
 
 
 class Remembered:

@@ -109,7 +109,7 @@ def question(record: Record) -> str:
     query = record["query"]
     confounders = [] if "formula" in query else query["confounders"]
     adjusted = f", adjusted for {', '.join(confounders)}" if confounders else ""
-    estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]]
+    estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]].title
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
     )

@@ -6,14 +6,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from decimal import Decimal, InvalidOperation
 from numbers import Integral, Real
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.names import listing, suggestion
 
 T = TypeVar("T")
 ENGINES = ("auto", "local", "spark")
-ESTIMATORS = {"ols": "OLS", "ipw": "IPW"}  # as they are written in a sentence
+
+
+class Listed(NamedTuple):
+    title: str  # in a sentence
+    model: str  # its class, which is imported on first use, so that --help loads no numerical library
+
+
+ESTIMATORS = {
+    "ols": Listed("OLS", "subcure_spark.estimators.linear.ols.LeastSquares"),
+    "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
+}
 METHODS = {
     "rows": ("auto", "clustered", "amplified", "single-update", "first-order", "exhaustive"),
     "pattern": ("auto", "walk", "exhaustive"),
@@ -45,7 +55,7 @@ _FISHER = {"update": ("approx",), "estimator": ("ipw",)}
 class Options:
     id: str | None = option(None, "a unique key; without it a row is known by its content")
     where: str | None = option(None, "analyse only the rows that satisfy this Spark SQL condition")
-    estimator: str = option("ols", "how the effect is estimated", choices=tuple(ESTIMATORS))
+    estimator: str = option("ols", "how the effect is estimated", choices=ESTIMATORS)
     penalty: float | None = option(None, "IPW's l2 strength, scikit-learn's 1/C", least=0, only={"estimator": ("ipw",)})
     mode: str = option("rows", "delete any rows, or one subpopulation", choices=tuple(METHODS))
     unit: str | None = option(None, "delete whole units, such as users: all rows with one value here", blank=True)

@@ -20,7 +20,6 @@ from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
 from subcure_spark.bounds.prover import Prover
 from subcure_spark.engine.local import LocalTable
-from subcure_spark.estimators.interface import Proof
 from subcure_spark.pipeline.preparing import prepare
 from subcure_spark.spec.options import Options
 
@@ -51,7 +50,7 @@ def tiny_cases(seeds, most, rows=None):
 def test_no_bound_is_above_the_optimum_of_a_tiny_table(chunk):
     met = checked = 0
     for _, _, problem, fewest in tiny_cases(range(650 * chunk, 650 * (chunk + 1)), most=3):
-        if problem.proof is Proof.LEAST_SQUARES:
+        if not two_arms.is_exact(problem):
             problem = replace(problem, options=Options(bound="tight" if checked % 4 == 0 else "auto"))
             bound = ols_bound.lower_bound(problem, product_of(problem, problem.goal.high), 5)
         else:

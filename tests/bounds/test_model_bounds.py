@@ -92,7 +92,7 @@ def by_strata(prove):
 
 
 def whole_proof(problem):
-    return proofs._proven(problem, problem.unchanged(), MOST + 3)
+    return proofs.proven(problem, problem.unchanged(), MOST + 3)
 
 
 @cache

@@ -13,7 +13,7 @@ from references import ESTIMATORS, QUERY, study
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.design import first_pass as profile
-from subcure_spark.estimators import fresh
+from subcure_spark.estimators import newton
 from subcure_spark.search.rows import explore
 
 ANYTHING = Target.at_least(-1e30)
@@ -260,7 +260,7 @@ def test_ipw_converges_beside_a_wild_value(value, sampled, monkeypatch):
 
 
 def test_a_fit_that_does_not_converge_says_so_and_obeys_the_time_limit(monkeypatch):
-    monkeypatch.setattr(fresh, "SETTLED", 0)
+    monkeypatch.setattr(newton, "SETTLED", 0)
     with pytest.raises(InputError, match="did not converge in 80 passes. Look for wild values in 'x'"):
         repair(study(), QUERY, estimator="ipw")
     with pytest.raises(InputError, match="did not converge in 15 passes, and the time limit is over"):

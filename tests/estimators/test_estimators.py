@@ -50,9 +50,12 @@ def test_penalty_is_scikit_learns_on_unscaled_columns(penalty):
     assert repair(frame, QUERY, ANYTHING, estimator="ipw", penalty=penalty).ate_before == pytest.approx(expected, 1e-6)
 
 
-@pytest.mark.parametrize(("estimator", "tolerance"), [("ols", 1e-9), ("ipw", 0.1)])
+@pytest.mark.parametrize(("estimator", "tolerance"), [("ols", 1e-9), ("ipw", 0.05)])
 def test_shifts_are_leave_one_out_changes(estimator, tolerance):
-    frame = study(300)
+    assert np.mean([missed_by_error_shifts(study(300, seed), estimator, tolerance) for seed in range(4)]) < 0.25
+
+
+def missed_by_error_shifts(frame, estimator, tolerance):
     problem, rows = problem_of(frame, estimator)
     effect, error = ESTIMATORS[estimator](frame)
     leaders = np.argsort(-np.abs(problem.before.shifts(rows)))[:40]
@@ -60,7 +63,7 @@ def test_shifts_are_leave_one_out_changes(estimator, tolerance):
     shifts = problem.before.shifts(rows)[leaders]
     assert np.abs(shifts - (refits[:, 0] - effect)).max() < tolerance * np.abs(shifts).max()
     error_shifts = problem.before.shifts(rows, error_factor=1)[leaders] - shifts
-    assert np.abs(error_shifts - (refits[:, 1] - error)).max() < 0.25 * np.abs(error_shifts).max()
+    return np.abs(error_shifts - (refits[:, 1] - error)).max() / np.abs(error_shifts).max()
 
 
 @both

@@ -37,7 +37,7 @@ class LevelTally(NamedTuple):
     rows: np.ndarray  # by code
     hashes: np.ndarray  # by code: see `_cluster_moments`
     whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters
-    total: float  # rows
+    row_count: float
     clusters: _ClusterKeys  # only where singletons are dropped, and the clusters are no fixed effect
 
 
@@ -98,7 +98,7 @@ def level_counts(
     parameters = np.maximum(counted - 1, 0) @ ((straddling > 0) | (not clustered))
     clusters = len(tally.clusters.keys) - len(left.clusters.keys)
     clusters = clusters if index.clusters is None else (levels - counted)[index.clusters]
-    dropped = round(tally.total - left.total)
+    dropped = round(tally.row_count - left.row_count)
     return LevelCounts(tuple(levels.tolist()), tuple(singletons.tolist()), int(parameters), dropped, int(clusters))
 
 

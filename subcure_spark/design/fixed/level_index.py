@@ -1,14 +1,15 @@
 """Which fixed effect is removed inside the tasks, and a code for each level of the others."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.encoding import Encoding, Summarised
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.grouping import Grouping
 from subcure_spark.engine.hashing import places_in
-from subcure_spark.engine.scan import SPREAD, Block, Table
+from subcure_spark.engine.scan import SPREAD, Table
 
 FEW_LEVELS = 200  # up to here, codes cost less than a shuffle
 
@@ -56,25 +57,15 @@ class LevelIndex:
         return np.array(codes)
 
 
-@dataclass(frozen=True)
-class _ListLevels:
-    """A kernel: the keys of the levels that need a code."""
+def _coded_levels(index: LevelIndex, rows: Rows) -> list[np.ndarray]:
+    assert rows.levels is not None
+    found = [rows.by_level(effect).keys for effect in range(len(rows.levels))]
+    found[index.largest] = found[index.largest][~index.is_whole(found[index.largest])]
+    return found
 
-    encoding: Encoding
-    index: LevelIndex
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.encoding.columns
-
-    def __call__(self, block: Block) -> list[np.ndarray]:
-        rows, largest = block.derive(self.encoding), self.index.largest
-        found = [rows.by_level(effect).keys for effect in range(len(self.encoding.fixed_effects))]
-        found[largest] = found[largest][~self.index.is_whole(found[largest])]
-        return found
-
-    def merge(self, parts: list[list[np.ndarray]]) -> list[np.ndarray]:
-        return [np.unique(np.concatenate(keys)) for keys in zip(*parts, strict=True)]
+def _united(parts: list[list[np.ndarray]]) -> list[np.ndarray]:
+    return [np.unique(np.concatenate(keys)) for keys in zip(*parts, strict=True)]
 
 
 def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray], drops_singletons: bool) -> LevelIndex:
@@ -89,7 +80,8 @@ def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray], dr
     index = LevelIndex(largest, grouping, (np.zeros(0, np.uint64),), clusters, drops_singletons)
     if len(buckets) == 1 and not (grouping.part_of_bucket == SPREAD).any():
         return index
-    return replace(index, keys=tuple(table.scan(_ListLevels(encoding, index), "listing the levels")))
+    listing = Summarised(encoding, partial(_coded_levels, index), _united)
+    return replace(index, keys=tuple(table.scan(listing, "listing the levels")))
 
 
 def _fineness(counts: np.ndarray) -> tuple[int, float]:

@@ -39,7 +39,7 @@ class GramUpdate:
         if self.goal.error_factor:
             errors = np.array([self._error(*group) for group in zip(members, inverse[:, -1], steps, strict=True)])
             counts = (self.fit.count - self.copies[rows].sum() for rows in members)
-            factors = [self.goal.factor_at(self.fit.errors.freedom(count, self.fit.rank, None)) for count in counts]
+            factors = [self.goal.factor_at(self.fit.variance.freedom(count, self.fit.rank, None)) for count in counts]
             statistics += np.array(factors) * np.where(errors > 1e-4 * self.fit.error, errors, np.nan)
         sound = (np.abs(inverse).max(axis=(1, 2)) < WORST_CONDITION) & (left[:, -1, -1] > 1e-8 * self.total[-1, -1])
         return np.where(sound, statistics, np.nan)

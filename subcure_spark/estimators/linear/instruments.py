@@ -6,8 +6,9 @@ import numpy as np
 
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores
-from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.variance import Variance
 
 
 def whitened_instruments(gram: np.ndarray, axes: np.ndarray, instruments: tuple[int, ...]) -> np.ndarray:
@@ -29,24 +30,20 @@ class FirstStageSums(NamedTuple):
     squares: float  # v'Wv
 
     @classmethod
-    def of(cls, rows: Rows, fit: OlsFit) -> "FirstStageSums":
-        assert fit.instruments is not None
-        (t, _, u), z = fit.residuals(rows), fit.basis(rows).times(fit.instruments)
+    def of(cls, rows: Rows, t: np.ndarray, u: np.ndarray, z: np.ndarray, variance: Variance) -> "FirstStageSums":
         moments, squares, scores = z @ (rows.mass * t), float(rows.mass @ (t - u) ** 2), z * rows.weighted(t - u)
-        if rows.cluster is None:
-            return cls(moments, (scores * rows.copies) @ scores.T, NO_CLUSTERS, squares)
-        whole = rows.grouped if fit.errors.whole_clusters else None
-        return cls(moments, np.zeros(()), ClusterScores.of(rows, scores, whole), squares)
+        meat = np.zeros(()) if variance.clustered else (scores * rows.copies) @ scores.T
+        return cls(moments, meat, variance.cluster_sums(rows, scores, followed=False), squares)
 
-    def f_statistic(self, fit: OlsFit) -> float | None:
+    def f_statistic(self, fit: Fit) -> float | None:
         """The Wald statistic of the instruments over their number, under the model's own errors.
 
         None where it is infinite, or where there are too few clusters for so many instruments.
         """
         count = len(self.moments)
-        if self.squares <= 1e-20 * fit.spread:
+        if self.squares <= 1e-20 * self.moments @ self.moments:
             return None
         meat = self.meat if fit.clusters is None else self.scores.moments()[2]
-        axes = whitener(np.eye(count) * self.squares if fit.errors.kind == "classical" else meat)
-        factor = fit.errors.factor(fit.counted, fit.parameters - 1 + count, fit.clusters)
+        axes = whitener(np.eye(count) * self.squares if fit.variance.kind == "classical" else meat)
+        factor = fit.small_sample_factor(more_parameters=count - 1)
         return float(np.sum((self.moments @ axes) ** 2) / count / factor) if axes.shape[1] == count else None

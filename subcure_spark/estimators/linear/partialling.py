@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.basis import Basis
-from subcure_spark.design.fixed.level_counts import LevelCounts
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
-from subcure_spark.estimators.interface import View
-from subcure_spark.estimators.support import Contributions, Support
-from subcure_spark.estimators.variance import Errors
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.linear.instruments import FirstStageSums
+from subcure_spark.estimators.support import Contributions
+from subcure_spark.estimators.variance import Variance
 
 
 class Meat(NamedTuple):
@@ -34,7 +33,8 @@ class OlsSums(NamedTuple):
 
     gram: np.ndarray  # Z'WZ
     cross: np.ndarray  # Z'W[t, r]
-    products: np.ndarray  # t'Wt, t'Wr, r'Wr, the same of the treatment and of the outcome, sum of (w u y)^2
+    products: np.ndarray  # t'Wt, t'Wr, r'Wr
+    sizes: np.ndarray  # the weighted squares of the treatment and of the outcome, and the sum of (w u y)^2
     counts: np.ndarray  # all rows, and those of the treated arm
     squares: float
     along_effect: float
@@ -42,8 +42,12 @@ class OlsSums(NamedTuple):
     scores: ClusterScores
 
     @property
+    def loss(self) -> float:
+        return 0.0
+
+    @property
     def magnitudes(self) -> np.ndarray:
-        return np.append(self.gram.diagonal(), self.products[3:5])
+        return np.append(self.gram.diagonal(), self.sizes[:2])
 
 
 class _Leaving(NamedTuple):
@@ -56,50 +60,25 @@ class _Leaving(NamedTuple):
     room: np.ndarray  # 1 - leverage
 
 
-@dataclass(frozen=True)
-class OlsFit:
-    basis: Basis
-    effect: float
+@dataclass(frozen=True, kw_only=True)
+class OlsFit(Fit):
     coefficients: np.ndarray  # of Z: for the treatment, for outcome - effect * treatment, and with instruments for u
-    gram: np.ndarray
     inverse: np.ndarray  # of the confounders' part of the Gram matrix
+    is_ordinary: bool = False  # without weights, instruments or fixed effects
     spread: float = 0.0  # u'Wu
-    rank: int = 0
-    count: int = 0
-    drift: float = np.inf
-    error: float = np.nan
     meat: Meat | None = None
-    precise: bool = True
-    rounding: float = 0.0
-    sums: OlsSums | None = None
-    support: Support | None = None
-    errors: Errors = Errors()
     residual_squares: float = 0.0
-    clusters: int | None = None
-    lookup: ScoreLookup = ScoreLookup()
-    levels: LevelCounts | None = None
-    view: View | None = None
     instruments: np.ndarray | None = None  # one mix of Z's columns for each, whitened and free of the confounders
     instrument_inverse: np.ndarray | None = None  # what they add to `inverse`
     misfit: np.ndarray | None = None  # r's coefficients on them, which are zero unless there are several
-    first_stage_f: float | None = None
 
     @property
     def is_close(self) -> bool:
         return self.count > 0
 
     @property
-    def parameters(self) -> int:
-        return self.rank + (0 if self.levels is None else self.levels.parameters)
-
-    @property
-    def counted(self) -> int:
-        """The rows that count in the small-sample factor."""
-        return self.count - (0 if self.levels is None else self.levels.dropped_rows)
-
-    @property
-    def freedom(self) -> int | None:
-        return self.errors.freedom(self.counted, self.parameters, self.clusters)
+    def has_exact_effect(self) -> bool:
+        return self.precise or super().has_exact_effect
 
     def residuals(self, rows: Rows) -> np.ndarray:
         """t and r, and with instruments u."""
@@ -116,6 +95,17 @@ class OlsFit:
     def first_stage_shares(self, rows: Rows) -> np.ndarray:
         residuals = self.residuals(rows := self._viewed(rows))
         return rows.weighted(instrumented(residuals) * residuals[0]) / self.spread
+
+    def first_stage_sums(self, rows: Rows) -> FirstStageSums | float:
+        if self.instruments is None:
+            return 0.0
+        (t, _, u), z = self.residuals(rows), self.basis(rows).times(self.instruments)
+        return FirstStageSums.of(rows, t, u, z, self.variance)
+
+    def cluster_sums(self, rows: Rows, residuals: np.ndarray, variance: Variance) -> ClusterScores:
+        if not variance.clustered:
+            return NO_CLUSTERS
+        return variance.cluster_sums(rows, rows.weighted(instrumented(residuals) * residuals[1])[None])
 
     def contributions(self, rows: Rows) -> Contributions:
         residuals = self.residuals(rows)
@@ -135,9 +125,9 @@ class OlsFit:
         leaving = self._leaving(rows, residuals, share)
         if not error_factor:
             return leaving.shift
-        factor = self.errors.factor(self.counted - share, self.parameters, self.clusters)
+        factor = self.small_sample_factor(share)
         r_out = safe_ratio(share * rows.weighted(residuals[1] - leaving.shift * residuals[0]), leaving.room)
-        if self.errors.kind == "classical":
+        if self.variance.kind == "classical":
             squares = self.residual_squares - r_out * (residuals[1] - leaving.shift * residuals[0])
             variance = np.maximum(squares + leaving.shift**2 * self.spread, 0) * factor / leaving.spread
         else:
@@ -216,10 +206,3 @@ def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: Clus
     np.multiply(u, counted, out=slopes[1])
     squares = float(slopes[0] @ u) if rows.cluster is None else 0.0
     return Meat(squares, float(slopes[1] @ t), rows.totals(slopes), scores)
-
-
-def cluster_scores(rows: Rows, residuals: np.ndarray, errors: Errors) -> ClusterScores:
-    if rows.cluster is None:
-        return NO_CLUSTERS
-    whole = rows.grouped if errors.whole_clusters and not errors.followed else None
-    return ClusterScores.of(rows, rows.weighted(instrumented(residuals) * residuals[1])[None], whole)

@@ -7,10 +7,12 @@ import numpy as np
 
 from subcure_spark.design.rows import Rows
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.interface import Fit, SubsetScreen
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.newton import fit_rows
+from subcure_spark.estimators.shortcuts import SubsetScreen
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm_cells
+from subcure_spark.problem.confirm import confirm
+from subcure_spark.problem.deletions import Copies
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.paper.in_memory import collect
 from subcure_spark.search.paper.subsets import count_subsets, subsets
@@ -22,10 +24,10 @@ MOST_FITS = 50_000  # where each deletion needs a fit of its own
 
 def search(problem: Problem) -> Answer:
     cells, goal = collect(problem, MOST_ROWS).rows, problem.goal
-    screen = None if goal.error_factor else problem.estimator.subset_screen(problem.before, cells)
+    screen = None if goal.error_factor else problem.estimator.model.shortcuts.subset_screen(problem.before, cells)
     copies, allowed = (
         cells.copies.astype(np.int64),
-        _most_subsets(cells, screen is not None, problem.estimator.refit_work(cells)),
+        _most_subsets(cells, screen is not None, problem.estimator.absorber.work(cells)),
     )
     closest: tuple[float, np.ndarray, Fit] = (abs(goal.gap(goal.statistic(problem.before))), 0 * copies, problem.before)
     size, tried, fits = 1, 0, 0
@@ -52,7 +54,7 @@ def search(problem: Problem) -> Answer:
         if not closest[0] or problem.out_of_time():
             break
         size += 1
-    answer = confirm_cells(problem, cells.with_copies(closest[1]), closest[2]) or problem.unchanged()
+    answer = confirm(problem, Copies.of(cells.with_copies(closest[1])), closest[2]) or problem.unchanged()
     return replace(answer, lower_bound=size, details={"subsets": tried})
 
 

@@ -17,16 +17,18 @@ from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import SETTLED, Fit
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm_cells, refit_and_scan
+from subcure_spark.problem.confirm import confirm, step_without
+from subcure_spark.problem.deletions import Copies
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import SearchRecord
 from subcure_spark.search.paper.clustered import ClusteredSearch
-from subcure_spark.search.paper.neighborhoods import delete_neighbors, neighborhood
+from subcure_spark.search.paper.neighborhoods import delete_neighbors
 from subcure_spark.search.paper.offline.drawing import OfflineSample, SamplePlan, draw_sample, sample_size
 from subcure_spark.search.paper.offline.neighbors import NeighborScan, most_pairs
 from subcure_spark.search.paper.offline.points import Metric, Points
 from subcure_spark.search.paper.offline.stored import matching_rows, read_sample
 from subcure_spark.search.paper.updates import first_estimate
+from subcure_spark.search.rows.pooled import pool_of
 from subcure_spark.search.rows.search_space import heading
 from subcure_spark.spec.target import Goal
 
@@ -56,7 +58,8 @@ def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer
     """The best answer, and the number of chosen rows whose neighbours were tried."""
     goal, metric = problem.goal, Metric.of(Points.of(problem.sample, problem.encoding))
     deleted = emptied = cells.take(np.zeros(0, np.intp))
-    fit, best, waiting, amplified, idle = problem.before, None, np.zeros(0, np.intp), 0, 0
+    answers: list[Answer | None] = []
+    fit, waiting, amplified, idle = problem.before, np.zeros(0, np.intp), 0, 0
     warnings: tuple[str, ...] = ()
     for _ in range(MOST_ROUNDS):
         arrived = goal.met(fit)
@@ -69,27 +72,28 @@ def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer
         queries, order = np.unique(waiting[:0] if arrived else waiting, return_inverse=True)
         scan = NeighborScan(problem.encoding, metric, cells.take(queries), problem.options.neighbors, emptied.cell)
         purpose = "confirming the repair" if arrived else "finding neighbours"
-        if (found := refit_and_scan(problem, deleted, fit, purpose, lambda *_: scan)) is None:  # noqa: B023
+        if (found := step_without(problem, Copies(deleted), fit, purpose, lambda *_: scan)) is None:  # noqa: B023
             break
-        (space, state), check, fresh = neighborhood(problem, found, deleted), found.check, found.fit
+        (space, state), fresh = pool_of(problem, found, problem.rows), found.answer.fit
         if state is None:
             break
         if not len(deleted):
             problem = replace(problem, before=fresh)
         if fresh.drift < SETTLED:
-            best = problem.better(best, check.answer(fresh))
+            answers.append(found.answer)
             if goal.met(fresh):
                 break
-        moved, used = delete_neighbors(space, state, found.candidates, order)
+        moved, used = delete_neighbors(space, state, found.gathered, order)
         waiting, amplified, fit = waiting[used:], amplified + used, moved.fit if moved.size > state.size else fresh
         idle = 0 if moved.size > state.size else idle + bool(used)
         deleted = space.cells.with_copies(moved.removed).where(moved.removed > 0)
         emptied = space.cells.where(moved.removed == space.copies)
     else:
         warnings = (f"The search stopped after {MOST_ROUNDS} rounds of neighbours. Raise --neighbors to go further.",)
-    if best is None or best.removed.rows != deleted.copies.sum():
-        best = problem.better(best, confirm_cells(problem, deleted, fit))
-    return replace(best or problem.unchanged(), warnings=warnings, before=problem.before), amplified
+    if not any(answer and answer.removed.rows == deleted.copies.sum() for answer in answers[-1:]):
+        answers.append(confirm(problem, Copies.of(deleted), fit))
+    best = min(filter(None, answers), key=lambda a: (problem.miss(a.fit), a.removed.rows), default=problem.unchanged())
+    return replace(best, warnings=warnings, before=problem.before), amplified
 
 
 def _sample(problem: Problem) -> tuple[OfflineSample, Rows]:

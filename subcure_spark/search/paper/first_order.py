@@ -7,8 +7,8 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import top_copies
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator
+from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.paper.in_memory import collect

@@ -1,16 +1,17 @@
 """What the in-memory methods share: collect the table's cells, search them, and confirm the answer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.rows import Rows, concatenate
-from subcure_spark.engine.scan import Block
+from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.rows import Rows
 from subcure_spark.errors import InputError
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm_cells
+from subcure_spark.problem.confirm import confirm
+from subcure_spark.problem.deletions import Copies
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import SearchRecord
 from subcure_spark.search.paper.updates import Estimate, first_estimate
@@ -20,24 +21,8 @@ SLICE_VALUES = 1_500_000  # per pass. Four partial results of this size fit in 6
 MOST_RESUMPTIONS = 20
 
 
-@dataclass(frozen=True)
-class _Slice:
-    """A kernel: the cells whose hash leaves this remainder."""
-
-    encoding: Encoding
-    slices: int
-    remainder: int
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.encoding.columns
-
-    def __call__(self, block: Block) -> Rows:
-        rows = block.derive(self.encoding)
-        return rows.where(rows.cell % np.uint64(self.slices) == self.remainder).collapsed()
-
-    def merge(self, parts: list[Rows]) -> Rows:
-        return concatenate(parts).collapsed()
+def _slice(slices: int, remainder: int, rows: Rows) -> Rows:
+    return rows.where(rows.cell % np.uint64(slices) == remainder).collapsed()
 
 
 def collect(problem: Problem, most_rows: int) -> Estimate:
@@ -51,8 +36,8 @@ def collect(problem: Problem, most_rows: int) -> Estimate:
     cells = problem.sample
     if not problem.profile.sample_is_whole:
         slices = -(-problem.rows * (columns + 3) // SLICE_VALUES)
-        parts = [problem.table.scan(_Slice(problem.encoding, slices, i), "collecting the rows") for i in range(slices)]
-        cells = concatenate(parts).collapsed()
+        kernels = (Summarised(problem.encoding, partial(_slice, slices, i)) for i in range(slices))
+        cells = Rows.total([problem.table.scan(kernel, "collecting the rows") for kernel in kernels])
     estimate = first_estimate(problem.estimator, cells, problem.options)
     if estimate is None:
         raise InputError("The effect is too weakly identified for this method. Use --method auto.")
@@ -76,7 +61,7 @@ def conclude(
             break
         misled += 1
     deleted = first.rows.with_copies(first.rows.copies - exact.rows.copies)
-    answer = confirm_cells(problem, deleted, exact.fit or problem.before) or problem.unchanged()
+    answer = confirm(problem, Copies.of(deleted), exact.fit or problem.before) or problem.unchanged()
     notes = ("The updated estimate met the target before a refit did, so the search went on.",) if misled else ()
     return replace(
         answer,

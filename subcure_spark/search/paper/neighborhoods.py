@@ -2,24 +2,8 @@
 
 import numpy as np
 
-from subcure_spark.design.rows import Rows, concatenate
-from subcure_spark.engine.hashing import tally
-from subcure_spark.problem.confirm import Round, pool_tracker
-from subcure_spark.problem.statement import Problem
 from subcure_spark.search.paper.offline.neighbors import Neighbors
 from subcure_spark.search.rows.search_space import SearchSpace, State, heading
-
-
-def neighborhood(problem: Problem, last: Round[Neighbors], deleted: Rows) -> tuple[SearchSpace, State | None]:
-    """The deleted cells and the neighbours that the same pass found, as one pool."""
-    check = last.check
-    found = last.candidates.cells
-    cells = concatenate([deleted.with_copies(check.sizes), found])
-    order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(found))]).astype(np.int64))
-    cells = cells.take(order)
-    tracker = pool_tracker(last, cells, removed, None)
-    space = SearchSpace(problem, cells, tracker, problem.most_removed)
-    return space, space.state(removed)
 
 
 def delete_neighbors(space: SearchSpace, state: State, neighbors: Neighbors, queries: np.ndarray) -> tuple[State, int]:

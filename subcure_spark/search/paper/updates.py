@@ -20,8 +20,9 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.caching import cached_property
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fresh import fit_rows
-from subcure_spark.estimators.interface import Estimator, Fit, Update
+from subcure_spark.estimators.interface import Estimator, Fit
+from subcure_spark.estimators.newton import fit_rows
+from subcure_spark.estimators.shortcuts import Update
 from subcure_spark.spec.options import Options
 
 
@@ -117,7 +118,7 @@ def first_estimate(estimator: Estimator, rows: Rows, options: Options) -> Estima
     fit = fit_rows(estimator, rows)
     if fit is None:
         return None
-    update = estimator.update(fit, rows, options)
+    update = estimator.model.shortcuts.update(estimator, fit, rows, options)
     if update is None and options.update == "approx":
         raise InputError(
             f"--estimator {options.estimator} has no approximate update for this model. Use --update exact."

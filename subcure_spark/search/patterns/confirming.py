@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from subcure_spark.engine.scan import Each
-from subcure_spark.estimators.fresh import FreshSummary, fresh_fit, serves
-from subcure_spark.estimators.interface import SETTLED, Fit
+from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.full_fits import KeptSums
+from subcure_spark.problem.confirm import refit
+from subcure_spark.problem.deletions import Selected
 from subcure_spark.results.schema import RunnerUp, SearchRecord
 from subcure_spark.results.wording import number, places_for, rows
 from subcure_spark.search.patterns.finalists import capacity
@@ -17,9 +16,8 @@ from subcure_spark.search.patterns.lattice import Pattern
 from subcure_spark.search.patterns.predicates import PatternSelection, describe
 from subcure_spark.search.patterns.trials import Trial, Trials
 
-SHARED_PASSES = 4
 ATTEMPTS = 3
-UNDERSTUDIES = 4
+NEXT_BEST = 4  # that are confirmed beside the best, where its trial fit was not exact
 
 
 class Confirmed:
@@ -36,31 +34,14 @@ class Confirmed:
         guesses = [(p, fits.get(p) or effects.refit(lattice.rows_of(p)) or effects.before) for p in fresh]
         step = capacity(self.problem, whole_table=True)
         for start in range(0, len(guesses), step):
-            self._settle(dict(guesses[start : start + step]))
-
-    def _settle(self, anchors: dict[Pattern, Fit]) -> None:
-        """`Problem.confirm` for several patterns, which share their passes."""
-        problem, estimator, alone = self.problem, self.problem.estimator, {}
-        predicates = self.trials.lattice.predicates
-        selections = {pattern: PatternSelection(predicates(pattern), problem.encoding.complete) for pattern in anchors}
-        for _ in range(SHARED_PASSES):
-            if len(anchors) < 2 or not estimator.additive:
-                break
-            kernels = [KeptSums(problem.encoding, FreshSummary(estimator, anchors[p]), selections[p]) for p in anchors]
-            results = problem.table.scan(Each(kernels), f"refitting without each of {len(anchors)} groups")
-            for pattern, (sums, removed) in zip(list(anchors), results, strict=True):
-                anchor = anchors.pop(pattern)
-                if not serves(estimator, anchor, sums):
-                    alone[pattern] = anchor
-                elif (fit := fresh_fit(estimator, anchor, sums)) is None or fit.drift < SETTLED:
-                    self._record(pattern, None if fit is None else Answer(selections[pattern], removed, fit))
-                else:
-                    anchors[pattern] = fit
-        for pattern, anchor in (anchors | alone).items():
-            self._record(pattern, problem.confirm(selections[pattern], anchor))
-
-    def _record(self, pattern: Pattern, answer: Answer | None) -> None:
-        self.answers[pattern] = answer if answer and 0 < answer.removed.rows <= self.problem.most_removed else None
+            chosen, complete = dict(guesses[start : start + step]), self.problem.encoding.complete
+            deletions = [
+                (Selected(PatternSelection(lattice.predicates(p), complete)), fit) for p, fit in chosen.items()
+            ]
+            purpose = f"refitting without each of {len(chosen)} groups" if len(chosen) > 1 else "refitting"
+            for pattern, found in zip(chosen, refit(self.problem, deletions, purpose), strict=True):
+                is_allowed = found and 0 < found.answer.removed.rows <= self.problem.most_removed
+                self.answers[pattern] = found.answer if found and is_allowed else None
 
     def ranked(self) -> list[Trial]:
         statistic = self.problem.goal.statistic
@@ -73,7 +54,7 @@ class Confirmed:
         shortest = trials.lattice.shortened if trials.sample.whole else lambda pattern: pattern
         left = sorted(trial for trial in among if trial.miss < np.inf)
         for _ in range(ATTEMPTS):
-            chosen = [*trials.leaders(left), *([] if exact else left[: 1 + UNDERSTUDIES])]
+            chosen = [*trials.leaders(left), *([] if exact else left[: 1 + NEXT_BEST])]
             self.add([shortest(trial.pattern) for trial in chosen], fits)
             left = [trial for trial in left if trial.miss == 0 and trial not in chosen]
             best = self.ranked()[:1]

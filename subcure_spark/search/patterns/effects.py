@@ -8,17 +8,15 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import mix
 from subcure_spark.engine.sums import subtract
-from subcure_spark.estimators.fresh import fit_rows
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.pattern_sample import PatternSample
 
 
 def lost(estimator: Estimator, group: Rows, in_block: bool = False) -> Rows:
     """Rows whose sums are what the table's sums lose with this group."""
-    if estimator.additive:
-        return group
-    change = estimator.changed(group.with_copies(-group.copies), in_block)[0]
+    change = estimator.absorber.changed(group.with_copies(-group.copies), in_block)[0]
     return change.with_copies(-change.copies)
 
 
@@ -32,7 +30,7 @@ class Effects:
         self.needed = self.goal.gap(self.start) or problem.shift_scale
         self.farthest = max((edge - self.start) / self.needed for edge in (self.goal.low, self.goal.high))
         self.score = self.tagged(before.shifts(self.rows, self.goal.error_factor) * self.rows.copies / self.needed)
-        self.group_update = self.estimator.group_update(before, self.rows, sample.whole, self.goal)
+        self.group_update = self.estimator.model.shortcuts.group_update(before, self.rows, sample.whole, self.goal)
 
     def tagged(self, scores: np.ndarray) -> np.ndarray:
         """Scores without their rounding noise, and with a trace of each row's hash that tells groups apart."""
@@ -89,12 +87,12 @@ class Effects:
         if not len(kept):
             return None
         if self.sample.whole:
-            return fit_rows(self.estimator, kept, anchor, with_error or self.estimator.one_step)
+            return fit_rows(self.estimator, kept, anchor, with_error)
         if not self.estimator.additive or self.before.clusters is not None and with_error:
             return self.step(self.sums_of(members) if group is None else group)
         rest = subtract(self.sample.sums, self.sums_of(members) if group is None else group)
         rest = subtract(rest, self.estimator.summarise(kept, anchor, with_error))
-        return self.estimator.solve(rest, anchor, kept, with_error=with_error)
+        return fit_rows(self.estimator, kept, anchor, with_error, (rest, anchor))
 
     def statistic(self, fit: Fit | None) -> float:
         return np.nan if fit is None else self.goal.statistic(fit)
@@ -111,7 +109,7 @@ class Effects:
         return 6 + held / 2000 + members * (width + 4) / 500 + width**2 / 20 + error
 
     def refit_cost(self) -> float:
-        steps, absorbing = 2 if self.estimator.one_step else 4, self.estimator.refit_work(self.rows)
+        steps, absorbing = self.estimator.steps + 1, self.estimator.absorber.work(self.rows)
         return absorbing + steps * (200 + len(self.rows) * self._row_cost() + self.rows.width**3 / 3000)
 
     def _row_cost(self) -> float:

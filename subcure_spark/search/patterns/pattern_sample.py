@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import hash_rows, mix, tally
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import Block, Both
 from subcure_spark.engine.values import decoded
-from subcure_spark.estimators.fresh import FreshSummary, fresh_fit
 from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.newton import FreshSummary
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.full_fits import KeptSums
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.language import (
     Language,
@@ -125,10 +125,10 @@ def search_on_sample(
 ) -> Answer:
     """Two passes choose the language and draw the sample. With a `share`, the sample is uniform over the rows."""
     anchor, candidates = problem.before, candidate_columns(problem)
-    refit = KeptSums(problem.encoding, FreshSummary(problem.estimator, anchor), None)
-    kernel = Both(sketching(problem, candidates), refit)
-    sketches, (fresh, _) = problem.table.scan(kernel, "counting the values of the pattern columns")
-    problem = replace(problem, before=fresh_fit(problem.estimator, anchor, fresh) or anchor).settled()
+    summary = FreshSummary(problem.estimator, anchor)
+    kernel = Both(sketching(problem, candidates), Summarised(problem.encoding, summary))
+    sketches, fresh = problem.table.scan(kernel, "counting the values of the pattern columns")
+    problem = replace(problem, before=summary.fit(fresh) or anchor).settled()
     language = choose_language(problem, candidates, sketches, ranges)
     if language.columns:
         answer = search(problem, _drawn(problem, language, share, fresh.sums, anchor))

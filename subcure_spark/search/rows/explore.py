@@ -91,8 +91,8 @@ def _kick(space: SearchSpace, state: State, random: np.random.Generator) -> Stat
     count = min(len(deleted), int(np.exp(random.uniform(0, np.log(len(deleted) + 2)))))
     restore = random.permutation(deleted)[:count]
     available = space.copies > state.removed
-    lure = np.abs(space.deletion_shifts(state)) if random.random() < 0.5 else state.fit.leverage(space.cells)
-    likely = top(np.where(available, single(lure), -np.inf), 3 * len(deleted) + 20)
+    scores = np.abs(space.deletion_shifts(state)) if random.random() < 0.5 else state.fit.leverage(space.cells)
+    likely = top(np.where(available, single(scores), -np.inf), 3 * len(deleted) + 20)
     delete = random.permutation(likely)[: random.integers(0, min(max(count, 1), 3) + 1)]
     start = space.moved(state, delete, restore)
     if start is None or start.size > space.most:

@@ -8,7 +8,7 @@ from subcure_spark.search.rows.search_space import SearchSpace, State, heading
 
 PAIRS_TRIED = 4
 MOST_SWAP_ROUNDS = 30
-FINE_TARGET_WORK = 1_000_000
+FINE_TARGET_WORK = 2_500_000
 
 
 def polish(space: SearchSpace, state: State) -> State:

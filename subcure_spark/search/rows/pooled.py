@@ -5,6 +5,7 @@ score best under that fit. The driver then searches this pool for a better delet
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from subcure_spark.bounds import two_arms
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import find, tally
 from subcure_spark.engine.ranking import rounded, single, top_copies
-from subcure_spark.estimators.interface import SETTLED, Fit, Proof
+from subcure_spark.estimators.interface import SETTLED, Fit
+from subcure_spark.estimators.tracker import Tracker, cancelled
 from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import Round, confirm_cells, pool_tracker, refit_and_scan
-from subcure_spark.problem.pool import Pool, PoolScan, largest_pool
+from subcure_spark.problem.confirm import Refit, confirm, kept_sums, refit, step_without
+from subcure_spark.problem.deletions import Copies
+from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
+from subcure_spark.search.rounds import POOL_USE, Round, search_in_rounds
 from subcure_spark.search.rows.detours import Shares, detours_of
-from subcure_spark.search.rows.proposals import MOST_ROUNDS, OUT_OF_ROUNDS, POOL_USE, propose, worth_a_pass
 from subcure_spark.search.rows.search_space import SearchSpace, State
 
 FIRST_POOL = 16_384
@@ -54,55 +57,65 @@ class _CandidateScores:
 
 
 def search(problem: Problem) -> Answer:
-    if problem.proof is not Proof.TWO_MEANS or problem.goal.error_factor:
-        return _pooled(problem, at_least=1)
-    exact = two_arms.optimum(problem, problem.most_removed)
-    answer = None if exact.deleted is None else confirm_cells(problem, exact.deleted, problem.before)
+    exact = two_arms.optimum(problem, problem.most_removed) if two_arms.is_exact(problem) else None
+    answer = exact and exact.deleted and confirm(problem, Copies.of(exact.deleted), problem.before)
     if not answer or not problem.goal.met(answer.fit):
-        answer = _pooled(problem, exact.size)
-    return replace(answer, lower_bound=exact.size)
+        nothing = problem.sample.take(np.zeros(0, np.intp))
+        first = _RowRound.of(problem, Copies(nothing, nothing.copies), problem.before, _first_size(problem))
+        answer = search_in_rounds(problem, first, exact.size if exact else 1)[1] if first else problem.unchanged()
+    return replace(answer, lower_bound=exact.size if exact else None)
 
 
-def _pooled(problem: Problem, at_least: int) -> Answer:
-    goal = problem.goal
-    deleted, anchor, size = problem.sample.take(np.zeros(0, np.intp)), problem.before, _first_size(problem)
-    sizes, best = deleted.copies, None
-    warnings: tuple[str, ...] = ()
-    arrivals = 0  # deletions so far that met the goal on the driver
-    for done in range(MOST_ROUNDS):
-        if (found := _scan(problem, deleted, sizes, anchor, size)) is None:
-            break
-        fit = found.fit
-        if done == 0:
-            problem = replace(problem, before=fit)
-        if fit.drift < SETTLED:
-            best = problem.better(best, found.check.answer(fit))
-        fine_target = arrivals >= 2 and not problem.estimator.one_step and goal.high - goal.low < problem.shift_scale
-        space, state = _search_space(replace(found.problem, before=problem.before), found, size, fine_target)
-        proposal = None if state is None else propose(space, state, done, arrivals, at_least)
-        if state is None or proposal is None or not worth_a_pass(space, proposal, state):
-            if fit.drift >= SETTLED:
-                best = problem.better(best, confirm_cells(problem, deleted, fit))
-            break
-        arrivals += not goal.gap(proposal.statistic)
-        size = _next_size(space, proposal)
-        deleted, anchor = space.cells.with_copies(proposal.removed).where(proposal.removed > 0), proposal.fit
-        sizes = space.cells.copies[proposal.removed > 0]
-    else:
-        warnings = (OUT_OF_ROUNDS,)
-        best = problem.better(best, confirm_cells(problem, deleted, anchor))
-    return replace(best or problem.unchanged(), warnings=warnings, before=problem.before)
+class _RowRound(Round):
+    """Its fit is only one step, so a model that is not linear may need further passes to settle it."""
+
+    def __init__(self, problem: Problem, found: Refit, pool_size: int) -> None:
+        self.problem = problem if found.answer.removed.rows else replace(problem, before=found.answer.fit)
+        self.found, self.pool_size, self.answer, self.size = found, pool_size, found.answer, found.answer.removed.rows
+
+    @classmethod
+    def of(cls, problem: Problem, deletion: Copies, guess: Fit, pool_size: int) -> "_RowRound | None":
+        count = int(deletion.cells.copies.sum())
+        purpose = f"refitting without {count:,} rows" if count else "scoring the rows"
+        found = step_without(problem, deletion, guess, purpose, partial(_candidates, deletion.cells, pool_size))
+        return None if found is None else cls(problem, found, pool_size)
+
+    def pool(self, successes: int) -> tuple[SearchSpace, State | None]:
+        found, pool, problem = self.found, self.found.gathered, replace(self.found.problem, before=self.problem.before)
+        estimator, is_narrow = problem.estimator, problem.goal.high - problem.goal.low < problem.shift_scale
+        with_sample = successes >= 2 and is_narrow and estimator.additive and not estimator.exact_from_sums
+        leaders = np.argsort(-pool.scores[0], kind="stable")[: int(POOL_USE * self.pool_size)]
+        return pool_of(problem, found, int(found.sizes.sum() + pool.cells.copies[leaders].sum()), with_sample)
+
+    def after(self, space: SearchSpace, proposal: State) -> "_RowRound | None":
+        gone = proposal.removed > 0
+        deletion = Copies(space.cells.with_copies(proposal.removed).where(gone), space.cells.copies[gone])
+        return self.of(self.problem, deletion, proposal.fit, _next_size(space, proposal))
+
+    def confirmed(self) -> "_RowRound | None":
+        if self.answer.fit.drift < SETTLED or not self.size:
+            return self
+        (found,) = refit(self.problem, [(Copies(self.found.deletion.cells), self.answer.fit)], "confirming the repair")
+        return found and _RowRound(self.problem, found, 0)
 
 
-def _scan(problem: Problem, deleted: Rows, sizes: np.ndarray, anchor: Fit, size: int) -> Round[Pool] | None:
-    count = int(deleted.copies.sum())
-    purpose = f"refitting without {count:,} rows" if count else "scoring the rows"
-    return refit_and_scan(
-        problem, deleted, anchor, purpose, lambda seen, fit: _candidates(seen, deleted, fit, size), sizes
-    )
+def pool_of(problem: Problem, found: Refit, room: int, with_sample: bool = False) -> tuple[SearchSpace, State | None]:
+    """The deleted cells and those that the same pass gathered. Unless that is all of them, `room` rows may go."""
+    deleted, fresh, estimator = found.deletion.cells, found.gathered.cells, problem.estimator
+    cells = concatenate([deleted.with_copies(found.sizes), fresh])
+    order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(fresh))]).astype(np.int64))
+    cells, whole = cells.take(order), cells.copies.sum() == problem.rows
+    sample = _outside_sample(problem, cells) if with_sample else None
+    tracker = Tracker(estimator, found.sums, found.anchor, cells.with_copies(cells.copies - removed), whole, sample)
+    if tracker.rest is not None and sample is None and cancelled(tracker.rest, found.sums):
+        summary = partial(estimator.summarise, anchor=found.anchor)
+        rest = kept_sums(problem, Copies(cells), "summing the rows without the wild ones", summary)
+        tracker.rest = rest._replace(scores=rest.scores.open_for(cells))
+    space = SearchSpace(problem, cells, tracker, problem.most_removed if whole else min(room, problem.most_removed))
+    return space, space.state(removed)
 
 
-def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> PoolScan:
+def _candidates(deleted: Rows, size: int, problem: Problem, anchor: Fit) -> PoolScan:
     goal = problem.goal
     direction = np.sign(goal.gap(goal.statistic(anchor))) or np.sign(goal.gap(goal.statistic(problem.before)))
     if deleted.copies.sum() > 100 and abs(goal.gap(goal.statistic(anchor))) < 100 * problem.shift_scale:
@@ -116,27 +129,8 @@ def _candidates(problem: Problem, deleted: Rows, anchor: Fit, size: int) -> Pool
     )
 
 
-def _search_space(
-    problem: Problem, found: Round[Pool], size: int, fine_target: bool
-) -> tuple[SearchSpace, State | None]:
-    """`fine_target` says that the range is too narrow for a first-order view of the rows outside the pool."""
-    check, deleted = found.check, found.deleted
-    fresh = found.candidates.cells
-    cells = concatenate([deleted.with_copies(check.sizes), fresh])
-    order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(fresh))]).astype(np.int64))
-    cells = cells.take(order)
-    whole = cells.copies.sum() == problem.rows
-    stand_ins = _stand_ins(problem, cells) if fine_target else None
-    tracker = pool_tracker(found, cells, removed, stand_ins)
-    most = problem.most_removed
-    if not whole:
-        leaders = np.argsort(-found.candidates.scores[0], kind="stable")[: int(POOL_USE * size)]
-        most = min(most, int(check.sizes.sum() + fresh.copies[leaders].sum()))
-    space = SearchSpace(problem, cells, tracker, most)
-    return space, space.state(removed)
-
-
-def _stand_ins(problem: Problem, cells: Rows) -> Rows:
+def _outside_sample(problem: Problem, cells: Rows) -> Rows:
+    """For a range that is too narrow for a first-order view of the rows outside the pool."""
     weight = problem.sample.copies / problem.profile.sample_rate
     weight[find(cells.cell, problem.sample.cell)[0]] = 0
     return problem.sample.with_copies(weight).where(weight > 0)

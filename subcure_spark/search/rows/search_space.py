@@ -34,16 +34,18 @@ class SearchSpace:
         self.copies = cells.copies.astype(np.int64)
         self.tolerance = 1e-11 * problem.encoding.effect_scale
         self.work = 0.0
-        self.rows_per_item = 1.0
+        self.rows_per_item, self.frozen = 1.0, 0  # the second counts what is deleted outside the pool
         self.shares: np.ndarray | None = None  # for each detour, where the cells alone do not give them
         sweep = len(cells) * (len(cells.dense) + 3) * (1 + len(cells.codes)) / 200
         solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
         exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor
         self._score_work = 100 + sweep
-        self._fit_work = solve if exact_sums else (solve + 2 * sweep) * (1 if problem.estimator.exact_from_sums else 3)
+        self._fit_work = solve if exact_sums else (solve + 2 * sweep) * problem.estimator.steps
         if not problem.estimator.additive:
             self._score_work *= 3
-            self._fit_work = 2 * solve + 4 * sweep + problem.estimator.refit_work(cells) if tracker.whole else 6 * solve
+            self._fit_work = (
+                2 * solve + 4 * sweep + problem.estimator.absorber.work(cells) if tracker.whole else 6 * solve
+            )
 
     def state(self, removed: np.ndarray, near: State | None = None) -> State | None:
         """None if the effect is not identified without these rows, or if there is no time for another move."""

@@ -7,7 +7,7 @@ import numpy as np
 from subcure_spark.engine.hashing import mix
 from subcure_spark.engine.ranking import single, top
 from subcure_spark.problem.pool import largest_pool
-from subcure_spark.search.rows.proposals import POOL_USE
+from subcure_spark.search.rounds import POOL_USE
 from subcure_spark.search.units.scoring import Scored
 
 ALL_HELD = 50_000  # rows. Up to here, the driver holds the whole table

@@ -7,9 +7,10 @@ from subcure_spark.engine.ranking import rounded
 from subcure_spark.engine.values import decoded
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import LeaveOneOut, RemovedUnits
+from subcure_spark.problem.confirm import confirm
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.units.membership import NameUnits
-from subcure_spark.search.units.scoring import Scored, selection_of
+from subcure_spark.search.units.scoring import Scored, without_units
 from subcure_spark.search.units.unit_space import UnitSpace
 
 FEW_UNITS = 250  # enough for the world's countries
@@ -57,7 +58,7 @@ def _extremes(
     if np.isnan(shifts).all() or problem.out_of_time():
         return [], []
     ends = [int(np.nanargmin(shifts)), int(np.nanargmax(shifts))]
-    answers = [problem.confirm(selection_of(problem, first.keys[[end]]), fits[end] or problem.before) for end in ends]
+    answers = [confirm(problem, without_units(problem, first.keys[[end]]), fits[end] or problem.before) for end in ends]
     effects = [answer.fit.effect for answer in answers if answer is not None]
     return (ends, effects) if len(effects) == 2 else ([], [])
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.estimators.interface import SubsetScreen
+from subcure_spark.estimators.shortcuts import SubsetScreen
 from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.confirm import confirm
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.paper.subsets import subsets
-from subcure_spark.search.units.scoring import selection_of
+from subcure_spark.search.units.scoring import without_units
 from subcure_spark.search.units.unit_space import UnitSpace
 
 WORK = {"none": 3e6, "auto": 3e6, "tight": 4e7}  # about the microseconds, by --bound
@@ -40,7 +41,7 @@ def try_every_set(problem: Problem, space: UnitSpace, most: int, work: float) ->
             fit = space.fit(removed, space.anchor, bool(goal.error_factor))
             work -= space.fit_work * (screen is not None)
             if not space.tracker.whole or (fit is not None and goal.met(fit)):
-                answer = problem.confirm(selection_of(problem, space.keys[places]), fit or space.anchor)
+                answer = confirm(problem, without_units(problem, space.keys[places]), fit or space.anchor)
                 if answer is not None and goal.met(answer.fit):
                     return Exhausted(size, (space.units[places], answer))
                 failures += 1
@@ -57,7 +58,7 @@ def _screen(space: UnitSpace) -> SubsetScreen | None:
         space.parts.get(place) or estimator.summarise(space.held.where(owners == place), space.anchor, False)
         for place in range(len(space.keys))
     ]
-    return estimator.part_screen(space.anchor, parts)
+    return estimator.model.shortcuts.part_screen(space.anchor, parts)
 
 
 def _candidates(problem: Problem, count: int, size: int, screen: SubsetScreen | None) -> Iterator[np.ndarray]:

@@ -10,7 +10,8 @@ from subcure_spark.engine.hashing import find, places_in
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Block, by_part
 from subcure_spark.engine.sums import add, subtract
-from subcure_spark.estimators.interface import Fit, Sums, View
+from subcure_spark.estimators.absorber import View
+from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.search.units.choosing import Choice
 from subcure_spark.search.units.scoring import Scored
 
@@ -58,16 +59,16 @@ class FetchUnits:
         outside[find(self.deleted, units.keys)[0]] = False
         rows, none = rows.with_copies(np.ones(len(rows))), np.zeros(0, np.intp)
         rest = [self._sums(rows.with_copies(outside[units.places]))]
-        parts, means, samples = {}, [self.estimator.means_by_level(rows.take(none))], [rows.take(none)]
+        parts, means, samples = {}, [self.estimator.absorber.means_by_level(rows.take(none))], [rows.take(none)]
         order, runs = by_part(summed[units.places]) if self.summed.any() else (none, [])
         for place, start, size in (run for run in runs if run[0] != _OUTSIDE):
             unit = rows.take(order[start : start + size])
             sign = 1.0 if self.is_gone[place] else -1.0
-            change, view = self.estimator.changed(unit.with_copies(sign * unit.copies), in_block=True)
+            change, view = self.estimator.absorber.changed(unit.with_copies(sign * unit.copies), in_block=True)
             parts[place] = self._sums(change.with_copies(sign * change.copies))
             if view is not None and not self.is_gone[place]:  # its rows count in full until it goes
                 rest.append(subtract(self._sums(unit), parts[place]))
-            means.append(self.estimator.means_by_level(_centred(unit, view) if self.is_gone[place] else unit))
+            means.append(self.estimator.absorber.means_by_level(_centred(unit, view) if self.is_gone[place] else unit))
             samples.append(most_levered(unit, self.anchor))
         return UnitPool(add(rest), rows.where(held[units.places]), parts, concatenate(means), concatenate(samples))
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Keyed, Rows
 from subcure_spark.engine.hashing import combine
 from subcure_spark.engine.ranking import rounded
-from subcure_spark.engine.scan import Block
 from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
 from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.confirm import refit
+from subcure_spark.problem.deletions import Selected
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.rows.detours import Shares, detours_of
 from subcure_spark.search.units.membership import UnitSelection
@@ -45,31 +47,19 @@ def _pairs(rows: Rows) -> tuple[Keyed, np.ndarray]:
     return pairs, owners
 
 
-class _ScoreUnits:
-    """A kernel: by unit, its rows, leverage and shift, and its shift of the statistic where that differs.
+def _unit_scores(
+    fit: Fit, error_factor: float, with_loadings: bool, shares: Sequence[Shares], rows: Rows
+) -> ClusterScores:
+    """By unit: its rows, leverage and shift, its shift of the statistic where that differs, and its `shares`.
 
-    `with_loadings` puts the sums of its rows' loadings, squared loadings and shares before those.
-    Its `shares` for the detours come last.
+    `with_loadings` puts the sums of its rows' loadings, squared loadings and shares of information before those.
     """
-
-    def __init__(
-        self, encoding: Encoding, fit: Fit, error_factor: float, with_loadings: bool, shares: Sequence[Shares]
-    ) -> None:
-        self.encoding, self.fit, self.error_factor, self.columns = encoding, fit, error_factor, encoding.columns
-        self.with_loadings, self.shares = with_loadings, shares
-
-    def __call__(self, block: Block) -> ClusterScores:
-        rows = block.derive(self.encoding)
-        rows = rows.with_copies(np.ones(len(rows)))
-        units, shifts = rows.by_unit(), joint_shifts(self.fit, rows, self.error_factor)
-        found = self.fit.contributions(rows)
-        loadings = [found.loading, found.loading**2, found.share] if self.with_loadings else []
-        sizes = units.totals(np.stack([*loadings, rows.copies, found.leverage]))
-        shares = (units.totals(share(self.fit, rows)[None]) for share in self.shares)
-        return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(self.error_factor)], *shares]))
-
-    def merge(self, parts: list[ClusterScores]) -> ClusterScores:
-        return ClusterScores.total(parts)
+    rows = rows.with_copies(np.ones(len(rows)))
+    units, shifts, found = rows.by_unit(), joint_shifts(fit, rows, error_factor), fit.contributions(rows)
+    loadings = [found.loading, found.loading**2, found.share] if with_loadings else []
+    sizes = units.totals(np.stack([*loadings, rows.copies, found.leverage]))
+    detours = (units.totals(share(fit, rows)[None]) for share in shares)
+    return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(error_factor)], *detours]))
 
 
 @dataclass(frozen=True)
@@ -100,20 +90,22 @@ class Scored:
         return int(np.count_nonzero(self.deleted))
 
 
-def selection_of(problem: Problem, keys: np.ndarray) -> UnitSelection:
-    return UnitSelection(str(problem.encoding.unit), keys, problem.encoding.complete)
+def without_units(problem: Problem, keys: np.ndarray) -> Selected:
+    return Selected(UnitSelection(str(problem.encoding.unit), keys, problem.encoding.complete))
 
 
 def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) -> Scored | None:
     """`deleted` holds sorted keys. None if the effect is not identified without them."""
-    selection, error_factor = None if deleted is None else selection_of(problem, deleted), problem.goal.error_factor
-    first, detours = deleted is None, list(detours_of(problem).values())
-    found = problem.confirm_and_scan(
-        selection, guess, lambda seen, fit: _ScoreUnits(seen, fit, error_factor, first, detours)
-    )
+    first, error_factor, detours = deleted is None, problem.goal.error_factor, list(detours_of(problem).values())
+
+    def scoring(seen: Problem, fit: Fit) -> Summarised[ClusterScores]:
+        return Summarised(seen.encoding, partial(_unit_scores, fit, error_factor, first, detours))
+
+    deletion = Selected(None) if deleted is None else without_units(problem, deleted)
+    (found,) = refit(problem, [(deletion, guess)], "refitting", scoring)
     if found is None:
         return None
-    answer, seen, totals = found
+    answer, seen, totals = found.answer, found.problem, found.gathered
     (sizes, leverage, *shifts), shares = np.split(totals.values[3 * first :], [3 + bool(error_factor)])
     spreads = _spreads(answer.fit, shifts[0], *totals.values[:3]) if first else NO_SPREADS
     effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))

@@ -31,7 +31,7 @@ class UnitSpace(SearchSpace):
         self.summed, self.leverage = choice.summed, scored.leverage[choice.units]
         self.is_complete = len(self.keys) == len(scored.keys)
         self.start = scored.deleted[choice.units].astype(np.int64)
-        self.frozen = scored.size - int(self.start.sum())  # deleted units that are not in the pool
+        frozen = scored.size - int(self.start.sum())
 
         self.held, self.parts = pool.held, dict(pool.parts)
         is_one_row = scored.sizes[choice.units] == 1
@@ -57,11 +57,11 @@ class UnitSpace(SearchSpace):
         self._lone_tracker = tracker
         tracker = tracker if whole else tracker.beside(self._everything)
 
-        most = min(most - self.frozen, int(self.start.sum()) + choice.room)
+        most = min(most - frozen, int(self.start.sum()) + choice.room)
         super().__init__(problem, self.rows, tracker, most)
         self.cells = most_levered(concatenate([pool.held, pool.samples]), self.anchor)
         self.cells = self.cells.with_copies(np.ones(len(self.keys)))
-        self.copies = np.ones(len(self.keys), np.int64)
+        self.copies, self.frozen = np.ones(len(self.keys), np.int64), frozen
         self.rows_per_item, self.shares = problem.rows / len(scored.keys), scored.shares[:, choice.units]
         self._fit_work += len(self.rows) / 200 + bool(self.parts) * (150 + len(self._everything.scores.keys) / 30)
         self._score_work *= 2 if with_error else 1
@@ -105,7 +105,8 @@ class UnitSpace(SearchSpace):
         if self._returns is None or self._returns[0] is not state:
             alone, together = (rows.where(gone[self.places(rows)]) for rows in (self._alone, self._together))
             self.work += 200 + self._score_work * len(together) / max(len(self.rows), 1)
-            shifts = self._estimates(state.fit, alone, *self.problem.estimator.returning(state.fit, together), -1.0)
+            together = self.problem.estimator.absorber.returning((state.fit.view or (lambda rows: rows))(together))
+            shifts = self._estimates(state.fit, alone, replace(state.fit, view=None), together, -1.0)
             self._returns = state, self._tried(state, shifts, gone)
         return np.flatnonzero(gone), self._returns[1][gone]
 

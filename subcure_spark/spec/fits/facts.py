@@ -28,6 +28,7 @@ class FitFacts:
     freedom: int | None
     coefficients: Sequence[str] = field(default=(), repr=False, compare=False)
     moments: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False, compare=False)
+    estimator: str = "ols"
 
     @cached_property
     def _factors(self) -> list[Factor]:

@@ -48,7 +48,7 @@ def smallest(frame, meets):
 
 @pytest.fixture
 def no_proof(monkeypatch):
-    monkeypatch.setattr("subcure_spark.search.units.rounds.try_every_set", lambda *_: None)
+    monkeypatch.setattr("subcure_spark.search.units.unit_search.try_every_set", lambda *_: None)
 
 
 @pytest.fixture
@@ -107,7 +107,7 @@ def test_so_does_losing_significance_as_clusters_go():
 
 def test_trying_every_set_mends_a_poor_search(monkeypatch):
     frame = weak(panel(300, units=14), PLAIN, 2)
-    monkeypatch.setattr("subcure_spark.search.units.rounds.propose", lambda space, state, *_, **__: state)
+    monkeypatch.setattr("subcure_spark.search.rounds._propose", lambda space, state, *_, **__: state)
     result = repair(frame, PLAIN, id="id", unit="unit")
     assert result.units["removed"] == smallest(frame, lambda kept: dense_effect(kept, PLAIN) <= 0)
     assert_whole(result, frame)

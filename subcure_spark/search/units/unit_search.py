@@ -5,17 +5,20 @@ The next brings the leading units to the driver, whose trial fits then see each 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.ranking import top
 from subcure_spark.errors import InputError
+from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import identified
 from subcure_spark.problem.statement import Problem
-from subcure_spark.search.rows.proposals import MOST_ROUNDS, OUT_OF_ROUNDS, propose, worth_a_pass
-from subcure_spark.search.units.choosing import ALL_HELD, choose
+from subcure_spark.search.rounds import Round, search_in_rounds
+from subcure_spark.search.rows.search_space import SearchSpace, State
+from subcure_spark.search.units.choosing import ALL_HELD, Choice, choose
 from subcure_spark.search.units.describing import FEW_UNITS, describe
 from subcure_spark.search.units.every_set import WORK, try_every_set
 from subcure_spark.search.units.scoring import Scored, refit_and_score
@@ -42,33 +45,38 @@ def search(problem: Problem) -> Answer:
 
 
 def _rounds(problem: Problem, first: Scored, most: int) -> _Best:
-    best = scored = first
-    full_space, pools, arrivals = None, 0, 0
-    warnings: tuple[str, ...] = ()
-    for _ in range(MOST_ROUNDS):
-        if problem.out_of_time():
-            break
-        choice, deleted, guess, space = choose(scored, first, most), scored.deleted.copy(), scored.answer.fit, None
-        if len(choice.bulk):
-            deleted[choice.bulk] = True
-        else:
-            space = UnitSpace(scored, choice, most, float(np.sign(first.gap)))
-            full_space = space if scored is first else full_space
-            if (state := space.state(space.start)) is None:
-                break
-            proposal = propose(space, state, pools, arrivals, at_least=0 if space.frozen else 1)
-            if not worth_a_pass(space, proposal, state):
-                break
-            pools, arrivals = pools + 1, arrivals + (not problem.goal.gap(proposal.statistic))
-            deleted[space.units], guess = proposal.removed > 0, proposal.fit
-        if (found := refit_and_score(problem, first.keys[deleted], guess)) is None:
-            break
-        scored, best = found, min(best, found, key=lambda each: (abs(each.gap), each.size))
-        if not scored.gap and space is not None and _was_enough(space, scored):
-            break
-    else:
-        warnings = (OUT_OF_ROUNDS,)
-    return _Best(np.flatnonzero(best.deleted), replace(best.answer, warnings=warnings), full_space)
+    start = _UnitRound(problem, first, first, most)
+    best, answer = search_in_rounds(problem, start, 1)
+    return _Best(np.flatnonzero(cast(_UnitRound, best).scored.deleted), answer, start.space)
+
+
+class _UnitRound(Round):
+    def __init__(self, problem: Problem, first: Scored, scored: Scored, most: int) -> None:
+        self.problem, self.first, self.scored, self.most = problem, first, scored, most
+        self.answer, self.size = scored.answer, scored.size
+        self.space: UnitSpace | None = None
+
+    @cached_property
+    def _choice(self) -> Choice:
+        return choose(self.scored, self.first, self.most)
+
+    def _without(self, units: np.ndarray, gone: np.ndarray | bool, guess: Fit) -> "_UnitRound | None":
+        deleted = self.scored.deleted.copy()
+        deleted[units] = gone
+        scored = refit_and_score(self.problem, self.first.keys[deleted], guess)
+        return None if scored is None else _UnitRound(self.problem, self.first, scored, self.most)
+
+    def after_bulk(self) -> "_UnitRound | None":
+        return self._without(self._choice.bulk, True, self.answer.fit) if len(self._choice.bulk) else None
+
+    def pool(self, successes: int) -> tuple[UnitSpace, State | None]:
+        self.space = UnitSpace(self.scored, self._choice, self.most, float(np.sign(self.first.gap)))
+        return self.space, self.space.state(self.space.start)
+
+    def after(self, space: SearchSpace, proposal: State) -> "_UnitRound | None":
+        if following := self._without(self._choice.units, proposal.removed > 0, proposal.fit):
+            following.is_last = not following.scored.gap and _was_enough(cast(UnitSpace, space), following.scored)
+        return following
 
 
 def _was_enough(space: UnitSpace, scored: Scored) -> bool:

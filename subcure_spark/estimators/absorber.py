@@ -1,0 +1,83 @@
+"""Take the fixed effects out of the rows, under the rows' weights, and follow how a deletion moves them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subcure_spark.design.basis import Basis
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.fixed.level_counts import LevelCounts
+from subcure_spark.design.fixed.level_index import LevelIndex
+from subcure_spark.design.fixed.level_means import averaged, with_moved_means
+from subcure_spark.design.fixed.level_solver import MOST_DENSE
+from subcure_spark.design.fixed.projection import MANY_CODES, Projected, fit_levels
+from subcure_spark.design.rows import Measure, Rows, concatenate
+from subcure_spark.engine.hashing import combine
+
+View = Callable[[Rows], Rows]  # the same rows with other numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Absorber:
+    """Without an `index` there is nothing left to absorb. `counts` and `mass` are of the last rows absorbed."""
+
+    index: LevelIndex | None = None
+    counts: LevelCounts | None = None
+    mass: float = np.inf
+
+    def fitted(
+        self, encoding: Encoding, measure: Measure, is_late: Callable[[int], bool], in_memory: bool
+    ) -> Projected:
+        assert self.index is not None
+        offsets, basis = np.zeros(encoding.width + 1), Basis.of(encoding)
+        if not in_memory:
+            offsets[:2] = abs(encoding.outcome.centre), abs(encoding.dose.centre) if encoding.dose else 0.0
+            offsets[2 : len(basis.offsets) + 1] = (basis.offsets * basis.rounded)[1:]
+        index = self.index.in_memory() if in_memory else self.index
+        return fit_levels(index, measure, offsets, encoding.cluster is not None, is_late)
+
+    def changed(self, change: Rows, in_block: bool = False) -> tuple[Rows, View | None]:
+        """Rows whose sums are what the table's sums gain with these copies, and how other rows then look.
+
+        `in_block` says that the change is one block's share of a larger one. Only its whole levels can be followed.
+        """
+        if self.index is None:
+            return change, None
+        if in_block:
+            assert change.level_mass is not None and change.grouped is not None
+            followed = change.grouped & (np.arange(len(change.level_mass)) == self.index.largest)[:, None]
+            change = replace(change, level_mass=np.where(followed, change.level_mass, np.inf))
+        return with_moved_means(change, self.index.largest, self.mass)
+
+    def returning(self, rows: Rows) -> Rows:
+        """Deleted rows as they look once they are all back. An empty level has no mean, so its rows get their own."""
+        if rows.level_mass is None:
+            return rows
+        empty, effects = rows.level_mass <= 0, np.arange(len(rows.level_mass))[:, None]
+        for effect in np.flatnonzero(empty.any(axis=1)):
+            alone = replace(rows, level_mass=np.where(empty & (effects == effect), 0.0, np.inf))
+            rows = with_moved_means(alone)[1](rows)
+        return replace(rows, level_mass=np.full(empty.shape, np.inf))
+
+    def means_by_level(self, rows: Rows) -> Rows:
+        """Few rows that move the levels' means as these units' rows would, where `changed` cannot follow in a block."""
+        if self.index is None:
+            return rows.take(np.zeros(0, np.intp))
+        assert rows.level_mass is not None and rows.levels is not None
+        assert rows.grouped is not None and rows.unit is not None
+        parts, effects = [], np.arange(len(rows.level_mass))[:, None]
+        for effect, keys in enumerate(self.index.keys):
+            cells = combine([rows.unit, np.full(len(rows), effect, np.uint64), rows.levels[effect]], len(rows))
+            alone = replace(rows, cell=cells, level_mass=np.where(effects == effect, rows.level_mass, np.inf))
+            followed = (~rows.grouped | (effect != self.index.largest)) & (len(keys) <= MANY_CODES)
+            parts.append(averaged(alone.where(followed)))
+        return concatenate(parts)
+
+    def work(self, rows: Rows) -> float:
+        """About the microseconds that it takes to absorb the effects of these rows in memory."""
+        if self.index is None:
+            return 0.0
+        codes = self.index.in_memory().size
+        solving = 1500 + codes**3 / 4000 if codes <= MOST_DENSE else 20_000 * (rows.width + 1)
+        return 400 + len(rows) * (rows.width + 8) * len(self.index.keys) / 40 + bool(codes) * solving

@@ -1,0 +1,1 @@
+"""Solve any model from its estimating equations."""

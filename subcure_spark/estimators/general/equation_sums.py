@@ -1,0 +1,138 @@
+"""The sums of a model's estimating equations, of their Jacobian and of their products.
+
+The parameters are one vector: each regression's coefficients of Z, and then the scalars.
+"""
+
+from functools import lru_cache
+from itertools import accumulate, combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores
+from subcure_spark.estimators.model import Equations, Model, Values
+
+CERTAIN = 1e-6  # a row with a smaller residual and working weight is predicted with certainty
+
+
+class EquationSums(NamedTuple):
+    counts: np.ndarray  # all rows, and those of the treated arm
+    mass: float
+    loss: float
+    totals: np.ndarray  # of the equations
+    hessian: np.ndarray  # minus their Jacobian
+    curvatures: np.ndarray  # of each scalar's entry on that diagonal, in the parameters
+    meat: np.ndarray | float  # their products, if the error was asked for
+    squares: np.ndarray  # each scalar's entry on the meat's diagonal, and each regression's squared residuals
+    noise: np.ndarray  # for each regression and dense column: about what the meat's diagonal is
+    uncertain: np.ndarray  # the same shape: positive unless the column is zero in all rows that are not certain
+    outcome_squares: float
+    tallies: np.ndarray
+    scores: ClusterScores = NO_CLUSTERS
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each regression's place among the parameters."""
+        return _places(len(self.totals) - len(self.curvatures), *self.noise.shape)[0]
+
+    @property
+    def dense(self) -> np.ndarray:
+        """The places of the dense columns, in the shape of `noise`."""
+        return _places(len(self.totals) - len(self.curvatures), *self.noise.shape)[1]
+
+    @property
+    def in_loss(self) -> np.ndarray:
+        """Marks the regressions' coefficients, and the scalars on which they depend."""
+        marks, size = np.ones(len(self.totals), bool), self.spans[-1].stop
+        marks[size:] = self.hessian[:size, size:].any(axis=0)
+        return marks
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        return np.append(self.hessian.diagonal()[self.dense], self.outcome_squares)
+
+    @property
+    def dominated(self) -> np.ndarray:
+        """The dense columns whose curvature comes from rows that are certain. Elsewhere it is about their noise."""
+        return self.hessian.diagonal()[self.dense] > 100 * self.noise
+
+    def moved(self, step: np.ndarray) -> "EquationSums":
+        """The expansion to first order. The loss has its second order too, and the scalars have their `curvatures`."""
+        inside = step * self.in_loss
+        change = inside @ (self.hessian @ inside / 2 - self.totals) if self.loss else 0.0
+        scalars, bent, hessian = np.arange(self.spans[-1].stop, len(step)), self.curvatures @ step, self.hessian.copy()
+        hessian[scalars, scalars] += bent
+        totals = self.totals - hessian @ step
+        hessian[scalars] += self.curvatures * step[scalars, None]
+        return self._replace(loss=self.loss + change, totals=totals, hessian=hessian)
+
+
+@lru_cache(maxsize=64)
+def _places(size: int, regressions: int, dense: int) -> tuple[list[slice], np.ndarray]:
+    starts = range(0, size, width := size // regressions)
+    return [slice(start, start + width) for start in starts], np.add.outer(starts, range(dense))
+
+
+def equations_at(model: Model, rows: Rows, parameters: np.ndarray) -> Equations:
+    """`rows` are in the parameters' basis."""
+    coefficients, scalars = parameters[: -model.scalars], parameters[-model.scalars :]
+    with np.errstate(over="ignore", invalid="ignore"):  # after a step that overshoots, which is then shortened
+        return model.equations(rows, *rows.times(coefficients.reshape(-1, rows.width)), *scalars)
+
+
+def is_uncertain(found: Equations, regression: int, limit: float = CERTAIN) -> np.ndarray:
+    return (np.abs(found.values[regression]) > limit) | (found.slopes[regression, regression] < -limit)
+
+
+def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) -> EquationSums:
+    regressions, width, mass = model.regressions, rows.width, rows.mass
+    edges = list(accumulate([0, *[width] * regressions, *[1] * model.scalars]))
+    spans = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+
+    def block(i: int, j: int, weights: np.ndarray) -> np.ndarray:
+        if i < regressions and j < regressions:
+            return rows.gram(weights)
+        if i < regressions or j < regressions:
+            return rows.totals(weights[None]).reshape((-1, 1) if i < regressions else (1, -1))
+        return weights.sum()
+
+    is_plain = rows.weight is None and (rows.copies == 1).all()
+
+    def counting(values: Values) -> np.ndarray:
+        return values if is_plain and isinstance(values, np.ndarray) else values * mass
+
+    counted = list(map(counting, found.values))
+    totals = [rows.totals(values[None])[0] if i < regressions else [values.sum()] for i, values in enumerate(counted)]
+    hessian, meat = np.zeros((edges[-1], edges[-1])), np.zeros((edges[-1] * with_error,) * 2)
+    for (i, j), slopes in found.slopes.items():
+        hessian[spans[i], spans[j]] = -block(i, j, counting(slopes))
+    curvatures = np.zeros((model.scalars, edges[-1]))
+    for (i, k), slopes in found.curvatures.items():
+        curvatures[i - regressions, spans[k]] = -block(i, k, counting(slopes))
+    for i, j in combinations_with_replacement(range(len(spans) * with_error), 2):
+        meat[spans[i], spans[j]] = block(i, j, counted[i] * rows.weighted(found.values[j]))
+        meat[spans[j], spans[i]] = meat[spans[i], spans[j]].T
+    noise = np.array([hessian.diagonal()[span][: len(rows.dense)] for span in spans[:regressions]])
+    uncertain = noise.copy()
+    for k in range(regressions):
+        if np.max(found.slopes[k, k], initial=-1) > -100 * CERTAIN and not is_uncertain(found, k, 100 * CERTAIN).all():
+            noise[k] = np.square(rows.dense) @ (counted[k] * found.values[k])
+            uncertain[k] = np.abs(rows.dense) @ (rows.copies * is_uncertain(found, k))
+    squares = [
+        counted[i] @ (values if i < regressions else rows.weighted(values)) for i, values in enumerate(found.values)
+    ]
+    return EquationSums(
+        counts=np.array([rows.copies.sum(), rows.copies @ rows.arm]),
+        mass=float(mass.sum()),
+        loss=0.0 if found.loss is None else float(mass @ found.loss),
+        totals=np.concatenate(totals),
+        hessian=hessian,
+        curvatures=curvatures,
+        meat=meat if with_error else 0.0,
+        squares=np.array(squares),
+        noise=noise,
+        uncertain=uncertain,
+        outcome_squares=float((rows.copies * rows.outcome) @ rows.outcome),
+        tallies=np.array([rows.copies @ values for values in found.tallies]),
+    )

@@ -1,0 +1,258 @@
+"""The Newton step for any model, with its safeguards against overshooting, wild values and separation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from subcure_spark.design.basis import EPSILON, Basis
+from subcure_spark.design.conditioning import MeasureDesign, choose_basis, conditioned, is_strained, penalised, without
+from subcure_spark.design.linalg import whitener
+from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.engine.sums import add
+from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit
+from subcure_spark.estimators.general.equation_sums import EquationSums, equation_sums, equations_at, is_uncertain
+from subcure_spark.estimators.interface import SETTLED, EstimatorOf
+from subcure_spark.estimators.linear.ols import LeastSquares, Ols
+from subcure_spark.estimators.model import Equations
+from subcure_spark.estimators.newton import fit_rows, settle
+
+T = TypeVar("T")
+
+NEGLIGIBLE_PENALTY = 1e-9  # on standardised columns. It keeps the coefficients finite under separation
+SAMPLE_PENALTY = 0.1  # for the first guess, as a level may be separated in a sample alone
+BOLDER_IN_MEMORY = 10  # where a step that overshoots costs no pass
+
+
+@dataclass(frozen=True)
+class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
+    """`floor` is the l2 strength without a `penalty`. `separable` accepts a fit that is separated."""
+
+    penalty: np.ndarray | None = None
+    floor: float = NEGLIGIBLE_PENALTY
+    separable: bool = True
+
+    steps, most_steps = 3, 80
+
+    def tuned(self, sample: Rows, penalty: float | None) -> "GeneralSolver":
+        if not (penalty and self.model.takes_penalty):
+            return self
+        strengths, scales = (
+            np.full(self.basis.width, float(penalty)),
+            [column.scale for column in self.encoding.numeric],
+        )
+        strengths[: 1 + len(scales)] /= np.square([np.inf, *scales])
+        return replace(self, penalty=strengths, floor=0.0)
+
+    def scaled(self, factor: float) -> "GeneralSolver":
+        penalty = None if self.penalty is None else self.penalty * factor
+        return replace(self, penalty=penalty, floor=self.floor * factor, separable=True)
+
+    def first_fit(self, sample: Rows, whole: bool, measure: Measure) -> "tuple[GeneralSolver, EquationFit] | None":
+        """A linear regression shows whether the confounders determine the treatment, and finds a basis."""
+        ols = Ols(LeastSquares(), self.encoding, self.basis).tuned(sample, None)
+        if (regression := fit_rows(ols, sample)) is None:  # what a sample identifies, the table does too
+            if (found := ols.first_fit(sample, whole, measure)) is None:
+                return None
+            regression = found[1]
+        solver = replace(self, basis=regression.basis) if self.penalty is None else self
+        shrunk = replace(solver, floor=self.floor if whole else SAMPLE_PENALTY, budget=replace(self.budget))
+        guess = fit_rows(shrunk, sample, with_error=False) or solver.origin()
+        fit = settle(solver, guess if whole else replace(guess, count=0), measure)
+        if fit is None:
+            return None
+        return (replace(solver, basis=fit.basis, separable=self.model.is_separated(fit.sums.tallies)), fit)
+
+    def origin(self, basis: Basis | None = None) -> EquationFit:
+        zeros = np.zeros(self.model.regressions * self.basis.width + self.model.scalars)
+        return EquationFit(basis=basis or self.basis, model=self.model, values=zeros, multipliers=zeros)
+
+    def ridge(self, basis: Basis) -> np.ndarray:
+        """R, where each regression's penalty is b'Rb / 2. The intercept is free."""
+        return penalised(np.diag(self.floor * (np.arange(basis.width) > 0)), basis, self.penalty)
+
+    def _penalised(self, anchor: EquationFit, sums: EquationSums, ridge: np.ndarray) -> tuple[float, np.ndarray]:
+        """The loss and the equations' totals, with the penalty."""
+        pull = np.concatenate([*(ridge @ anchor.values[span] for span in sums.spans), np.zeros(self.model.scalars)])
+        return sums.loss + bool(sums.loss) * float(pull @ anchor.values) / 2, sums.totals - pull
+
+    def summarise(self, rows: Rows, anchor: EquationFit, with_error: bool = True) -> EquationSums:
+        rows = anchor.basis(rows)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = equation_sums(self.model, rows, anchor.equations(rows), with_error)
+        if not (with_error and self.variance.clustered):
+            return sums
+        return sums._replace(scores=self.variance.cluster_sums(rows, anchor.scores(rows)[None]))
+
+    def solve_held(
+        self, rows: Rows, anchor: EquationFit, rest: tuple[EquationSums, EquationFit] | None, with_error: bool
+    ) -> tuple[EquationSums, EquationFit | None]:
+        sums = add([self.summarise(rows, anchor, with_error), rest and rest[0].moved(anchor.values - rest[1].values)])
+        return sums, self.solve(sums, anchor, with_error, BOLDER_IN_MEMORY)
+
+    def solve(
+        self, sums: EquationSums, anchor: EquationFit, with_error: bool = True, boldness: int = 1
+    ) -> EquationFit | None:
+        model, (count, treated) = self.model, map(round, sums.counts)
+        if self.encoding.dose is None and not 0 < treated < count or not np.isfinite(sums.hessian).all():
+            return None
+        if model.is_separated(sums.tallies) and not self.separable:
+            return None
+        ridge, size = self.ridge(anchor.basis), sums.spans[-1].stop
+        axes = [whitener(sums.hessian[span, span] + ridge) for span in sums.spans]
+        if (eliminated := _eliminated(sums, axes)) is None:
+            return None
+        totals = self._penalised(anchor, sums, ridge)[1]
+        alone = np.concatenate(
+            [inverse @ totals[span] for inverse, span in zip(eliminated.inverses, sums.spans, strict=True)]
+        )
+        of_scalars = eliminated.inverse @ (totals[size:] - eliminated.on_equations @ totals[:size])
+        step = np.append(alone - of_scalars @ eliminated.on_scalars, of_scalars)
+        if np.abs(step).max() > 1e-3:
+            step *= min(1.0, boldness * model.longest_step / _length(step, sums))
+        step[size:] /= np.clip(1 + sums.curvatures @ step / sums.hessian.diagonal()[size:], 0.5, 2)
+        values = anchor.values + step
+        values[size:][np.abs(values[size:]) < 1e-9 * np.abs(anchor.values[size:])] = 0  # no step lands on zero exactly
+        effect, gradient = model.effect(*values[size:])
+        on_scalars = np.asarray(gradient) @ eliminated.inverse
+
+        # Each scalar's step is measured against how much one row says about it.
+        spreads = np.sqrt(count * np.abs(eliminated.inverse**2 @ sums.squares[model.regressions :]))
+        sizes = np.hypot(spreads, values[size:])
+        moved = float(np.max((np.abs(of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
+        dispersion = (
+            max(sums.squares[0] / max(sums.hessian[0, 0], 1e-300), 1.0) if model.longest_step == np.inf else 1.0
+        )
+        drift = max(float(np.sqrt(abs(alone @ totals[:size]) / sums.mass / dispersion)), moved)
+        fit = EquationFit(
+            basis=anchor.basis,
+            model=model,
+            values=values,
+            multipliers=np.append(-on_scalars @ eliminated.on_equations, on_scalars),
+            elimination=eliminated,
+            effect=float(effect),
+            count=count,
+            rank=sum(each.shape[1] for each in axes) + model.scalars,
+            gram=sums.hessian[sums.spans[0], sums.spans[0]],
+            sums=sums,
+            drift=max(drift, SETTLED) if _is_held_back(totals, sums) else drift,
+            precise=moved <= 0.1,
+            rounding=EPSILON * float(np.abs(gradient) @ sizes),
+            variance=self.variance,
+        )
+        return self._with_error(fit, anchor, np.asarray(gradient)) if with_error else fit
+
+    def _with_error(self, fit: EquationFit, anchor: EquationFit, gradient: np.ndarray) -> EquationFit | None:
+        assert fit.elimination is not None
+        sums, multipliers, size = fit.sums, fit.multipliers, len(fit.values) - len(gradient)
+        pulls = sums.meat @ multipliers
+        parts = multipliers[size:] * (pulls[size:] - fit.elimination.on_equations @ pulls[:size])
+        variance, drift = max(float(parts.sum()), 0.0), fit.drift
+        shares = parts / variance if variance else 1 / len(parts)
+        if self.variance.clustered:  # their scores are from the anchor, and stale by what has changed since
+            turned = multipliers - anchor.multipliers
+            moved = np.abs(gradient) @ np.abs(fit.scalars - anchor.scalars) + np.sqrt(abs(turned @ sums.meat @ turned))
+            drift = max(drift, min(1e-2 * moved / (variance**0.5 + 1e6 * fit.rounding + 1e-300), 1e-3))
+            clusters, _, products = sums.scores.moments()
+            if (counted := fit.with_clusters(sums.scores, clusters, anchor.lookup)) is None:
+                return None
+            fit, variance = counted, float(products[0, 0])
+        is_classical = self.variance.kind == "classical"
+        variance = abs(float(multipliers[size:] @ gradient)) if is_classical else variance * fit.small_sample_factor()
+        return replace(fit, error=variance**0.5, drift=drift, variance_shares=shares)
+
+    def retreat(
+        self, anchor: EquationFit, sums: EquationSums, good: tuple[EquationFit, EquationSums] | None
+    ) -> EquationFit | None:
+        """To where the two points' tangents cross. A wild row puts a kink in the loss, and this lands near it."""
+        ridge = self.ridge(anchor.basis)
+        loss, totals = self._penalised(anchor, sums, ridge)
+        if good is None:
+            is_lost = not (np.isfinite(totals).all() and loss <= self.model.worst_loss * sums.mass)
+            return self.origin(anchor.basis) if is_lost and anchor.values.any() else None
+        last_loss, last_totals = self._penalised(*good, ridge)
+        if loss <= last_loss + 1e-12 * max(sums.mass, abs(last_loss)):
+            return None
+        step = anchor.values - good[0].values
+        fall, rise = (float(sign * (values * sums.in_loss) @ step) for sign, values in ((1, last_totals), (-1, totals)))
+        share = (last_loss - loss + rise) / (fall + rise) if 0 < fall + rise < np.inf else 0.1
+        share = max(share, 1e-6) if share < 0.9 else 0.5
+        return replace(self.origin(anchor.basis), values=good[0].values + share * step)
+
+    def suits(self, basis: Basis, sums: EquationSums, roughly: bool = False) -> bool:
+        """A row that is certain can hide a collinearity from the Hessian, but not from the meat."""
+        if self.model.is_separated(sums.tallies) or not np.isfinite(sums.hessian).all():
+            return True
+        for span, uncertain, dominated in zip(sums.spans, sums.uncertain, sums.dominated, strict=True):
+            grams, separating = [sums.hessian], [column for column in basis.numeric if not uncertain[column]]
+            if not isinstance(sums.meat, np.ndarray):
+                if dominated.any():
+                    return False
+                separating = []
+            elif not roughly and self.model.longest_step < np.inf:
+                grams.append(sums.meat)
+            limit = {"limit": 1e-9} if roughly else {}
+            if any(
+                is_strained(without(penalised(g[span, span], basis, self.penalty), separating), basis, **limit)
+                for g in grams
+            ):
+                return False
+        return True
+
+    def rebased(self, anchor: EquationFit, measure: Measure) -> EquationFit:
+        """Choose on the uncertain rows, then balance for the Hessian. A column that is null only on those separates."""
+
+        def weighing(factor: Callable[[Equations, int], np.ndarray]) -> Measure:
+            return lambda summary: measure(partial(_reweighted, summary, factor, anchor))
+
+        basis = choose_basis(anchor.basis, weighing(is_uncertain), self.penalty)
+        gram = weighing(is_uncertain)(MeasureDesign(basis, shrunk=False)).gram
+        separating = [column for column in basis.numeric if not gram[column, column]]
+        if basis.dropped:
+            null = measure(MeasureDesign(basis, shrunk=True)).residues.within_rounding()
+            basis = replace(basis, dropped=frozenset(column for column in basis.dropped if null[column]))
+        basis = conditioned(basis, weighing(_working_weights), self.penalty, ignored=separating)
+        plain = anchor.values[: -self.model.scalars].reshape(-1, basis.width) @ anchor.basis.matrix()
+        coefficients = np.linalg.lstsq(basis.matrix().T, plain.T, rcond=1e-300)[0].T
+        return replace(self.origin(basis), values=np.append(coefficients, anchor.scalars))
+
+
+def _eliminated(sums: EquationSums, axes: list[np.ndarray]) -> Elimination | None:
+    """None if the regressions leave nothing of some scalar's equation."""
+    size, inverses = sums.spans[-1].stop, [each @ each.T for each in axes]
+    own, below, beside = sums.hessian[size:, size:], sums.hessian[size:, :size], sums.hessian[:size, size:].T
+    on_equations, on_scalars = np.empty((2, *below.shape))
+    for span, each in zip(sums.spans, axes, strict=True):
+        on_equations[:, span], on_scalars[:, span] = below[:, span] @ each @ each.T, beside[:, span] @ each @ each.T
+    left = own - on_equations @ beside.T
+    if not own.diagonal().all() or not abs(np.linalg.det(left / own.diagonal()[:, None])) > 1e-10:
+        return None
+    return Elimination(inverses, on_equations, on_scalars, np.linalg.inv(left))
+
+
+def _length(step: np.ndarray, sums: EquationSums) -> float:
+    """The change in the linear predictor of a typical row, or of the rows of one category if that is larger."""
+    inside, diagonal = step * sums.in_loss, sums.hessian.diagonal()
+    typical = np.sqrt(abs(inside @ sums.hessian @ inside) / max(diagonal[sums.dense[:, 0]].sum(), 1e-300))
+    dummies = (step[span][1:][(diagonal[span] == sums.hessian[span.start, span])[1:]] for span in sums.spans)
+    return max(float(typical), *(float(np.abs(steps).max(initial=1e-300)) for steps in dummies))
+
+
+def _is_held_back(totals: np.ndarray, sums: EquationSums) -> bool:
+    """A wild row's curvature makes Newton's steps slight, while the other rows still pull on its column."""
+    return bool((sums.dominated & (totals[sums.dense] ** 2 > 1e-14 * (np.abs(sums.noise) + 1))).any())
+
+
+def _working_weights(found: Equations, regression: int) -> np.ndarray:
+    return -found.slopes[regression, regression] + 0 * found.values[regression]
+
+
+def _reweighted(
+    summary: Callable[[Rows], T], factor: Callable[[Equations, int], np.ndarray], fit: EquationFit, rows: Rows
+) -> T:
+    found = equations_at(fit.model, fit.basis(rows), fit.values)
+    return summary(
+        rows.with_copies(rows.copies * np.max([factor(found, k) for k in range(fit.model.regressions)], axis=0))
+    )

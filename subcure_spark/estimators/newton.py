@@ -1,0 +1,167 @@
+"""Newton's method for every model: with one pass over a table for each step, or over rows in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leaked, residues
+from subcure_spark.design.fixed.level_solver import UnconvergedError
+from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.estimators.interface import SETTLED, Estimator, EstimatorOf, F, Fit, Sums
+from subcure_spark.estimators.support import Support
+
+STEPS_IN_MEMORY = 3  # times those in passes
+STEPS_PER_LOOK = 20  # at the basis, in memory
+
+Until = Callable[[Fit, Fit], bool]  # whether to stop, given an anchor and the fit that is one step from it
+
+
+class UnsettledError(Exception):
+    """The fit was still moving after this many steps."""
+
+    def __init__(self, estimator: Estimator, steps: int) -> None:
+        super().__init__(steps)
+        self.estimator, self.steps = estimator, steps
+
+
+FAILURES = (ImpreciseError, UnconvergedError, UnsettledError)
+
+
+def is_settled(anchor: Fit, fit: Fit) -> bool:
+    return fit.drift < SETTLED
+
+
+def has_exact_effect(anchor: Fit, fit: Fit) -> bool:
+    """For a linear model that can save the standard error's pass."""
+    return fit.has_exact_effect
+
+
+class FreshSums(NamedTuple):
+    """The estimator's sums, and those that show whether its fit can be trusted."""
+
+    sums: Sums
+    dropped: Residues
+    support: Support
+    first_stage: Any
+
+
+@dataclass(frozen=True)
+class FreshSummary:
+    estimator: Estimator
+    anchor: Fit
+    with_spreads: bool = True  # only the fit before any deletion needs them
+
+    def __call__(self, rows: Rows) -> FreshSums:
+        anchor = self.anchor
+        return FreshSums(
+            self.estimator.summarise(rows, anchor),
+            residues(anchor.basis, rows, anchor.basis.dropped),
+            Support.of(rows, anchor.contributions(rows), self.with_spreads) if anchor.is_close else Support.nothing(),
+            anchor.first_stage_sums(rows) if anchor.is_close else 0.0,
+        )
+
+    def fit(self, fresh: FreshSums) -> Fit | None:
+        """One step from the anchor. None if the effect is not identified."""
+        if (fit := self.estimator.solve(fresh.sums, self.anchor)) is None:
+            return None
+        strength = fresh.first_stage.f_statistic(fit) if fresh.first_stage else None
+        drift = fit.drift if self.anchor.is_close else max(fit.drift, SETTLED)
+        return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength)
+
+
+class Newton:
+    """One fit's iteration. Take sums at `anchor` and `advance`, until it `has_ended`. `fit` is then the result.
+
+    `measure` serves only to choose another basis.
+    """
+
+    def __init__(self, estimator: Estimator, anchor: Fit, measure: Measure, until: Until, most_steps: int = 0) -> None:
+        self.estimator, self.anchor, self.measure, self.until = estimator, anchor, measure, until
+        self.steps, self.most_steps, self.has_ended = 0, most_steps or estimator.most_steps, False
+        self.fit: Fit | None = None
+        self._good: tuple[Fit, Sums] | None = None
+        self._loss_at_rebasing: float | None = None
+
+    def advance(self, sums: Sums, fit: Fit | None, suits: Callable[[bool], bool]) -> None:
+        """`suits` says whether the basis will do: for the last step, or else for one on the way."""
+        estimator, anchor = self.estimator, self.anchor
+        self.steps += 1
+        is_last = fit is None or self.until(anchor, fit)
+        is_reweighted = self._loss_at_rebasing is None or abs(sums.loss - self._loss_at_rebasing) > 1e-4
+        if (back := estimator.retreat(anchor, sums, self._good)) is not None:
+            self.anchor = back
+        elif is_reweighted and not suits(is_last):
+            self.anchor, self._good, self._loss_at_rebasing = estimator.rebased(anchor, self.measure), None, sums.loss
+        elif is_last or fit is None:
+            self.fit, self.has_ended = fit, True
+            return
+        else:
+            self._good, self.anchor = (anchor, sums), fit
+        if self.steps >= self.most_steps or estimator.budget.ends_fit(self.steps):
+            raise UnsettledError(estimator, self.steps)
+
+    def advance_by_pass(self, fresh: FreshSums) -> None:
+        def suits(is_last: bool) -> bool:
+            return not has_leaked(fresh.dropped) and self.estimator.suits(self.anchor.basis, fresh.sums, not is_last)
+
+        self.advance(fresh.sums, FreshSummary(self.estimator, self.anchor).fit(fresh), suits)
+
+
+def settle(estimator: EstimatorOf[F, Any], anchor: Fit, measure: Measure, until: Until = is_settled) -> F | None:
+    """With one pass for each step."""
+    newton = Newton(estimator, anchor, measure, until)
+    while not newton.has_ended:
+        newton.advance_by_pass(measure(FreshSummary(estimator, newton.anchor)))
+    return cast(F, newton.fit)
+
+
+def fit_rows(
+    estimator: Estimator,
+    rows: Rows,
+    near: Fit | None = None,
+    with_error: bool = True,
+    rest: tuple[Sums, Fit] | None = None,
+) -> Fit | None:
+    """An exact fit of rows in memory. None if the effect is not identified, or the fit stalls.
+
+    The `rest` are other rows, which take part through their sums and the anchor at which those were taken.
+    """
+    try:
+        if estimator.additive:
+            return _fit_held(estimator, rows, near or estimator.origin(), with_error, rest)
+        found = estimator.absorber.fitted(estimator.encoding, lambda of: of(rows), estimator.budget.ends_fit, True)
+        view = found.projection.recentring(rows)
+        fit = fit_rows(replace(estimator, absorber=Absorber(counts=found.counts)), view(rows), near, with_error)
+        return fit and replace(fit, view=view)
+    except FAILURES:
+        estimator.budget.give_up()
+        return None
+
+
+def _fit_held(
+    estimator: Estimator, rows: Rows, near: Fit, with_error: bool, rest: tuple[Sums, Fit] | None
+) -> Fit | None:
+    if rest is not None and estimator.exact_from_sums:
+        return estimator.solve_held(rows, rest[1], rest, with_error)[1]
+    if estimator.exact_from_sums:  # a step from nothing is as quick, and no wild row can have spoiled it
+        near = estimator.origin(near.basis)
+    elif rest is not None and near.basis is not rest[1].basis:
+        near = rest[1]
+
+    def is_done(anchor: Fit, fit: Fit) -> bool:
+        return fit.has_exact_effect and (anchor.is_close or not with_error)
+
+    def suits(is_last: bool) -> bool:
+        anchor = newton.anchor
+        if rest is not None or not (is_last or estimator.exact_from_sums or newton.steps % STEPS_PER_LOOK == 0):
+            return True
+        if anchor.basis is near.basis and has_leaked(residues(anchor.basis, rows, anchor.basis.dropped)):
+            return False
+        return estimator.suits(anchor.basis, sums) or estimator.suits(anchor.basis, estimator.summarise(rows, anchor))
+
+    newton = Newton(estimator, near, lambda summary: summary(rows), is_done, STEPS_IN_MEMORY * estimator.most_steps)
+    while not newton.has_ended:
+        sums, fit = estimator.solve_held(rows, newton.anchor, rest, with_error and newton.anchor.is_close)
+        newton.advance(sums, fit, suits)
+    return newton.fit
