@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint test-deployment test-sparks test-airflow fuzz dist bench bench-growth
+.PHONY: demo test test-long lint test-deployment test-sparks test-airflow fuzz dist bench bench-growth
 
 demo: out/fertility.parquet  ## audit a real claim
 	$(BIN)/subcure repair $< --config conf/audit.toml --out out/fertility --overwrite
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-long: $(VENV)/.dev  ## the same tests with all their random tables, and searches at full length
+	SUBCURE_TEST_LONG=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -40,6 +40,7 @@ def spark(tmp_path_factory, mounted):
     options = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",  # short jobs start sooner
         "spark.log.level": "ERROR",
         "spark.sql.shuffle.partitions": "2",
         "spark.driver.maxResultSize": "64m",
@@ -51,9 +52,10 @@ def spark(tmp_path_factory, mounted):
     session.stop()
 
 
-@pytest.fixture
-def short_searches(monkeypatch):
-    monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 20_000)
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch, request):
+    if not os.environ.get("SUBCURE_TEST_LONG") and not request.node.get_closest_marker("full_search"):
+        monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 10_000)
 
 
 @pytest.fixture

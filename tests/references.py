@@ -1,5 +1,6 @@
 """Made-up tables, and plain implementations to compare the product with."""
 
+import os
 from itertools import combinations
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 import statsmodels.api as sm
 
 from subcure_spark import Query
+from subcure_spark.bounds.proofs import proven
 from subcure_spark.spec.needs import Needs
 
+LONG = bool(os.environ.get("SUBCURE_TEST_LONG"))  # all repetitions, as `make test-long` runs them
 QUERY = Query("t", "y", ["x", "group", "flag"])
 
 
@@ -106,3 +109,8 @@ def awkward_table(seed, rows=None):
     frame = pd.DataFrame({"t": t, "y": t * rng.integers(1, 5) + noise * 1.0, "x": x})
     frame["g"] = rng.choice(list("abcd"), rows, p=[0.5, 0.3, 0.12, 0.08])
     return frame, Query("t", "y", [[], ["x"], ["g"], ["x", "g"]][seed // 9 % 4])
+
+
+def uncapped_bound(result):
+    """What the proofs give where they are allowed to pass the repair's size."""
+    return proven(result._problem, result._answer, result.removed + result.removed // 10 + 3)

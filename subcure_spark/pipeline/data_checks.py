@@ -12,7 +12,7 @@ from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.engine.values import Level, as_floats, kind_of
-from subcure_spark.io.read.inspection import LIKE_A_TOTAL
+from subcure_spark.io.read.cells.inspection import LIKE_A_TOTAL
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.faults import FEW_VALUES, is_code
 from subcure_spark.spec.levels import Declarations, yes_level

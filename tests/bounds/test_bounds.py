@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from references import QUERY, awkward_table, effects_without, fewest_rows, study
+from references import LONG, QUERY, awkward_table, effects_without, fewest_rows, study, uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.bounds import least_squares as ols_bound
@@ -49,7 +49,7 @@ def tiny_cases(seeds, most, rows=None):
 @pytest.mark.parametrize("chunk", range(4))
 def test_no_bound_is_above_the_optimum_of_a_tiny_table(chunk):
     met = checked = 0
-    for _, _, problem, fewest in tiny_cases(range(650 * chunk, 650 * (chunk + 1)), most=3):
+    for _, _, problem, fewest in tiny_cases(range(650 * chunk, 650 * chunk + (650 if LONG else 108)), most=3):
         if not two_arms.is_exact(problem):
             problem = replace(problem, options=Options(bound="tight" if checked % 4 == 0 else "auto"))
             bound = ols_bound.lower_bound(problem, product_of(problem, problem.goal.high), 5)
@@ -57,12 +57,12 @@ def test_no_bound_is_above_the_optimum_of_a_tiny_table(chunk):
             bound = two_arms.optimum(problem, 4).size
         assert bound <= fewest
         met, checked = met + (bound == fewest > 1), checked + 1
-    assert checked > 500 and met > 100
+    assert checked > (500 if LONG else 80) and met > (100 if LONG else 15)
 
 
 def test_every_variant_of_the_proof_holds_alone():
     reached = dict.fromkeys(["exact", "binned", "pairwise", "absorbed", "wild"], 0)
-    for _, query, problem, fewest in tiny_cases([s for s in range(220) if s // 9 % 4], most=3, rows=24):
+    for _, query, problem, fewest in tiny_cases([s for s in range(220 if LONG else 72) if s // 9 % 4], most=3, rows=24):
         cells, rng = problem.sample, np.random.default_rng(fewest)
         plain = Contrast.of(product_of(problem, problem.goal.high), problem.before.gram, rng.uniform(0.7, 3))
         wild = plain.leverage(cells) >= np.sort(plain.leverage(cells))[-2]
@@ -80,7 +80,7 @@ def test_every_variant_of_the_proof_holds_alone():
                 bound = prover.bound(prover.first_look(6), 6)
                 assert bound <= fewest, name
                 reached[name] += bound > 1
-    assert min(reached.values()) >= 5, reached
+    assert min(reached.values()) >= (5 if LONG else 1), reached
 
 
 @pytest.mark.parametrize(("rows", "bound"), [(3000, "auto"), (3000, "tight"), (25_000, "tight"), (150_000, "auto")])
@@ -107,7 +107,7 @@ def test_a_category_with_a_handful_of_rows_does_not_end_the_proof(rows):
     frame = study(rows, effect=0.25)
     frame.loc[:9, "group"] = ["single", *["pair"] * 2, *["seven"] * 7]
     result = repair(frame, QUERY)
-    assert 0.8 * result.removed <= result.lower_bound <= result.removed
+    assert 0.8 * result.removed <= result.lower_bound and uncapped_bound(result) <= result.removed
 
 
 def test_a_table_of_small_categories_is_nearly_proven():
@@ -115,7 +115,7 @@ def test_a_table_of_small_categories_is_nearly_proven():
     frame = pd.DataFrame({"pair": np.arange(1200) // 6, "t": np.arange(1200) % 2})
     frame["y"] = 0.4 * frame.t + frame.pair % 7 + rng.normal(size=1200)
     plain, tight = (repair(frame, Query("t", "y", ["pair"], categorical=["pair"]), bound=b) for b in ("auto", "tight"))
-    assert 0.95 * plain.removed <= plain.lower_bound <= tight.lower_bound <= tight.removed
+    assert 0.95 * plain.removed <= plain.lower_bound <= tight.lower_bound and uncapped_bound(tight) <= tight.removed
 
 
 def test_a_range_is_bounded_by_its_near_edge():

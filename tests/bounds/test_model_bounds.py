@@ -1,8 +1,8 @@
-"""Each proof against brute force. It is asked without the cap of a known repair, which would hide a false bound."""
+"""Each proof against brute force. It gets the search's own repair, but not its cap, which would hide a false bound."""
 
 import time
 from dataclasses import replace
-from functools import cache
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from models import panel
-from references import QUERY, study
+from references import LONG, QUERY, study
 from scipy.stats import norm
 from tiny_models import awkward_cells, deletions, linear_fits, weighted_means
 
@@ -32,10 +32,10 @@ from subcure_spark.bounds.strata import strata_of
 from subcure_spark.bounds.stratum_losses import Losses
 from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.engine.local import LocalTable
+from subcure_spark.pipeline.methods import solve
 from subcure_spark.pipeline.preparing import prepare
 from subcure_spark.spec.options import Options
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 MOST = 4
 ADJUSTED = [
     {"confounders": ["g"]},
@@ -56,9 +56,17 @@ def problem_of(frame, copies, query, target, **options):
         return prepare(table, query, target, Options(**options), time.monotonic()).settled()
 
 
+def with_answer(problem, fewest):
+    """As production hands it to the proofs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("subcure_spark.search.rows.explore.PATIENCE", 0)
+        patch.setattr("subcure_spark.search.units.unit_search.try_every_set", lambda *_: None)
+        solved, answer = solve(replace(problem, options=replace(problem.options, bound="none")))
+    return replace(solved, options=problem.options), answer, fewest
+
+
 def cases(seeds, models, copies, cells=12, **options):
     """Problems with their optimum. A threshold just within reach of some size makes a false bound likeliest."""
-    found = []
     for seed in seeds:
         frame, counts = awkward_cells(seed, cells, copies[seed % len(copies)])
         model = dict(models[seed % len(models)])
@@ -75,8 +83,7 @@ def cases(seeds, models, copies, cells=12, **options):
                 problem = problem_of(frame, counts, query, target, **options)
             except InputError:
                 continue
-            found.append((problem, int((lowest <= threshold + 1e-7).argmax())))
-    return found
+            yield with_answer(problem, int((lowest <= threshold + 1e-7).argmax()))
 
 
 def edge(problem):
@@ -84,41 +91,54 @@ def edge(problem):
 
 
 def by_strata(prove):
-    def bound(problem):
-        (product,) = cross_products(problem.before, edge(problem))
-        return max((prove(problem, product, strata) for strata in strata_of(problem, problem.before)), default=1)
+    def bound(problem, answer):
+        (products,) = linear.products_of(problem, answer.fit, edge(problem))
+        return max((prove(problem, *products, strata) for strata in strata_of(problem, problem.before)), default=1)
 
     return bound
 
 
-def whole_proof(problem):
-    return proofs.proven(problem, problem.unchanged(), MOST + 3)
+def whole_proof(problem, answer):
+    return proofs.proven(problem, answer, MOST + 3)
 
 
-@cache
+def remembered(generate):
+    """Cases are made when they are first needed, and only once."""
+    source, made = generate(), []
+
+    def replay():
+        yield from made
+        for case in source:
+            made.append(case)
+            yield case
+
+    return replay
+
+
+@remembered
 def row_cases():
     dose = [{"treatment": "dose", "continuous": True, **model} for model in ADJUSTED[1::4]]
     return cases(range(350), [*ADJUSTED, *WHOLE, *dose], [1, 1, 4, 12])
 
 
-@cache
+@remembered
 def centred_cases():
     return cases(range(200), [ADJUSTED[1], ADJUSTED[5]], [25, 60, 120], cells=10)
 
 
-@cache
+@remembered
 def instrument_cases():
     return cases(
         range(260), [{"instruments": ["z"], **model} for model in [{}, *ADJUSTED[::2]]], [1, 6, 2, 20], cells=10
     )
 
 
-@cache
+@remembered
 def unit_cases():
     return cases(range(240), [{}, *ADJUSTED[1::2], *WHOLE, {"instruments": ["z"]}], [1, 3], cells=18, unit="unit")
 
 
-@cache
+@remembered
 def ipw_cases():
     return cases(
         range(250),
@@ -129,10 +149,9 @@ def ipw_cases():
     )
 
 
-@cache
+@remembered
 def significance_cases():
     """The level of the test is chosen so that some size just loses significance, or just reverses it."""
-    found = []
     for seed in range(330):
         frame, counts = awkward_cells(seed, 10, [3, 10, 30, 60][seed % 4])
         model = [{}, *ADJUSTED[:4]][seed % 5]
@@ -147,15 +166,14 @@ def significance_cases():
         critical = lowest[2 + seed % (MOST - 1)] + 1e-6
         if 0.01 < abs(critical) < 2.99 and (critical < 0) == reverses:
             target = (Target.reverse if reverses else Target.lose_significance)(2 * norm.sf(abs(critical)))
-            found.append((problem_of(frame, counts, query, target), int((lowest <= critical).argmax())))
-    return found
+            yield with_answer(problem_of(frame, counts, query, target), int((lowest <= critical).argmax()))
 
 
 PROOFS = {
-    "priced": (row_cases, by_strata(lambda p, product, s: lagrangian.lower_bound(p, product, product, s, 1, MOST + 3))),
-    "centred": (centred_cases, by_strata(lambda p, product, strata: centred.lower_bound(p, product, strata, MOST + 1))),
+    "priced": (row_cases, by_strata(lambda *given: lagrangian.lower_bound(*given, 1, MOST + 3))),
+    "centred": (centred_cases, by_strata(lambda p, product, _, s: centred.lower_bound(p, product, s, MOST + 1))),
     "rows": (row_cases, whole_proof),
-    "tight": (lambda: row_cases()[::3], lambda p: whole_proof(replace(p, options=Options(bound="tight")))),
+    "tight": (row_cases, lambda p, answer: whole_proof(replace(p, options=Options(bound="tight")), answer)),
     "instrument": (instrument_cases, whole_proof),
     "units": (unit_cases, whole_proof),
     "ipw": (ipw_cases, whole_proof),
@@ -173,9 +191,11 @@ def little_work(monkeypatch):
 @pytest.mark.parametrize("name", PROOFS)
 def test_no_bound_is_above_the_optimum(name):
     made, prove = PROOFS[name]
-    bounds, optima = np.array([(prove(problem), fewest) for problem, fewest in made()]).T
-    assert (bounds <= optima).all()
-    assert len(bounds) >= 100 and ((bounds == optima) & (bounds > 1)).sum() >= (3 if name == "centred" else 50)
+    tried = islice(made(), None if LONG else 40)
+    bounds, optima = np.array([(prove(problem, answer), fewest) for problem, answer, fewest in tried]).T
+    assert (bounds <= optima).all() and len(bounds) >= (100 if LONG else 40)
+    sharp = (3 if LONG else 0) if name == "centred" else 50 if LONG else 10
+    assert ((bounds == optima) & (bounds > 1)).sum() >= sharp
 
 
 def _no_recentring(rows, places, squares):
@@ -200,9 +220,8 @@ BREAKS = {
 def test_a_broken_inequality_gives_a_false_bound(fault, monkeypatch):
     name, *patch = BREAKS[fault]
     made, prove = PROOFS[name]
-    problems = made()
     monkeypatch.setattr(*patch)
-    assert any(prove(problem) > fewest for problem, fewest in problems)
+    assert any(prove(problem, answer) > fewest for problem, answer, fewest in made())
 
 
 @given(st.lists(st.tuples(st.floats(-1e30, 1e30), st.integers(0, 3)), max_size=30), st.integers(0, 40))
@@ -261,7 +280,8 @@ def test_in_passes_the_bound_is_close_and_ignores_the_order_of_the_rows(name, mo
     monkeypatch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 5_000)
     second = repair(large_panel().sample(frac=1, random_state=0), query, **options)
     size, bound = ((first.units or first.to_dict())[key] for key in ("removed", "lower_bound"))
-    assert share * size <= bound == (second.units or second.to_dict())["lower_bound"] <= size > 10
+    assert size > 10 and share * size <= bound == (second.units or second.to_dict())["lower_bound"]
+    assert proofs.proven(first._problem, first._answer, size + size // 10) <= size
 
 
 @pytest.mark.parametrize("name", ["many levels", "units", "ipw"])

@@ -9,20 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from precise import assert_precise, hostile_table, precise_fit
-from references import ESTIMATORS, QUERY, study
+from references import ESTIMATORS, LONG, QUERY, study, uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.design import first_pass as profile
 from subcure_spark.estimators import newton
-from subcure_spark.search.rows import explore
 
 ANYTHING = Target.at_least(-1e30)
 both = pytest.mark.parametrize("estimator", ["ols", "ipw"])
-
-
-@pytest.fixture(autouse=True)
-def short_patience(monkeypatch):
-    monkeypatch.setattr(explore, "PATIENCE", 10_000)
 
 
 def confounded_by(cause, seed=0, effect=0.4):
@@ -65,7 +59,8 @@ def test_nearly_collinear_confounders_give_the_well_conditioned_answer(estimator
     assert fitted(result, "before") == pytest.approx(reference(tame, query), rel=1e-6)
     assert fitted(result, "after") == pytest.approx(reference(tame.loc[result.kept_rows.index], query), rel=1e-6)
     assert result.status == "reached" and not any(term["dropped"] for term in result.terms)
-    assert estimator == "ipw" or 0.8 * result.removed <= result.lower_bound <= result.removed
+    assert estimator == "ipw" or 0.8 * result.removed <= result.lower_bound
+    assert uncapped_bound(result) <= result.removed
 
 
 @both
@@ -97,7 +92,7 @@ def test_exhaustive_and_the_bound_agree_with_brute_force_on_a_cubic_trend():
     lowest = min(ESTIMATORS["ols"](tame.drop(list(pair)), query)[0] for pair in itertools.combinations(range(16), 2))
     for method in ("exhaustive", "auto"):
         result = repair(odd, query, Target.at_most(lowest + 1e-6), method=method)
-        assert result.lower_bound <= result.removed == 2 and result.ate_after == pytest.approx(lowest)
+        assert uncapped_bound(result) <= result.removed == 2 and result.ate_after == pytest.approx(lowest)
 
 
 @both
@@ -289,7 +284,7 @@ def test_a_failed_extra_is_a_warning_and_the_result_is_saved(broken, name, tmp_p
     assert "&lt;disk&gt; full" in (out / "report.html").read_text()
 
 
-@pytest.mark.parametrize(("estimator", "examples"), [("ols", 60), ("ipw", 12)])
+@pytest.mark.parametrize(("estimator", "examples"), [("ols", 60 if LONG else 20), ("ipw", 12 if LONG else 5)])
 def test_hostile_designs_agree_with_a_precise_reference_or_are_refused(estimator, examples):
     answered = []
 

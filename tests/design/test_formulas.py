@@ -22,8 +22,6 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats
 from subcure_spark.spec.expressions import parse_variable
 
-pytestmark = pytest.mark.usefixtures("short_searches")
-
 
 def people(rows=1_200, **options):
     frame, rng = panel(rows, effect=0.15, **options), np.random.default_rng(5)

@@ -13,7 +13,6 @@ FRAME = panel()
 PLAIN = Query("t", "y", ["x"])
 WEIGHTED, WITHIN = replace(PLAIN, weights="w"), replace(PLAIN, fixed_effects=["unit", "period"])
 INSTRUMENTED = Query("dose", "y", ["x"], continuous=True, instruments=["z"])
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def said(result):

@@ -8,10 +8,9 @@ import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from models import panel
+from references import uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
-
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def sparse_panel():
@@ -68,7 +67,7 @@ def test_a_t_test_loses_a_degree_of_freedom_with_each_row(seed):
     frame = small(seed)
     query = Query.from_fit(smf.ols("y ~ t", frame).fit(), "t")
     best, found = (repair(frame, query, Target.lose_significance(), method=name) for name in ("exhaustive", "auto"))
-    assert smf.ols("y ~ t", found.kept_rows).fit().pvalues.t >= 0.05 and found.lower_bound <= best.removed
+    assert smf.ols("y ~ t", found.kept_rows).fit().pvalues.t >= 0.05 and uncapped_bound(found) <= best.removed
     assert found.degrees_of_freedom_after == len(frame) - found.removed - 2
     low, high = smf.ols("y ~ t", frame).fit().conf_int().loc["t"]
     assert f"[{low:.2f}" in str(found) or f"[{low:.3f}" in str(found)

@@ -30,7 +30,6 @@ MODELS = {
     "everything": EVERYTHING,
 }
 GOALS = [Target.flip_sign(), Target.lose_significance(), Target.reverse()]
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 @pytest.mark.parametrize("goal", GOALS, ids=lambda goal: goal.kind)

@@ -5,7 +5,6 @@ from references import study
 
 from subcure_spark import Query, repair
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 FRAME = study(600)
 
 

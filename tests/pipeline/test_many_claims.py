@@ -15,7 +15,6 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.io.read import source
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 PLAIN = Query("t", "y", ["x"])
 CLAIMS = {
     "plain": {"query": PLAIN},

@@ -11,7 +11,6 @@ from subcure_spark import FragileError, InputError, Query, Target, cli, repair
 from subcure_spark.estimators.spreads import Spreads
 from subcure_spark.pipeline.yardstick import expected_deletions
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 QUERY = Query("t", "y", ["x"])
 
 

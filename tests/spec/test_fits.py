@@ -18,7 +18,6 @@ from subcure_spark import InputError, Query, Target, repair
 FRAME = panel(900, effect=0.15).assign(flag=lambda rows: rows.z > 0)
 FRAME = FRAME.assign(group=pd.Categorical(FRAME.group, ["b", "c", "a"])).set_axis(FRAME.id // 2).rename_axis(None)
 MET = Target.at_most(1e9)
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def clustered(model, groups, **settings):

@@ -121,6 +121,8 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         # Each scalar's step is measured against how much one row says about it.
         spreads = np.sqrt(count * np.abs(eliminated.inverse**2 @ sums.squares[model.regressions :]))
         sizes = np.hypot(spreads, values[size:])
+        if not model.in_outcome_units:  # on its way to infinity, a scalar's spread grows faster than its steps
+            spreads = np.where(sums.in_loss[size:], np.minimum(spreads, 10 * self.encoding.effect_scale), spreads)
         moved = float(np.max((np.abs(of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
         dispersion = (
             max(sums.squares[0] / max(sums.hessian[0, 0], 1e-300), 1.0) if model.longest_step == np.inf else 1.0

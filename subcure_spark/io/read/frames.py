@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 from subcure_spark.engine.local import Presenting
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
+from subcure_spark.io.read.account import Account, Loaded
 from subcure_spark.io.read.declared import categorical_columns, declarations
-from subcure_spark.io.read.loaded import Account, Loaded
-from subcure_spark.io.read.parquet import common_type
-from subcure_spark.io.read.typed import refuse_repeated
+from subcure_spark.io.read.formats.parquet import common_type
+from subcure_spark.io.read.typed_tables import refuse_repeated
 from subcure_spark.spec.names import distinct_names, listing, matching_columns
 from subcure_spark.spec.needs import Needs
 

@@ -14,10 +14,10 @@ from subcure_spark.engine.session import setting, spark_session
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import dataset_folder, local_path, table_name
 from subcure_spark.io.read import account
-from subcure_spark.io.read.formats import FORMATS, TYPED_OPTIONS
-from subcure_spark.io.read.loaded import Account, Loaded, Rereading
-from subcure_spark.io.read.readers import fits_in_memory, read_local, read_spark
-from subcure_spark.io.read.typed import Changes, changed_table, refuse_repeated
+from subcure_spark.io.read.account import Account, Loaded, Rereading
+from subcure_spark.io.read.formats.catalogue import FORMATS, TYPED_OPTIONS
+from subcure_spark.io.read.local_paths import fits_in_memory, read_local
+from subcure_spark.io.read.typed_tables import Changes, changed_table, refuse_repeated
 from subcure_spark.spec.levels import Declaration, Declarations
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -137,6 +137,8 @@ def _open_place(
     name = table_name(place)
     session = spark_session(catalog or name is not None)
     if name is None:
+        from subcure_spark.io.read.spark.routes import read_spark
+
         return replace(_on_spark(read_spark(session, place, reading, needs), where, reading, needs), place=place)
     from subcure_spark.io.catalog import CatalogEntry, read_table
 
@@ -164,7 +166,7 @@ def _on_spark(loaded: Loaded, where: str | None, reading: ReadOptions, needs: Ne
     refuse_repeated(frame.columns, needs)
     schema = arrow_schema(frame.schema)
     if changes := _changes(loaded, schema, reading, needs):
-        from subcure_spark.io.read.spark_typed import changed_frame
+        from subcure_spark.io.read.spark.spark_typed import changed_frame
 
         seen, whole, restore, guesses = changed_frame(frame, changes, reading)
         source = Source(SparkTable(seen, where, loaded.stored_bytes), SparkTable(whole, where), restore=restore)

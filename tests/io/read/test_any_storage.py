@@ -19,7 +19,6 @@ from references import ols, study
 
 from subcure_spark import InputError, Query, cli, repair
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 QUERY = Query("t", "y", ["x", "group"])
 
 

@@ -11,7 +11,8 @@ import pytest
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.readers import read_local, read_spark
+from subcure_spark.io.read.local_paths import read_local
+from subcure_spark.io.read.spark.routes import read_spark
 from subcure_spark.spec.read_options import ReadOptions
 
 NEEDS = needs_of("treated", "wage", ["city"], id="key")
@@ -25,13 +26,13 @@ MESSY = (
 @pytest.fixture(autouse=True)
 def large(monkeypatch, spark):
     """Treat every text file as too large for the driver."""
-    monkeypatch.setattr("subcure_spark.io.read.spark_source.SMALL_TEXT_BYTES", 0)
+    monkeypatch.setattr("subcure_spark.io.read.spark.routes.SMALL_TEXT_BYTES", 0)
 
 
 @pytest.fixture
 def remote(monkeypatch):
     """Let only Spark open the source."""
-    monkeypatch.setattr("subcure_spark.io.read.spark_source.is_remote", lambda source: True)
+    monkeypatch.setattr("subcure_spark.io.read.spark.routes.is_remote", lambda source: True)
 
 
 @pytest.fixture
@@ -87,7 +88,7 @@ def test_unusual_file_names(spark, tmp_path, name, data):
 
 @pytest.mark.parametrize("encoding", ["utf-16-be", "utf-8-sig"])
 def test_a_large_file_reaches_one_task_as_lines(spark, tmp_path, small_splits, monkeypatch, encoding):
-    monkeypatch.setattr("subcure_spark.io.read.whole_files.MOST_CELL_BYTES", 100)
+    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_CELL_BYTES", 100)
     rows = "".join(f'{key},"{key}\r\n\n1,Ċ"\n' for key in range(8000))
     (tmp_path / "large.csv").write_bytes(f"wage,text\n{rows}".encode(encoding))
     (tmp_path / "small.csv").write_text("wage,text\n1,a\n")
@@ -113,8 +114,8 @@ def test_faults_are_input_errors(spark, tmp_path):
 
 
 def test_limits(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.whole_files.MOST_BYTES", 10)
-    monkeypatch.setattr("subcure_spark.io.read.spark_source.MOST_DRIVER_BYTES", 10)
+    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_BYTES", 10)
+    monkeypatch.setattr("subcure_spark.io.read.spark.routes.MOST_DRIVER_BYTES", 10)
     for name, cause in (("a.csv", "in one piece.*utf-16"), ("_a.csv", "through the driver.*Rename")):
         (tmp_path / name).write_text(MESSY, encoding="utf-16")
         with pytest.raises(InputError, match=cause):
@@ -122,13 +123,13 @@ def test_limits(spark, tmp_path, monkeypatch):
 
 
 def test_a_file_that_only_the_driver_sees(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.spark_files.paths_of", lambda files: [str(tmp_path / "absent")])
+    monkeypatch.setattr("subcure_spark.io.read.spark.spark_files.paths_of", lambda files: [str(tmp_path / "absent")])
     pq.write_table(pa.table({"wage": [1, None]}), tmp_path / "a.parquet")
     assert_same(spark, tmp_path / "a.parquet")
 
 
 def test_a_remote_workbook(spark, tmp_path, remote, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.whole_files.MOST_CELL_BYTES", 100)
+    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_CELL_BYTES", 100)
     book = pytest.importorskip("openpyxl").Workbook()
     for row in (["key", "wage", "day"], ["01", 1.5, date(2024, 1, 31)], ["02", None, None]):
         book.active.append(row)

@@ -9,7 +9,7 @@ import pytest
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.readers import read_local
+from subcure_spark.io.read.local_paths import read_local
 from subcure_spark.spec.read_options import ReadOptions
 
 NEEDS = needs_of("treated", "wage", ["city"])
@@ -78,7 +78,7 @@ def test_sheets_that_look_alike_need_a_choice(workbook):
 
 def test_large_or_damaged_workbooks_are_refused(workbook, monkeypatch):
     path = workbook(Data=[["treated", "wage"], [1, 2]])
-    monkeypatch.setattr("subcure_spark.io.read.workbook.MOST_UNPACKED_BYTES", 10)
+    monkeypatch.setattr("subcure_spark.io.read.formats.workbook.MOST_UNPACKED_BYTES", 10)
     with pytest.raises(InputError, match="Save the sheet as CSV"):
         read(path)
     path.write_bytes(path.read_bytes()[:500])

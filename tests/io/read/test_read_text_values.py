@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.readers import read_local
+from subcure_spark.io.read.local_paths import read_local
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -146,7 +146,7 @@ def test_changes_are_reported(read):
 
 
 def test_a_late_value_decides_the_type(read, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.inspection.PIECE_ROWS", 100)
+    monkeypatch.setattr("subcure_spark.io.read.cells.inspection.PIECE_ROWS", 100)
     assert read(["1.000"] * 500 + ["2,5"], delimiter=";").frame["x"].to_pylist() == [1000.0] * 500 + [2.5]
 
 

@@ -20,11 +20,10 @@ from references import study
 from subcure_spark import InputError, Query, cli, repair
 from subcure_spark.engine import portable, session, shipping
 from subcure_spark.io import catalog, places
-from subcure_spark.io.read import spark_files
-from subcure_spark.io.read.files import File
+from subcure_spark.io.read.listing import File
+from subcure_spark.io.read.spark import spark_files
 from subcure_spark.io.write import tables
 
-pytestmark = pytest.mark.usefixtures("short_searches")
 FRAME, QUERY = study(200, effect=1), Query("t", "y", ["x"])
 
 

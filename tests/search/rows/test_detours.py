@@ -7,8 +7,6 @@ import statsmodels.formula.api as smf
 
 from subcure_spark import Query, Target, repair
 
-pytestmark = pytest.mark.usefixtures("short_searches")
-
 
 def instrumented(rows, seed=0):
     z, e, other = np.random.default_rng(seed).normal(size=(3, rows))

@@ -24,7 +24,6 @@ MODELS = {
     "instruments": Query("dose", "y", ["x"], continuous=True, instruments=["z"], cluster_by="region"),
 }
 GOALS = [Target.flip_sign(), Target.lose_significance(), Target.reverse()]
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def weak(frame, query, errors):

@@ -1,0 +1,178 @@
+"""What a column of text cells holds, in a form that is small and merges in any order."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, time
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from subcure_spark.io.read.cells import dates, numbers
+from subcure_spark.io.read.cells.strings import any_of, matches, text_array, trimmed
+
+MOST_EXAMPLES = 25
+MOST_LABELS = 10_000
+
+NUMBER_SHAPES = tuple(numbers.SHAPES)
+DATE_SHAPES = ("date", "dmy", "mdy", "dmy or mdy", "short year")
+WORD_SHAPES = ("bad date", "with unit", "word")
+
+
+@dataclass
+class CellCounts:
+    """Every cell is in `gaps` or has one shape. `traits` counts what cuts across shapes."""
+
+    gaps: Counter[str] = field(default_factory=Counter)
+    shapes: Counter[str] = field(default_factory=Counter)
+    traits: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, list[str]] = field(default_factory=dict)
+    labels: Counter[str] | None = field(default_factory=Counter)  # of word shapes; None if too many
+
+    def count(self, *shapes: str) -> int:
+        return sum(self.shapes[shape] for shape in shapes)
+
+    def shown(self, *shapes: str) -> list[str]:
+        """The alphabetically first values of these shapes."""
+        return sorted({value for shape in shapes for value in self.examples.get(shape, ())})[:MOST_EXAMPLES]
+
+    def keep(self, shape: str, values: Iterable[str]) -> None:
+        self.examples[shape] = sorted({*self.examples.get(shape, ()), *values})[:MOST_EXAMPLES]
+
+    def add(self, other: "CellCounts") -> None:
+        self.gaps += other.gaps
+        self.shapes += other.shapes
+        self.traits += other.traits
+        for shape, values in other.examples.items():
+            self.keep(shape, values)
+        labels = None if self.labels is None or other.labels is None else self.labels + other.labels
+        self.labels = labels if labels is not None and len(labels) <= MOST_LABELS else None
+
+
+@dataclass(frozen=True)
+class _Values:
+    """Distinct cells: as written, in the form that patterns are matched against, and how often."""
+
+    written: pa.Array
+    form: pa.Array
+    counts: pa.Array
+
+    def __len__(self) -> int:
+        return len(self.written)
+
+    def where(self, mask: pa.Array) -> "_Values":
+        return _Values(self.written.filter(mask), self.form.filter(mask), self.counts.filter(mask))
+
+    def split(self, mask: pa.Array) -> tuple["_Values", "_Values"]:
+        return self.where(mask), self.where(pc.invert(mask))
+
+    def total(self, mask: pa.Array | None = None) -> int:
+        return pc.sum(self.counts if mask is None else self.counts.filter(mask)).as_py() or 0
+
+    def counter(self) -> Counter[str]:
+        return Counter(dict(zip(self.written.to_pylist(), self.counts.to_pylist(), strict=True)))
+
+
+def profile_of(cells: pa.Array, gap_pattern: str, not_missing: Sequence[str]) -> CellCounts:
+    profile = CellCounts()
+    rest = _distinct(cells)
+    if not trimmed(rest.written).equals(rest.written):
+        profile.traits["padded"] = 1
+        rest = _distinct(trimmed(cells))
+    is_gap = pc.and_not(matches(rest.form, gap_pattern), pc.is_in(rest.form, text_array(not_missing)))
+    gaps, rest = rest.split(is_gap)
+    profile.gaps = gaps.counter()
+    rest = _take_numbers(profile, rest, numbers.PLAIN_SHAPES, decorated=False)
+    words, rest = rest.split(pc.invert(pc.match_substring_regex(rest.form, "[0-9\uff10-\uff19]|(?i:inf)")))
+    _record_words(profile, "word", words)
+    if len(rest):
+        telephones, rest = rest.split(matches(rest.form, numbers.TELEPHONE))
+        _record(profile, "code", telephones)
+        profile.traits["decorated"] += telephones.total()
+        rest = _Values(rest.written, numbers.undecorated(rest.written), rest.counts)
+        rest = _take_numbers(profile, rest, numbers.SHAPES, decorated=True)
+        _take_words(profile, _take_dates(profile, _Values(rest.written, rest.written, rest.counts)))
+    return profile
+
+
+def _distinct(cells: pa.Array) -> _Values:
+    counted = pc.value_counts(cells)
+    return _Values(counted.field("values"), counted.field("values"), counted.field("counts"))
+
+
+def _record(profile: CellCounts, shape: str, values: _Values) -> None:
+    if len(values):
+        profile.shapes[shape] += values.total()
+        first = pc.bottom_k_unstable(values.written, MOST_EXAMPLES)
+        profile.keep(shape, values.written.take(first).to_pylist())
+
+
+def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], decorated: bool) -> _Values:
+    for shape, pattern in shapes.items():
+        if not len(rest) or not any_of(mask := matches(rest.form, pattern)):
+            continue
+        found, rest = rest.split(mask)
+        _record(profile, shape, found)
+        profile.traits["long"] += found.total(pc.match_substring_regex(found.form, numbers.BEYOND_DOUBLE))
+        for mark, fraction in numbers.FRACTION.items() if shape not in ("whole", "code") else ():
+            profile.traits[f"fraction{mark}"] += found.total(pc.match_substring_regex(found.form, fraction))
+        if shape == "whole" and len(profile.examples[shape][0]) == len("20240131"):
+            profile.traits["compact date"] += found.total(matches(found.form, numbers.COMPACT_DATE))
+        if decorated:
+            profile.traits["decorated"] += found.total()
+            if len(signed := found.where(matches(found.written, ".*[-\u2212\u2013]")).written):
+                profile.keep("trailing minus", signed.take(pc.bottom_k_unstable(signed, MOST_EXAMPLES)).to_pylist())
+            for sign in numbers.UNITS + "(":
+                profile.traits[sign] += found.total(pc.match_substring(found.written, sign))
+    return rest
+
+
+def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
+    iso = (
+        ("day", dates.ISO_MIDNIGHT, None),
+        ("clock", dates.ISO_LOCAL, None),
+        ("zone", dates.ISO_ZONED, "UTC"),
+    )
+    for trait, pattern, zone in iso:
+        found, others = rest.split(matches(rest.form, pattern))
+        try:
+            found.form.cast(pa.timestamp("us", zone))
+        except pa.ArrowInvalid:
+            continue
+        _record(profile, "date", found)
+        profile.traits[trait] += found.total()
+        rest = others
+    found, rest = rest.split(matches(rest.form, dates.DATE_LIKE))
+    shapes = []
+    for text, count in zip(found.form.to_pylist(), found.counts.to_pylist(), strict=True):
+        moments = dates.readings(text)
+        shapes.append(_date_shape(text, moments))
+        for order in moments:
+            profile.traits[f"order {order}"] += count
+        if moment := next(iter(moments.values()), None):
+            profile.traits["zone" if moment.tzinfo else "day" if moment.time() == time() else "clock"] += count
+    named = text_array(shapes)
+    for shape in set(shapes) - {"bad date"}:
+        _record(profile, shape, found.where(matches(named, shape)))
+    _record_words(profile, "bad date", found.where(matches(named, "bad date")))
+    return rest
+
+
+def _date_shape(text: str, moments: dict[str, datetime]) -> str:
+    if not moments:
+        return "bad date"
+    if "" in moments:
+        return "date"
+    return "short year" if dates.has_short_year(text) else " or ".join(moments)
+
+
+def _take_words(profile: CellCounts, rest: _Values) -> None:
+    with_unit, words = rest.split(matches(rest.form, numbers.WITH_UNIT))
+    _record_words(profile, "with unit", with_unit)
+    _record_words(profile, "word", words)
+
+
+def _record_words(profile: CellCounts, shape: str, values: _Values) -> None:
+    if len(values):
+        _record(profile, shape, values)
+        profile.add(CellCounts(labels=values.counter() if len(values) <= MOST_LABELS else None))

@@ -1,0 +1,111 @@
+"""Read a local file or folder into one Arrow table, in whatever format it has."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.read.account import Account, Loaded
+from subcure_spark.io.read.formats.catalogue import FORMATS, TYPED_OPTIONS
+from subcure_spark.io.read.listing import (
+    GZIP,
+    HEAD_BYTES,
+    Fetch,
+    File,
+    content,
+    format_of,
+    is_delta_folder,
+    is_remote,
+    local_files,
+    local_path,
+    open_local,
+)
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.read_options import ReadOptions
+
+# Bytes of memory that an analysis takes for a byte of text, a byte of gzip and a Parquet cell.
+_TEXT_COST, _GZIP_COST, _CELL_COST = 8, 40, 32
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def read_local(source: str, options: ReadOptions, needs: Needs) -> Loaded:
+    """The table as Arrow, in memory."""
+    if is_remote(source):
+        raise InputError(f"{source!r} is a remote URI, which only Spark reads. Pass --engine spark.")
+    if is_delta_folder(source):
+        from subcure_spark.io.read.formats.delta import read_delta
+
+        check_options("delta", options)
+        return read_delta(local_path(source).resolve(), options)
+    files, ignored = local_files(source)
+    kind = format_of(files[0], content(files[0], open_local, HEAD_BYTES))
+    check_options(kind, options)
+    return with_source(read_files(files, kind, open_local, options, needs), kind, files, ignored)
+
+
+def fits_in_memory(source: str) -> bool:
+    """Whether the local engine should take this path: its analysis needs at most half of the memory."""
+    try:
+        files, _ = local_files(source)
+        head = content(files[0], open_local, HEAD_BYTES)
+        kind = format_of(files[0], head)
+        if kind == "parquet":
+            from subcure_spark.io.read.formats.parquet import opened
+
+            needed = 0
+            for file in files:
+                with open_local(file) as stream:
+                    footer = opened(file, stream).metadata
+                needed += _CELL_COST * footer.num_rows * footer.num_columns
+                needed += sum(footer.row_group(i).total_byte_size for i in range(footer.num_row_groups))
+        else:
+            needed = sum(file.size for file in files) * (_GZIP_COST if head.startswith(GZIP) else _TEXT_COST)
+    except InputError:
+        return not is_remote(source)  # the local reader reports the fault without starting Spark
+    return not FORMATS[kind].on_executors or needed <= _memory() / 2
+
+
+def _memory() -> int:
+    """The machine's memory in bytes, or the container's share of it."""
+    try:
+        sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    except (AttributeError, ValueError, OSError):
+        sizes = [8 << 30]
+    for limit in _MEMORY_LIMITS:
+        try:
+            sizes.append(int(Path(limit).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(sizes)
+
+
+def check_options(kind: str, options: ReadOptions) -> None:
+    if kind == "delta":  # a folder with a log, and no format of a file
+        options.allow_only((*TYPED_OPTIONS, "table_version"), "a Delta table")
+    else:
+        options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
+
+
+def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+    return import_module(f"{__package__}.{FORMATS[kind].reader}").read(files, fetch, options, needs)
+
+
+def with_source(loaded: Loaded, kind: str, files: Sequence[File], ignored: Sequence[str]) -> Loaded:
+    """The result, with what it was read from added to its account."""
+
+    def extended(account: Account) -> Account:
+        guesses: dict[str, object] = {"format": kind, "files": len(files), **account[0]}
+        if not ignored:
+            return guesses, list(account[1])
+        skipped = f"Did not read {listing(ignored, 3)} in the folder."
+        return guesses | {"ignored_files": list(ignored[:20])}, [skipped, *account[1]]
+
+    def for_needs(needs: Needs) -> Account | None:
+        account = loaded.for_needs(needs) if loaded.for_needs else (loaded.guesses, loaded.notes)
+        return account and extended(account)
+
+    (guesses, notes), size = extended((loaded.guesses, loaded.notes)), sum(file.size for file in files)
+    return replace(loaded, guesses=guesses, notes=notes, stored_bytes=size, for_needs=for_needs)

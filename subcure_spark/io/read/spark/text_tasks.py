@@ -1,0 +1,129 @@
+"""What executors run to read text: ways to turn a block into cells, and kernels over those cells."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from subcure_spark.engine.scan import Block
+from subcure_spark.errors import InputError
+from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged
+from subcure_spark.io.read.cells.plan import Cell
+from subcure_spark.io.read.cells.strings import binary_array, joined_lines, text_array, trimmed
+from subcure_spark.io.read.csv import charsets as encoding
+from subcure_spark.io.read.csv import splitting as delimited
+from subcure_spark.io.read.csv.layout import TextLayout
+from subcure_spark.io.read.csv.text import text_cells
+from subcure_spark.io.read.listing import File
+from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.read_options import ReadOptions
+
+
+class Undecodable(InputError):
+    """Some line is not in the encoding that was assumed."""
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Rows that are one line each, from any part of a file. The `preamble` is known by its content."""
+
+    file: str
+    encoding: str
+    layout: TextLayout
+    preamble: Sequence[bytes]
+
+    def __call__(self, rows: Any) -> Iterator[Cells]:
+        lines = rows["line"].cast(pa.binary())
+        above = pc.is_in(lines, binary_array(self.preamble))
+        seen = Counter(f"preamble {self.preamble.index(line)}" for line in lines.filter(above).to_pylist())
+        text = self._decoded(joined_lines(lines.filter(pc.invert(above))) + b"\n")
+        table, dropped = delimited.parse(text, self.layout)
+        if b'"' in text and delimited.has_line_breaks(table):
+            raise InputError("It has line breaks inside quotes.")
+        facts = {"encoding": self.encoding, **self.layout.facts}
+        yield Cells(self.file, self.layout.header, table, facts, dropped + seen)
+
+    def _decoded(self, data: bytes) -> bytes:
+        if self.encoding == "utf-8" and encoding.is_utf8(data):
+            return data
+        try:
+            return data.decode(self.encoding).encode()
+        except UnicodeDecodeError as problem:
+            near = data[max(problem.start - 20, 0) : problem.end + 20]
+            raise Undecodable(f"It is not all in {self.encoding}, near {near!r}: check --encoding.") from None
+
+
+@dataclass(frozen=True)
+class WholeFiles:
+    """Files that are each read in one piece, exactly as the local engine reads them."""
+
+    options: ReadOptions
+    needs: Needs
+
+    def __call__(self, rows: Any) -> Iterator[Cells]:
+        file, data = rows
+        yield text_cells(file, data, self.options, self.needs)
+
+
+@dataclass(frozen=True)
+class Inspecting:
+    """The result is an inspection, or the fault that was met: Spark would wrap a raised one in a stack trace."""
+
+    reader: Lines | WholeFiles
+    options: ReadOptions
+    needs: Needs
+    columns = ("line",)
+
+    def __call__(self, block: Block | tuple[File, bytes]) -> Inspection | InputError | None:
+        try:
+            return self.merge([inspect_cells(cells, self.options, self.needs) for cells in self.reader(block)])
+        except Undecodable as fault:
+            return fault
+        except InputError as fault:
+            return InputError(str(fault))
+
+    def merge(self, parts: list[Inspection | InputError | None]) -> Inspection | InputError | None:
+        if faults := [part for part in parts if isinstance(part, InputError)]:
+            return min(faults, key=lambda fault: (not isinstance(fault, Undecodable), str(fault)))
+        surveys = [part for part in parts if isinstance(part, Inspection)]
+        try:
+            return merged(surveys) if surveys else None
+        except InputError as fault:
+            return fault
+
+
+class Evidence:
+    """The lines from which the code page is guessed."""
+
+    columns = ("line",)
+
+    def __call__(self, block: Block) -> list[bytes]:
+        return encoding.evidence(block["line"].to_pylist())
+
+    def merge(self, parts: list[list[bytes]]) -> list[bytes]:
+        return encoding.evidence(line for part in parts for line in part)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """For each wanted cell, how a row that has it starts. A part of a file has no line numbers."""
+
+    reader: Lines | WholeFiles
+    wanted: set[Cell]
+    columns = ("line",)
+
+    def __call__(self, block: Block | tuple[File, bytes]) -> dict[Cell, str]:
+        found = []
+        for cells in self.reader(block):
+            for position, value in self.wanted:
+                rows = cells.table.filter(pc.is_in(trimmed(cells.table[position]), text_array([value])))
+                if len(rows):
+                    start = ", ".join(column[0].as_py()[:20] for column in rows.columns[:4])
+                    found.append({(position, value): f"in the row that starts {start}"})
+        return self.merge(found)
+
+    def merge(self, parts: list[dict[Cell, str]]) -> dict[Cell, str]:
+        return dict(sorted((item for part in parts for item in part.items()), reverse=True))
