@@ -9,8 +9,14 @@ from subcure_spark.engine.threads import use_one_blas_thread
 
 use_one_blas_thread()
 
+LONG = bool(os.environ.get("SUBCURE_TEST_LONG"))
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    max_examples=100 if LONG else 30,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
@@ -18,6 +24,8 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.get_closest_marker("long") and not LONG:
+            item.add_marker(pytest.mark.skip(reason="a repetition, which `make test-long` runs"))
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
             item.add_marker(pytest.mark.xdist_group("spark"))  # one worker, so one session
@@ -54,8 +62,11 @@ def spark(tmp_path_factory, mounted):
 
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch, request):
-    if not os.environ.get("SUBCURE_TEST_LONG") and not request.node.get_closest_marker("full_search"):
+    """Searches and proofs get a tenth of their usual work or less."""
+    if not LONG and not request.node.get_closest_marker("full_search"):
         monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 10_000)
+        monkeypatch.setattr("subcure_spark.bounds.least_squares.WORK", work := {"auto": 2e6, "tight": 2e7})
+        monkeypatch.setattr("subcure_spark.bounds.whole_units.WORK", work)
 
 
 @pytest.fixture

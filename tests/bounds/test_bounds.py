@@ -84,6 +84,7 @@ def test_every_variant_of_the_proof_holds_alone():
 
 
 @pytest.mark.parametrize(("rows", "bound"), [(3000, "auto"), (3000, "tight"), (25_000, "tight"), (150_000, "auto")])
+@pytest.mark.full_search
 def test_on_larger_tables_the_bound_is_close_below_the_repair(rows, bound, monkeypatch):
     monkeypatch.setitem(ols_bound.WORK, "tight", 30e6)
     frame = study(rows, effect=0.2)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from precise import assert_precise, hostile_table, precise_fit
-from references import ESTIMATORS, LONG, QUERY, study, uncapped_bound
+from references import ESTIMATORS, LONG, QUERY, examples, study, uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.design import first_pass as profile
@@ -284,11 +284,11 @@ def test_a_failed_extra_is_a_warning_and_the_result_is_saved(broken, name, tmp_p
     assert "&lt;disk&gt; full" in (out / "report.html").read_text()
 
 
-@pytest.mark.parametrize(("estimator", "examples"), [("ols", 60 if LONG else 20), ("ipw", 12 if LONG else 5)])
-def test_hostile_designs_agree_with_a_precise_reference_or_are_refused(estimator, examples):
+@pytest.mark.parametrize(("estimator", "count"), [("ols", 60 if LONG else 20), ("ipw", 12 if LONG else 5)])
+def test_hostile_designs_agree_with_a_precise_reference_or_are_refused(estimator, count):
     answered = []
 
-    @settings(max_examples=examples)
+    @settings(max_examples=count)
     @given(seed=st.integers(0, 10**6), target=st.sampled_from([Target.flip_sign(), Target.lose_significance()]))
     def check(seed, target):
         frame, query = hostile_table(seed)
@@ -301,11 +301,11 @@ def test_hostile_designs_agree_with_a_precise_reference_or_are_refused(estimator
             answered.append(seed)
 
     check()
-    assert len(answered) >= 0.8 * examples
+    assert len(answered) >= 0.8 * count
 
 
 @both
-@settings(max_examples=8)
+@settings(max_examples=examples(8))
 @given(seed=st.integers(0, 10**6))
 def test_an_invertible_change_of_the_confounders_changes_no_answer(estimator, seed):
     rng = np.random.default_rng(seed)

@@ -14,6 +14,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import panel
+from references import examples
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.cli import main
@@ -113,7 +114,7 @@ def test_against_pyfixest(formula, treatment):
 TERMS = st.lists(st.sampled_from(["t", "x", "group", "C(post)", "lottery"]), min_size=1, max_size=3, unique=True)
 
 
-@settings(max_examples=40)
+@settings(max_examples=examples(40))
 @given(st.lists(TERMS, min_size=1, max_size=4), st.integers(0, 100))
 def test_any_coefficient_of_any_interactions_means_what_it_does_in_pyfixest(terms, pick):
     formula = "y ~ " + " + ".join(":".join(term) for term in terms)
@@ -267,7 +268,20 @@ def test_what_does_not_go_with_a_formula(treatment, fields, options, words):
 FORMULA = "np.log(spend) ~ t*post + x:group | region^group"
 
 
-@pytest.mark.parametrize("flags", [[], ["--id=id"], ["--unit=unit"], ["--mode=pattern", "--max-removed=50%"]], ids=str)
+GROUPS = ["--mode=pattern", "--max-removed=50%"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        [],
+        ["--id=id"],
+        ["--unit=unit"],
+        [*GROUPS, "--pattern-columns=lottery,age"],
+        pytest.param(GROUPS, marks=pytest.mark.long),
+    ],
+    ids=str,
+)
 def test_config_report_and_apply(flags, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = FRAME.assign(spend=np.exp(FRAME.y).mask(FRAME.id < 5, 0))

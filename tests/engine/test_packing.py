@@ -2,6 +2,7 @@ import numpy as np
 import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from references import examples
 
 from subcure_spark.engine import packing
 
@@ -12,7 +13,7 @@ def block(rows, seed):
     return pa.table({"x": rng.normal(size=rows), "label": labels, "key": pa.array(map(str, range(rows)), pa.string())})
 
 
-@settings(max_examples=25)
+@settings(max_examples=examples(25))
 @given(sizes=st.lists(st.integers(1, 900), max_size=4), cells_per_batch=st.integers(1, 30))
 def test_blocks_come_back_however_spark_batches_their_cells(sizes, cells_per_batch):
     blocks = [block(rows, seed) for seed, rows in enumerate(sizes)]

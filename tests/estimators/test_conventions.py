@@ -46,7 +46,11 @@ def check_singletons(formula, cluster, **options):
         ("y ~ t + x | unit + period", None, {}),
         ("y ~ t + x | unit + period", "unit", {"unit": "unit"}),
         ("y ~ t + x | unit + period", "village", {}),
-        ("y ~ t + x | region + period", "group", {"mode": "pattern", "max_removed": "60%"}),
+        (
+            "y ~ t + x | region + period",
+            "group",
+            {"mode": "pattern", "max_removed": "60%", "pattern_columns": ["village", "x", "period"]},
+        ),
     ],
 )
 def test_dropped_singletons_count_in_no_factor_before_or_after(formula, cluster, options):

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import ESTIMATORS, QUERY, confounder_matrix, hajek, study
+from references import ESTIMATORS, QUERY, confounder_matrix, examples, hajek, study
 from sklearn.linear_model import LogisticRegression
 
 from subcure_spark import Query, Target, repair
@@ -26,7 +26,7 @@ def problem_of(frame, estimator):
 
 
 @both
-@settings(max_examples=15)
+@settings(max_examples=examples(15))
 @given(seed=st.integers(0, 10**6), rows=st.integers(80, 600))
 def test_effect_and_error_equal_statsmodels(estimator, seed, rows):
     frame = study(rows, seed)

@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import assert_agrees, dense_effect, first_stage_f, fixest, panel, weighted_ipw
+from references import examples
 from scipy import stats
 
 from subcure_spark import InputError, Query, Target, repair
@@ -39,7 +40,7 @@ def test_each_model_agrees_with_pyfixest_before_and_after(name, goal):
     assert_agrees(repair(frame, query, goal, id="id"), frame, query)
 
 
-@settings(max_examples=25)
+@settings(max_examples=examples(25))
 @given(st.integers(0, 10**6), *[st.booleans()] * 3, st.sampled_from(["hc1", "hc0", "classical"]), st.data())
 def test_any_combination_agrees_with_pyfixest(seed, weighted, instrumented, dosed, errors, data):
     effects = data.draw(st.lists(st.sampled_from(["unit", "region", "period"]), unique=True))

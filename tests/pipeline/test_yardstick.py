@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from references import examples
 from scipy import optimize, stats
 
 from subcure_spark import FragileError, InputError, Query, Target, cli, repair
@@ -57,7 +58,7 @@ def test_clean_tables_need_about_the_typical_size(made, model, options):
     assert "about as sturdy as clean data" in str(result).splitlines()[1]
 
 
-@settings(max_examples=20)
+@settings(max_examples=examples(20))
 @given(st.floats(0, 1), st.floats(1, 30))
 def test_the_histogram_gives_the_size_that_each_row_s_own_spread_gives(unevenness, gap):
     spread = np.random.default_rng(0).lognormal(0, unevenness, 20_000)

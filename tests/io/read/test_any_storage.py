@@ -15,7 +15,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from references import ols, study
+from references import LONG, ols, study
 
 from subcure_spark import InputError, Query, cli, repair
 
@@ -91,7 +91,7 @@ def answer(result):
 
 
 @pytest.mark.parametrize("name", STORAGES)
-@settings(max_examples=3, phases=[Phase.generate])  # shrinking would take minutes
+@settings(max_examples=3 if LONG else 1, phases=[Phase.generate])  # shrinking would take minutes
 @given(seed=st.integers(0, 1_000), codes=st.integers(0, 4))
 def test_every_storage_gives_the_same_audit(name, seed, codes):
     frame = table(seed=seed)

@@ -5,7 +5,7 @@ from datetime import date, datetime, timezone
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import needs_of
+from references import examples, needs_of
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.local_paths import read_local
@@ -164,7 +164,7 @@ ROWS = st.tuples(
 )
 
 
-@settings(max_examples=100)
+@settings(max_examples=examples(100))
 @given(
     rows=st.lists(ROWS, max_size=12),
     delimiter=st.sampled_from(",;\t|"),

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import QUERY, ols, study
+from references import QUERY, examples, ols, study
 from sklearn.cluster import KMeans
 from sklearn.metrics import pairwise_distances_argmin_min
 from sklearn.neighbors import NearestNeighbors
@@ -101,7 +101,7 @@ def test_a_sample_of_many_levels_and_missing_values():
     assert (sample.population, len(sample.rows), sample.rows["x"].null_count) == (1000, 100, 0)
 
 
-@settings(max_examples=12)
+@settings(max_examples=examples(12))
 @given(st.integers(0, 1000), st.sampled_from([1, 20, 900]), st.sampled_from([0, 8]))
 def test_neighbours_are_scikit_learns(seed, count, digits):
     frame = study(700, seed).round({"x": digits, "y": digits})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import ESTIMATORS, QUERY, awkward_table, effects_without, fewest_rows, ols, study
+from references import ESTIMATORS, QUERY, awkward_table, effects_without, examples, fewest_rows, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.search.paper import amplified, clustered, in_memory
@@ -125,7 +125,7 @@ def test_limits_are_refused_with_a_remedy(monkeypatch):
         run(study(), Target.flip_sign(), "clustered")
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(st.lists(st.integers(1, 3), min_size=1, max_size=6), st.integers(1, 5), st.integers(1, 9))
 def test_subsets_lists_each_deletion_once(copies, size, batch):
     expected = sorted(set(combinations(np.repeat(range(len(copies)), copies).tolist(), size)))
@@ -133,7 +133,7 @@ def test_subsets_lists_each_deletion_once(copies, size, batch):
     assert count_subsets(np.array(copies), size) == len(expected)
 
 
-@settings(max_examples=70)
+@settings(max_examples=examples(70))
 @given(st.integers(0, 10_000), st.sampled_from([0.03, 0.3, np.inf]))
 def test_exhaustive_is_the_optimum_and_no_method_beats_it(seed, width):
     frame, query = awkward_table(seed)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import ESTIMATORS, QUERY, awkward_table, confounder_matrix, hajek, ols, study
+from references import ESTIMATORS, QUERY, awkward_table, confounder_matrix, examples, hajek, ols, study
 
 from subcure_spark import InputError, Target
 from subcure_spark.engine.local import LocalTable
@@ -96,7 +96,7 @@ def test_a_wild_value_leaves_no_trace(column):
     assert estimate_of(frame).without(np.array([0])).effect == pytest.approx(ols(frame[1:])[0], rel=1e-9)
 
 
-@settings(max_examples=40)
+@settings(max_examples=examples(40))
 @given(st.integers(0, 10_000), st.sampled_from(["exact", "approx"]))
 def test_influence_is_what_the_update_does(seed, update):
     try:

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pattern_references import QUERY, assert_honest, every_group, find, matches, planted_table, small_table
-from references import ESTIMATORS, ols
+from references import ESTIMATORS, examples, ols
 
 from subcure_spark import Query, Target
 from subcure_spark.errors import InputError
@@ -25,7 +25,7 @@ def goal_for(kind, effect, error):
 
 
 @pytest.mark.parametrize("way", ["auto", "screened", "exhaustive"])
-@settings(max_examples=16)
+@settings(max_examples=examples(16))
 @given(st.integers(0, 10**6), st.sampled_from(["side", "range", "significance"]), st.sampled_from(["ols", "ipw"]))
 def test_the_group_is_as_small_and_as_short_as_brute_force_finds(way, seed, kind, estimator):
     frame, fit = small_table(seed), ESTIMATORS[estimator]

@@ -3,19 +3,13 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import ESTIMATORS, QUERY, awkward_table, effects_without, fewest_rows, ols, study
+from references import ESTIMATORS, QUERY, awkward_table, effects_without, examples, fewest_rows, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.bounds import two_arms
-from subcure_spark.search.rows import explore
 from subcure_spark.search.rows import pooled as auto
 
 both = pytest.mark.parametrize("estimator", ["ols", "ipw"])
-
-
-@pytest.fixture(autouse=True)
-def short_patience(monkeypatch):
-    monkeypatch.setattr(explore, "PATIENCE", 40_000)
 
 
 def test_the_papers_subset_sum_example_deletes_the_five():
@@ -66,7 +60,7 @@ def test_tiny_tables_get_the_brute_force_optimum():
     assert len(sizes) > 30 and (found >= fewest).all() and (found == fewest).mean() >= 0.95
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(
     treated=st.lists(st.integers(-9, 20), min_size=1, max_size=6),
     controls=st.lists(st.integers(-9, 9), min_size=1, max_size=6),
@@ -119,8 +113,11 @@ def test_jumping_over_the_range_and_coming_back():
     assert result.status == "reached" and result.removed <= 5
 
 
-@both
-@pytest.mark.parametrize("rows", [5000, 50_000])
+@pytest.mark.parametrize(
+    "estimator, rows",
+    [("ols", 5000), ("ols", 50_000), pytest.param("ipw", 5000, marks=pytest.mark.long), ("ipw", 50_000)],
+)
+@pytest.mark.full_search
 def test_a_range_of_no_width_is_hit_on_continuous_data(estimator, rows):
     result = repair(study(rows), QUERY, Target.near(0.4, 0), estimator=estimator)
     assert result.status == "reached" and ESTIMATORS[estimator](result.kept_rows)[0] == pytest.approx(0.4, abs=1e-9)

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import assert_agrees, dense_effect, fixest, panel, weighted_ipw
+from references import examples
 from scipy import stats
 
 from subcure_spark import InputError, Query, Target, repair
@@ -78,7 +79,7 @@ def test_ipw_too(goal):
     assert_whole(result, frame)
 
 
-@settings(max_examples=40)
+@settings(max_examples=examples(40))
 @given(st.integers(0, 10**6), st.sampled_from(list(MODELS)), st.sampled_from([1, 1, 1e9]))
 def test_few_units_give_the_optimum_of_brute_force(seed, name, wildness):
     query, frame = replace(MODELS[name], cluster_by=None), panel(70, seed, units=9, effect=0.2)
