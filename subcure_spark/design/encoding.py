@@ -73,6 +73,8 @@ class Encoding:
     fixed_effects: tuple[str, ...] = ()
     unit: str | None = None
     in_outcome_units: bool = True  # of the effect. Otherwise the outcome is not centred
+    base: float | None = None  # the end of the outcome's range at which most rows lie, such as zero for revenue
+    step: float = 0.0  # from there to the other end, if the outcome takes two values and has no instruments
     view: Callable[[Block, Rows], Rows] | None = None
 
     @property
@@ -160,6 +162,7 @@ class Encoding:
             cluster=cluster,
             levels=np.array(levels) if levels else None,
             unit=unit,
+            event=None if self.base is None else raw[0] != self.base,
         )
 
 
@@ -214,6 +217,9 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations, in_ou
     outcome = _standardised(query.outcome, sample)
     dose = _dose(query.treatment, sample) if query.continuous else None
     arms, order = profile.levels.get(query.treatment, ()), declared.get(query.treatment, NOTHING_DECLARED)
+    base, step = _base_and_step(
+        as_floats(sample[query.outcome]), profile.sample_counts, profile.extremes[query.outcome]
+    )
     encoding = Encoding(
         columns=model_columns(query),
         treatment=query.treatment,
@@ -228,6 +234,8 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations, in_ou
         fixed_effects=tuple(query.fixed_effects),
         unit=unit_of(query),
         in_outcome_units=in_outcome_units,
+        base=base,
+        step=0.0 if query.instruments else step,
     )
     refuse([*_too_wide(encoding), *_unusable_values(encoding, profile)])
     return encoding
@@ -294,6 +302,13 @@ def _standardised(name: str, sample: Block) -> Numeric:
     centre = values[len(values) // 2]
     distances = np.sort(np.abs(values[values != centre] - centre))
     return Numeric(name, float(centre), float(distances[(len(distances) - 1) // 2]) if len(distances) else 1.0)
+
+
+def _base_and_step(values: np.ndarray, copies: np.ndarray, ends: tuple[float, float]) -> tuple[float | None, float]:
+    low, high = (int(copies @ (values == end)) for end in ends)
+    base, other = ends if low >= high else ends[::-1]
+    is_two_valued = low + high == copies.sum() and (min(low, high) > 0 or ends == (0, 1))
+    return base if 2 * max(low, high) >= copies.sum() else None, (other - base) * bool(is_two_valued)
 
 
 def _dose(name: str, sample: Block) -> Numeric:

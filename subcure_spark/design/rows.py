@@ -25,7 +25,7 @@ class Keyed(NamedTuple):
         distinct, places = np.unique(values.to_numpy(), return_inverse=True)
         return cls(distinct, places[codes])
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
+    def totals(self, values: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
         """By key, for each row of `values`."""
         return np.array([np.bincount(self.places, row, len(self.keys)) for row in values], float)
 
@@ -53,6 +53,7 @@ class Rows:
     cluster: np.ndarray | None = None  # keys
     levels: np.ndarray | None = None  # keys, for each fixed effect
     unit: np.ndarray | None = None  # keys
+    event: np.ndarray | None = None  # whether the outcome differs from the encoding's base
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect

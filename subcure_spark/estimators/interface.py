@@ -14,7 +14,9 @@ from subcure_spark.design.fixed.level_counts import LevelCounts
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.estimators.absorber import Absorber, View
 from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
-from subcure_spark.estimators.support import Contributions, Support
+from subcure_spark.estimators.contributions import Contributions
+from subcure_spark.estimators.residuals import Residuals
+from subcure_spark.estimators.support import Support
 from subcure_spark.estimators.variance import Variance
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ class Fit(ABC):
     view: View | None = None  # how rows look under its fixed effects
     support: Support | None = None  # only a fit over the full table has this, and the next
     first_stage_f: float | None = None
+    binned: Residuals | None = None  # of rows, before any deletion
 
     @property
     def is_close(self) -> bool:

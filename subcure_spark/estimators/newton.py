@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leaked, residues
 from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.interface import SETTLED, Estimator, EstimatorOf, F, Fit, Sums
+from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.estimators.support import Support
 
 STEPS_IN_MEMORY = 3  # times those in passes
@@ -44,22 +47,24 @@ class FreshSums(NamedTuple):
     dropped: Residues
     support: Support
     first_stage: Any
+    binned: Residuals | float
 
 
 @dataclass(frozen=True)
 class FreshSummary:
     estimator: Estimator
     anchor: Fit
-    with_spreads: bool = True  # only the fit before any deletion needs them
+    with_residuals: bool = True  # only the fit before any deletion needs them
 
     def __call__(self, rows: Rows) -> FreshSums:
         anchor = self.anchor
-        return FreshSums(
-            self.estimator.summarise(rows, anchor),
-            residues(anchor.basis, rows, anchor.basis.dropped),
-            Support.of(rows, anchor.contributions(rows), self.with_spreads) if anchor.is_close else Support.nothing(),
-            anchor.first_stage_sums(rows) if anchor.is_close else 0.0,
-        )
+        sums, dropped = self.estimator.summarise(rows, anchor), residues(anchor.basis, rows, anchor.basis.dropped)
+        if not anchor.is_close:
+            return FreshSums(sums, dropped, Support.nothing(), 0.0, 0.0)
+        found, wanted = anchor.contributions(rows), self.with_residuals and rows.unit is None
+        with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
+            binned = Residuals.of_rows(rows, found, anchor.count, self.estimator.encoding.step) if wanted else 0.0
+            return FreshSums(sums, dropped, Support.of(rows, found), anchor.first_stage_sums(rows), binned)
 
     def fit(self, fresh: FreshSums) -> Fit | None:
         """One step from the anchor. None if the effect is not identified."""
@@ -67,7 +72,8 @@ class FreshSummary:
             return None
         strength = fresh.first_stage.f_statistic(fit) if fresh.first_stage else None
         drift = fit.drift if self.anchor.is_close else max(fit.drift, SETTLED)
-        return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength)
+        binned = fresh.binned if isinstance(fresh.binned, Residuals) else None
+        return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength, binned=binned)
 
 
 class Newton:

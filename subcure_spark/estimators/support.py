@@ -7,24 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
+from subcure_spark.estimators.contributions import Contributions
 
 FEW_IN_AN_ARM = 10
 FEW_RESIDUALS = 5
 HIGH_LEVERAGE = 0.95
 FEW_CLUSTERS = 20
-
-
-class Contributions(NamedTuple):
-    """Per row: its outcome's factor in the effect, its term in the sandwich, and its leverage.
-
-    `share` is its part of the information about the effect. The shares add up to 1.
-    """
-
-    loading: np.ndarray
-    score: np.ndarray
-    leverage: np.ndarray
-    share: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,25 +41,22 @@ class Support(NamedTuple):
     levered: float  # rows of leverage near 1
     control_clusters: SomeClusters = SomeClusters()
     treated_clusters: SomeClusters = SomeClusters()
-    spreads: Spreads = NO_SPREADS
 
     @classmethod
     def nothing(cls) -> "Support":
         return cls(np.zeros((2, 3)), np.zeros(3), 0.0)
 
     @classmethod
-    def of(cls, rows: Rows, found: Contributions, with_spreads: bool) -> "Support":
+    def of(cls, rows: Rows, found: Contributions) -> "Support":
         def moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
             squares = np.square(np.where(rows.copies > 0, values, 0))
             return np.stack([weights.sum(axis=-1), weights @ squares, weights @ (squares * squares)], axis=-1)
 
         treated = rows.copies * rows.arm
         arms = np.stack([rows.copies - treated, treated])
-        with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
-            loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
-            spreads = Spreads.of(np.square(found.loading), found.share, rows.copies) if with_spreads else NO_SPREADS
+        loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
         levered = rows.copies @ (found.leverage > HIGH_LEVERAGE)
-        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]), spreads)
+        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]))
 
     def cluster_doubts(self, column: str, clusters: int, effective: float, names: tuple[str, str]) -> list[str]:
         """Like `doubts`. `effective` is the number of clusters that the error comes from."""

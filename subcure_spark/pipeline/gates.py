@@ -1,8 +1,8 @@
 """The options that fail a scheduled run."""
 
-from subcure_spark.results.reading import ratio
+from subcure_spark.results.reading import by_chance, ratio
 from subcure_spark.results.schema import Record, extent
-from subcure_spark.results.summary import amount
+from subcure_spark.results.summary import amount, typical_words
 from subcure_spark.results.wording import percent, share
 from subcure_spark.spec.options import Output, row_limit
 
@@ -12,9 +12,10 @@ def tripped_gates(record: Record, output: Output) -> str:
     (size, total, _), typical, reasons = extent(record), record["typical_removed"] or 0, []
     limit, measured = output.fail_below_typical, ratio(record)
     if limit is not None and measured is not None and size <= row_limit("fail_below_typical", limit, typical):
+        small = "small, though chance can explain that" if by_chance(record) else "unusually small"
         reasons.append(
-            f"The repair is unusually small: it takes {amount(record, size)}, {percent(measured)} of the typical "
-            f"{typical:,}, and the limit is {limit}."
+            f"The repair is {small}: it takes {size:,}, which is {percent(measured)} of the typical "
+            f"{typical_words(record)}, and the limit is {limit}."
         )
     limit = output.fail_if_fragile
     if limit is not None and record["status"] != "not_found" and size <= row_limit("fail_if_fragile", limit, total):

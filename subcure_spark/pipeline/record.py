@@ -13,7 +13,7 @@ from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
-from subcure_spark.pipeline.yardstick import typical_removed
+from subcure_spark.pipeline.yardstick.measuring import typical_size
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
@@ -55,6 +55,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     arm_notes, arm_warnings = arm_remarks(problem, source.declared)
     if problem.query.singletons and not problem.query.fixed_effects:
         settings.append("--singletons has no effect without fixed effects.")
+    typical = typical_size(problem, answer)
     return {
         "format": FORMAT,
         "tool": TOOL,
@@ -75,7 +76,9 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "removed": answer.removed.rows,
         "lower_bound": None if answer.units else answer.lower_bound,
         "unproven": answer.unproven,
-        "typical_removed": typical_removed(problem, answer),
+        "typical_removed": typical.removed,
+        "typical_range": typical.range,
+        "yardstick": typical.details,
         "units": _units(problem, answer),
         "pattern": answer.pattern,
         "query": cast(QueryRecord, query),

@@ -53,6 +53,7 @@ class Result:
     lower_bound: int | None
     unproven: str | None
     typical_removed: int | None
+    typical_range: list[int] | None
     units: UnitsRecord | None
     pattern: PatternRecord | None
     engine: str

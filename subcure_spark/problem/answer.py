@@ -8,7 +8,7 @@ import pyarrow as pa
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.scan import Selection
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.spreads import Spreads
+from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.results.schema import PatternRecord, SearchRecord
 
 CHANGED = "The table changed after the repair was found. Audit a snapshot of it."
@@ -28,14 +28,13 @@ class LeaveOneOut:
 class RemovedUnits:
     """`removed` has the columns unit, rows, shift and exact, with the most influential unit first.
 
-    `steps` has the exact fits without the first few of them, by their number, where those are cheap. `spreads` are
-    those of all units, and `variance` is the sum of their squared influences.
+    `steps` has the exact fits without the first few of them, by their number, where those are cheap. `binned`
+    covers all units.
     """
 
     count: int
     removed: pa.Table
-    spreads: Spreads
-    variance: float
+    binned: Residuals | None
     steps: Mapping[int, Fit] | None = None
     leave_one_out: LeaveOneOut | None = None
 

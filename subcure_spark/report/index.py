@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
+from subcure_spark.report.gauge import gauge
 from subcure_spark.report.overlap import Overlap
 from subcure_spark.report.page import asset, html_document, source_name, template
 from subcure_spark.results import reading, summary
@@ -28,7 +29,7 @@ def index_page(
         overlaps=overlaps,
         warnings=warnings,
         hide_rows=hide_rows,
-        unusual=sum(ratio <= reading.UNUSUAL for ratio in ratios),
+        unusual=sum(reading.is_unusual(claim.record) for claim in claims),
         measured=len(ratios),
         source=source_name(claims[0].record) if claims else "",
         made_by=f"{TOOL} {VERSION}",
@@ -36,6 +37,7 @@ def index_page(
         words=summary,
         reading=reading,
         outcome=outcome,
+        gauge=gauge,
         as_percent=percent,
         link=lambda name: f"./{quote(name, safe='')}/report.html",
     )

@@ -13,6 +13,7 @@ from subcure_spark.report.charts import fragility_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.findings import findings
 from subcure_spark.report.gathering import ReportData
+from subcure_spark.report.gauge import gauge
 from subcure_spark.results import summary
 from subcure_spark.results.schema import Record, RunnerUp, extent
 from subcure_spark.search.patterns.predicates import in_words
@@ -61,6 +62,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         r=_unnamed(record) if hide_rows else record,
         bound=bound,
         words=summary,
+        gauge=gauge(record),
         number=partial(summary.number, places=summary.decimals(record)),
         css=asset("report.css"),
         charts=drawn,

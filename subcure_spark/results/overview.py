@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from subcure_spark.results.reading import judgement, ratio
+from subcure_spark.results.reading import is_unusual, judgement, ratio
 from subcure_spark.results.schema import Record, extent
 from subcure_spark.results.summary import amount, noun
 from subcure_spark.results.wording import percent
@@ -18,11 +18,12 @@ class Audited(NamedTuple):
 
 
 def ranked(claims: Iterable[Audited]) -> list[Audited]:
-    """The most fragile against the yardstick first. Then come repairs without one, and last the claims without any."""
+    """Unusual repairs, the others by their share, those without a yardstick, and last the claims without a repair."""
 
-    def key(claim: Audited) -> tuple[int, bool, float]:
+    def key(claim: Audited) -> tuple[int, bool, bool, float]:
         measured, (size, total, _) = ratio(claim.record), extent(claim.record)
-        return _STATUSES.index(claim.record["status"]), measured is None, measured or size / total
+        status = _STATUSES.index(claim.record["status"])
+        return status, not is_unusual(claim.record), measured is None, measured or size / total
 
     return sorted(claims, key=key)
 
@@ -39,11 +40,12 @@ def outcome(record: Record) -> str:
 
 
 def overview(claims: Iterable[Audited]) -> str:
-    cells = [["claim", "effect", "removed", "typical", "share", ""]]
+    cells = [["claim", "effect", "removed", "typical", "range", "share", ""]]
     for name, record, _ in ranked(claims):
         measured, typical, warned = ratio(record), record["typical_removed"], len(record["warnings"])
         size = amount(record, extent(record)[0]) if record["status"] == "reached" else ""
-        figures = [f"{record['ate_before']:,.4g}", size, f"{typical:,}" if typical else ""]
+        span = " to ".join(f"{end:,}" for end in record["typical_range"] or ())
+        figures = [f"{record['ate_before']:,.4g}", size, *([f"{typical:,}", span] if typical else ["", ""])]
         warnings = f" ({warned} warning{'s' * (warned > 1)})" * bool(warned)
         cells.append([name, *figures, "" if measured is None else percent(measured), outcome(record) + warnings])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -2,8 +2,14 @@
 
 from subcure_spark.results.schema import Record, extent
 
-FEW = 10  # below this typical size, chance moves the ratio a lot
 UNUSUAL, SOMEWHAT, STURDIER = 0.5, 0.75, 1.5
+_GROUPS = {
+    "treated": "lie in the treated arm",
+    "control": "lie in the control arm",
+    "heavy": "weigh more than twice the average in the estimate",
+    "raising": "push the effect up",
+    "lowering": "push the effect down",
+}
 
 
 def ratio(record: Record) -> float | None:
@@ -12,25 +18,39 @@ def ratio(record: Record) -> float | None:
     return extent(record)[0] / typical if typical and record["status"] == "reached" else None
 
 
+def by_chance(record: Record) -> bool:
+    """Whether the repair lies within the range of the dealt tables."""
+    low, high = record["typical_range"] or (0, 0)
+    return low <= extent(record)[0] <= high
+
+
+def is_unusual(record: Record) -> bool:
+    return (measured := ratio(record)) is not None and measured <= UNUSUAL and not by_chance(record)
+
+
 def judgement(record: Record, things: str) -> str:
     """Completes "The claim ...". `things` is what is deleted, in the plural."""
     measured = ratio(record)
     assert measured is not None
-    if measured <= UNUSUAL:
+    if is_unusual(record):
         return f"rests on a few unusual {things}"
-    if measured < SOMEWHAT:
-        return "is somewhat more fragile than clean data of this strength"
-    return f"is {'sturdier than' if measured > STURDIER else 'about as sturdy as'} clean data of this strength"
+    if SOMEWHAT <= measured <= STURDIER:
+        return "is about as sturdy as clean data of this strength"
+    if by_chance(record):
+        return "differs from clean data of this strength by no more than chance"
+    return f"is {'sturdier' if measured > STURDIER else 'somewhat more fragile'} than clean data of this strength"
 
 
-def caveat(record: Record) -> str:
-    """What else explains a ratio. Empty if there is none."""
-    if ratio(record) is None:
+def what_stands_out(record: Record, things: str) -> str:
+    """Empty unless the repair is unusual."""
+    if not is_unusual(record) or not (tail := record["yardstick"] and record["yardstick"]["tail"]):
         return ""
-    chance = "With so small a typical size, chance alone moves this share a lot. " * (
-        (record["typical_removed"] or 0) < FEW
-    )
+    place = _GROUPS[tail["group"]]
+    if "continuous" in record["query"]:
+        place = place.replace("lie in the treated arm", "have a high dose").replace(
+            "lie in the control arm", "have a low dose"
+        )
     return (
-        f"{chance}A skewed outcome, such as revenue, lowers the share without any fault in the data. "
-        "The history of a scheduled audit shows whether it has changed."
+        f"Of the {tail['count']:,} {things} with the {tail['end']} outcomes, measured from the model's prediction, "
+        f"{tail['found']:,} {place}. Chance would make that about {tail['expected']:,.0f}."
     )

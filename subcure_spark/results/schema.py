@@ -162,6 +162,22 @@ class CrossCheckRecord(TypedDict):
     cautions: list[str]
 
 
+class Tail(TypedDict):
+    """`found` of the `count` members at this `end` of the residuals are in the `group`."""
+
+    end: str
+    count: int
+    group: str
+    found: int
+    expected: float
+
+
+class YardstickRecord(TypedDict):
+    method: str
+    deals: int
+    tail: Tail | None  # only for a repair below the range
+
+
 class Record(TypedDict):
     format: int
     tool: str
@@ -181,8 +197,10 @@ class Record(TypedDict):
     first_stage_f_after: float | None
     removed: int
     lower_bound: int | None
-    unproven: str | None  # not in older records, nor is the next
+    unproven: str | None  # not in older records, nor are the next three
     typical_removed: int | None
+    typical_range: list[int] | None
+    yardstick: YardstickRecord | None
     units: UnitsRecord | None
     pattern: PatternRecord | None
     query: QueryRecord

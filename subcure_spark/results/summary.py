@@ -2,7 +2,7 @@
 
 import re
 
-from subcure_spark.results.reading import caveat, judgement, ratio
+from subcure_spark.results.reading import judgement, ratio, what_stands_out
 from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
 from subcure_spark.results.wording import number, percent, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
@@ -37,6 +37,17 @@ def target_words(record: Record) -> str:
     return f"{state} at the {100 * (target['alpha'] or 0.05):g}% level"
 
 
+def _significance(record: Record, when: When) -> str:
+    """How a test's target is met. Empty for other targets."""
+    if (alpha := record["target"]["alpha"]) is None:
+        return ""
+    (low, high), level = interval(record, when), f"at the {100 * alpha:g}% level"
+    if when == "before":
+        return f"not significant {level} to begin with"
+    is_reversed = record["target"]["kind"] == "reverse" or (high < 0 if record["ate_before"] > 0 else low > 0)
+    return f"significant with the opposite sign, {level}" if is_reversed else f"no longer significant {level}"
+
+
 def verdict(record: Record) -> str:
     places = decimals(record)
     before, after = number(record["ate_before"], places), number(record["ate_after"], places)
@@ -44,9 +55,11 @@ def verdict(record: Record) -> str:
     aside = rows(record["removed"]) if record["units"] else share(removed, total)
     move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the effect from {before} to {after}"
     if record["status"] == "reached":
-        return f"Removing {move}."
+        return f"Removing {move}{', and then it is ' + state if (state := _significance(record, 'after')) else ''}."
     if record["status"] == "already_met":
-        return f"The effect, {before}, already meets the target. No {noun(record)} need to be removed."
+        state = _significance(record, "before")
+        state = f"is {state}" if state else "already meets the target"
+        return f"The effect, {before}, {state}. No {noun(record)} need to be removed."
     missed = (
         f"No deletion of at most {amount(record, record['search']['most_removed'])} was found that meets the target."
     )
@@ -55,17 +68,28 @@ def verdict(record: Record) -> str:
     return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The effect stays at {before}."
 
 
+def typical_words(record: Record) -> str:
+    """The typical size with its range."""
+    low, high = record["typical_range"] or (0, 0)
+    end = "all of them" if high >= extent(record)[1] else f"{high:,}"
+    return amount(record, record["typical_removed"] or 0) + f" ({low:,} to {end} by chance)" * (low < high)
+
+
 def reading(record: Record) -> str:
     """The repair beside the yardstick. Empty if there is none."""
     if not (typical := record["typical_removed"]):
         return ""
-    needs = f"With normal residuals it would take about {amount(record, typical)}"
+    needs, whole = f"it would take about {typical_words(record)}", "that"
     if typical >= extent(record)[1]:
-        needs = "With normal residuals no deletion would be expected to meet the target"
+        needs, whole = "no deletion would be expected to meet the target", f"all the {noun(record)}"
+    needs = f"With the same effect and the noise spread at random, {needs}"
     if (measured := ratio(record)) is None:
         return f"{needs}."
-    whole = f"all the {noun(record)}" if typical >= extent(record)[1] else "that"
-    return f"The claim {judgement(record, noun(record))}. {needs}, and the repair is {percent(measured)} of {whole}."
+    return f"The claim {judgement(record, noun(record))}. {needs}. Here it takes {percent(measured)} of {whole}."
+
+
+def finding(record: Record) -> str:
+    return what_stands_out(record, noun(record))
 
 
 def proof(record: Record) -> str:
@@ -82,9 +106,9 @@ def proof(record: Record) -> str:
             f" It is proven that it takes at least {amount(record, bound)}." if bound else ""
         )
     if bound is None or unproven:
-        return f"This is an upper bound only. Nothing is proven about smaller deletions, because {unproven}."
+        return f"A smaller deletion may exist. Nothing is proven about that, because {unproven}."
     if bound == removed:
-        return "The repair is optimal: it is proven that no smaller deletion meets the target."
+        return "This deletion is optimal: it is proven that no smaller deletion meets the target."
     freely = ", however they are chosen" if record["pattern"] else ""
     return f"It is proven that meeting the target takes at least {amount(record, bound)}{freely}."
 
@@ -220,9 +244,9 @@ def _removed_units(record: Record) -> list[str]:
 
 def summary(record: Record) -> str:
     group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
-    head = [verdict(record), group, reading(record), proof(record)]
+    head = [verdict(record), group, reading(record), finding(record), proof(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
-    notes = [caveat(record), exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
+    notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     units = [*_removed_units(record), leave_one_out(record)]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), units, notes))
     return "\n\n".join(filter(None, parts))

@@ -28,10 +28,10 @@ def percent(ratio: float) -> str:
 
 
 def unit_noun(column: str, count: int) -> str:
-    """What so many units are called: `user_id` gives "users", and a name that is no plain word is quoted."""
+    """What so many units are called: `user_id` gives "users", `sid` "sids", and `fips` "fips values"."""
     word = re.sub(r"(?<=[a-z])(Id|ID)$|(?i:[_ ](id|key|code|name))$", "", column).lower()
-    if not re.fullmatch(r"[a-z]{4,}", word) or word.endswith(("s", "id", "man")):
-        return f"unit{'s' * (count != 1)} of {column!r}"
+    if not re.fullmatch(r"[a-z]{2,}", word) or word.endswith(("s", "man")):
+        return f"{column if column.isidentifier() else repr(column)} value{'s' * (count != 1)}"
     if count == 1:
         return word
     return (

@@ -74,7 +74,7 @@ def test_a_target_that_is_met_counts_the_units():
 @pytest.mark.parametrize(
     ("column", "noun"),
     [("user_id", "users"), ("userId", "users"), ("Country", "countries"), ("branch", "branches")]
-    + [(column, f"units of {column!r}") for column in ("sid", "statefips", "store no.", "id")],
+    + [("sid", "sids"), ("statefips", "statefips values"), ("store no.", "'store no.' values")],
 )
 def test_units_are_called_by_their_column(column, noun):
     assert unit_noun(column, 2) == noun

@@ -97,6 +97,12 @@ def test_every_variance_loses_its_significance(query):
     assert result.ate_after <= law.ppf(0.975) * result.se_after + 1e-9
 
 
+@pytest.mark.parametrize("options", [{}, {"unit": "unit"}], ids=str)
+def test_clean_counts_need_about_the_typical_size(options):
+    result = repair(counts(3_000), QUERY, estimator="rate-ratio", **options)
+    assert 0.75 < (result.units or result.to_dict())["removed"] / result.typical_removed < 1.33
+
+
 def test_a_single_deletion_is_the_best_of_all():
     frame, query = counts(60), Query("t", "y", ["x"])
     lowest = min(poisson(frame.drop(i), query)[0] for i in frame.index)

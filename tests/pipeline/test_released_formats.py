@@ -56,7 +56,7 @@ def test_an_offline_sample_is_used_and_drawn_again_alike():
 def test_a_history_grows():
     assert cli.main([*AUDIT, "--history=history"]) == 0
     history = pd.read_parquet("history")
-    assert list(history.removed) == [record_in("rows")["removed"]] * 2 and list(history.format) == [1, 1]
+    assert list(history.removed) == [record_in("rows")["removed"]] * 2 and list(history.format) == [1, 2]
     assert len({tuple(pd.read_parquet(file).columns) for file in Path("history").iterdir()}) == 1
     assert json.loads(history.result_json[1])["typical_removed"] > 0
 

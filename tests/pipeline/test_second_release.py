@@ -39,6 +39,11 @@ def test_a_config_gives_the_same_record_and_its_history_grows():
         then[k] for k in ("query", "fingerprints", "removed")
     ]
     assert set(then) <= set(now) and list(pd.read_parquet("history").removed) == [then["removed"]] * 2
+    history = pd.read_parquet("history")
+    assert list(history.format) == [1, 2] and list(history.typical_removed) == [
+        r["typical_removed"] for r in (then, now)
+    ]
+    assert json.loads(history.result_json[1])["yardstick"]["method"] == "dealt residuals"
 
 
 def test_an_offline_sample_is_used():

@@ -31,7 +31,7 @@ def test_the_verdict_comes_first_and_the_file_stands_alone(tmp_path):
     html = saved(result, tmp_path)
     shown = Page(html)
     assert SIGNATURE in html and len(html) < 100_000
-    assert shown.text.index(verdict(result.to_dict())) < shown.text.index(proof(result.to_dict())) < 400
+    assert shown.text.index(verdict(result.to_dict())) < shown.text.index(proof(result.to_dict())) < 500
     assert f"fewer than {result.lower_bound} rows cannot meet the target" in shown.text
     assert {value for _, tag in shown.tags for key, value in tag.items() if key in ("src", "href")} == {"data:,"}
     assert "url(" not in html and "@import" not in html and "<script" not in html

@@ -15,10 +15,10 @@ import numpy as np
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.clusters import meat_change
+from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.general.equation_sums import equations_at
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.model import Equations, Model, Values
-from subcure_spark.estimators.support import Contributions
 
 SLIGHT_WEIGHT = 1e-3  # a row with a lower working weight gets no warning for its leverage
 

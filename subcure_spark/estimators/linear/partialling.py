@@ -13,9 +13,9 @@ import numpy as np
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
+from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.linear.instruments import FirstStageSums
-from subcure_spark.estimators.support import Contributions
 from subcure_spark.estimators.variance import Variance
 
 
@@ -117,7 +117,9 @@ class OlsFit(Fit):
             leverage[self.gram.diagonal().take(codes) < alone] = 0
         if rows.levels is not None:
             leverage[u * loading < 1e-20] = 0
-        return Contributions(loading, loading * r, leverage, u * loading)
+        first_stage = loading * (residuals[0] - u) if len(residuals) > 2 else 0.0
+        room = 1.0 if rows.level_mass is None else _level_room(rows, 1.0)
+        return Contributions(loading, loading * r, leverage, u * loading, first_stage, room)
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
         rows = self._viewed(rows)

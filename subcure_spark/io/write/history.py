@@ -28,7 +28,7 @@ FIRST_SCHEMA = pa.schema(
         *[(name, pa.string()) for name in ("pattern", "out", "result_json")],
     ]
 )
-SCHEMA = pa.schema(
+SECOND_SCHEMA = pa.schema(
     [
         *FIRST_SCHEMA,
         *[(name, pa.string()) for name in ("claim", "unit")],
@@ -36,6 +36,10 @@ SCHEMA = pa.schema(
         ("share_of_typical", pa.float64()),
     ]
 )
+SCHEMA = pa.schema(
+    [*SECOND_SCHEMA, ("typical_low", pa.int64()), ("typical_high", pa.int64()), ("yardstick", pa.string())]
+)
+FORMAT = 2  # of a row. In format 1, the typical size is for normal residuals
 
 
 class Run(NamedTuple):
@@ -55,9 +59,10 @@ def check_history(place: str, source: Source, out: str | None) -> None:
 def _schema_at(place: str, source: Source) -> pa.Schema:
     """A history keeps the columns that it began with."""
     columns = _columns(place, source)
-    if columns not in (None, SCHEMA.names, FIRST_SCHEMA.names):
-        raise InputError(f"{place} exists and is not a subcure history. Give --history a new place.")
-    return FIRST_SCHEMA if columns == FIRST_SCHEMA.names else SCHEMA
+    for schema in (SCHEMA, SECOND_SCHEMA, FIRST_SCHEMA):
+        if columns in (None, schema.names):
+            return schema
+    raise InputError(f"{place} exists and is not a subcure history. Give --history a new place.")
 
 
 def _columns(place: str, source: Source) -> list[str] | None:
@@ -85,7 +90,10 @@ def _values(run: Run) -> dict[str, object]:
     values: dict[str, object] = {**record, **record["query"], **record["settings"], **named}
     values |= {"source": record["input"]["source"], "target": target_words(record), "out": run.out}
     values |= {"units_removed": record["units"] and record["units"]["removed"], "share_of_typical": ratio(record)}
+    values |= dict(zip(("typical_low", "typical_high"), record["typical_range"] or (None, None), strict=True))
     return values | {
+        "format": FORMAT,
+        "yardstick": record["yardstick"] and record["yardstick"]["method"],
         "pattern": record["pattern"] and record["pattern"]["sql"],
         "result_json": json.dumps({**record, **named}),
     }

@@ -47,8 +47,7 @@ def describe(problem: Problem, first: Scored, space: UnitSpace | None, deleted: 
     if ends:
         units, unidentified = values.take(np.searchsorted(named, ends)), int(np.isnan(shifts).sum())
         spread = LeaveOneOut(units, (effects[0], effects[1]), bool(exact.all()), unidentified)
-    variance = float(first.shifts @ first.shifts)
-    return RemovedUnits(count, pa.table(removed), first.spreads, variance, _steps(space, order, before), spread)
+    return RemovedUnits(count, pa.table(removed), first.binned, _steps(space, order, before), spread)
 
 
 def _extremes(

@@ -12,7 +12,7 @@ from subcure_spark.engine.hashing import combine
 from subcure_spark.engine.ranking import rounded
 from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.spreads import NO_SPREADS, Spreads
+from subcure_spark.estimators.residuals import Residuals, UnitSums
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import refit
 from subcure_spark.problem.deletions import Selected
@@ -47,19 +47,17 @@ def _pairs(rows: Rows) -> tuple[Keyed, np.ndarray]:
     return pairs, owners
 
 
-def _unit_scores(
-    fit: Fit, error_factor: float, with_loadings: bool, shares: Sequence[Shares], rows: Rows
-) -> ClusterScores:
+def _unit_scores(fit: Fit, error_factor: float, with_sums: bool, shares: Sequence[Shares], rows: Rows) -> ClusterScores:
     """By unit: its rows, leverage and shift, its shift of the statistic where that differs, and its `shares`.
 
-    `with_loadings` puts the sums of its rows' loadings, squared loadings and shares of information before those.
+    `with_sums` puts the `UnitSums` after those.
     """
     rows = rows.with_copies(np.ones(len(rows)))
     units, shifts, found = rows.by_unit(), joint_shifts(fit, rows, error_factor), fit.contributions(rows)
-    loadings = [found.loading, found.loading**2, found.share] if with_loadings else []
-    sizes = units.totals(np.stack([*loadings, rows.copies, found.leverage]))
-    detours = (units.totals(share(fit, rows)[None]) for share in shares)
-    return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(error_factor)], *detours]))
+    sizes = units.totals(np.stack([rows.copies, found.leverage]))
+    sums = UnitSums.terms(rows, found) if with_sums else []
+    further = units.totals([*(share(fit, rows) for share in shares), *sums])
+    return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(error_factor)], *further]))
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class Scored:
     leverage: np.ndarray
     shifts: np.ndarray  # of the effect
     steps: np.ndarray  # of the goal's statistic
-    spreads: Spreads  # only where nothing is deleted
+    binned: Residuals | None  # only where nothing is deleted
     shares: np.ndarray  # for each detour
 
     @property
@@ -106,17 +104,10 @@ def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) ->
     if found is None:
         return None
     answer, seen, totals = found.answer, found.problem, found.gathered
-    (sizes, leverage, *shifts), shares = np.split(totals.values[3 * first :], [3 + bool(error_factor)])
-    spreads = _spreads(answer.fit, shifts[0], *totals.values[:3]) if first else NO_SPREADS
+    ends = np.cumsum([3 + bool(error_factor), len(detours)])
+    (sizes, leverage, *shifts), shares, sums = np.split(totals.values, ends)
+    binned = Residuals.of_units(UnitSums(*sums), totals.keys, sizes, seen.encoding.step) if first else None
     effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
     gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
-    leverage = rounded(leverage, 1 / problem.rows)
-    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, spreads, shares)
-
-
-def _spreads(fit: Fit, shifts: np.ndarray, loadings: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> Spreads:
-    """Under normal residuals that are as alike within a unit as the table's own."""
-    assert fit.support is not None
-    inflation, most = shifts @ shifts / max(fit.support.scores[1], 1e-300), loadings @ loadings / squares.sum()
-    alike = float(np.clip((inflation - 1) / (most - 1), 0, 1)) if most > 1 else 0.0
-    return Spreads.of((1 - alike) * squares + alike * loadings**2, shares, np.ones(len(shares)))
+    leverage, shares = rounded(leverage, 1 / problem.rows), shares.copy()  # a view would keep all the totals in memory
+    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, binned, shares)

@@ -91,7 +91,7 @@ def test_few_units_give_the_optimum_of_brute_force(seed, name, wildness):
         assert result.status == "not_found" and "It is proven that no such deletion exists" in str(result)
     else:
         assert (result.units["removed"], result.units["lower_bound"]) == (optimum, optimum)
-        assert "The repair is optimal" in str(result)
+        assert "This deletion is optimal" in str(result)
 
 
 def test_so_does_losing_significance_as_clusters_go():

@@ -1,0 +1,111 @@
+"""A fit's design and its residuals, as two histograms from which the yardstick deals new tables.
+
+A member is a row or a unit. Its score is side * loading * residual, where the side is 1 or -1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.hashing import mix
+from subcure_spark.estimators.contributions import Contributions
+from subcure_spark.estimators.histogram import Histogram
+
+DESIGN_BITS = {"side": 0, "drawn": 0, "blank": 0, "loading": 2, "room": 2, "chance": 2}
+RESIDUAL_BITS = {"drawn": 0, "blank": 0, "residual": 3, "first_stage": 1, "size": 0}
+LEAST_SHARE = 1e-12  # of an average row's. A member with less has no part in the effect
+LEAST_ROOM, FULL_ROOM = 0.05, 0.9917  # of 1 - leverage. No group of a whole number of rows lies on the second
+HEAVY = 2.0  # times an average row's share
+GROUPS = ("treated", "control", "heavy", "raising")  # whose members are counted in each bin of the residuals
+
+Features = dict[str, np.ndarray | float]  # one number stands for all members
+
+
+class UnitSums(NamedTuple):
+    """Sums over each unit's rows."""
+
+    score: np.ndarray
+    squares: np.ndarray  # of the loadings
+    signed_squares: np.ndarray
+    share: np.ndarray
+    treated: np.ndarray
+    first_stage: np.ndarray
+    events: np.ndarray
+
+    @classmethod
+    def terms(cls, rows: Rows, found: Contributions) -> "UnitSums":
+        """What each row adds to them."""
+        signed, events = found.loading * np.abs(found.loading), 1.0 if rows.event is None else rows.event
+        terms = found.score, np.abs(signed), signed, found.share, rows.arm, found.first_stage, events
+        return cls(*(np.broadcast_to(term, len(rows)) for term in terms))
+
+
+class Residuals(NamedTuple):
+    """`variance` is the sum of the members' squared influences.
+
+    A member is `drawn` if its outcome is one yes or no, and `chance` is then its fitted probability of an event.
+    Other members are `blank` if they have no event.
+    """
+
+    design: Histogram
+    residuals: Histogram
+    variance: float
+
+    @classmethod
+    def of_rows(cls, rows: Rows, found: Contributions, count: int, step: float) -> "Residuals":
+        """`count` is all the rows of the table, and `step` is the encoding's."""
+        room, loading = found.room + found.share - found.leverage, np.abs(found.loading)
+        share, treated = np.abs(found.share) * count, rows.arm > 0
+        is_live = (share > LEAST_SHARE) & (loading > 0)
+        divisor = found.loading if is_live.all() else np.where(is_live, found.loading, np.inf)
+        features: Features = {"side": found.loading > 0, "loading": loading, "share": share, "room": 1.0, "size": 1.0}
+        features |= {"residual": found.score / divisor, "treated": treated, "control": ~treated}
+        features |= {"first_stage": found.first_stage / divisor if np.ndim(found.first_stage) else 0.0}
+        features |= _events(rows.event, features["residual"], step, True) | _marks(share, found.score)
+        counts, squares = rows.copies * is_live, found.score**2
+        if room.min(initial=1) <= FULL_ROOM:
+            features["room"] = room = np.where(room > FULL_ROOM, 1, np.maximum(room, LEAST_ROOM))
+            features |= {name: features[name] / np.sqrt(room) for name in ("loading", "residual", "first_stage")}
+            features["share"], squares = share / room, squares / room
+        return cls._binned(counts, features, counts @ squares)
+
+    @classmethod
+    def of_units(cls, units: UnitSums, keys: np.ndarray, sizes: np.ndarray, step: float) -> "Residuals":
+        """A unit's side is that of its loadings. Where those cancel, its score is a contrast within the unit.
+
+        If many such units are never treated, they make one side, as in a difference in differences. Otherwise a high
+        outcome may push either way, so the key picks the side on which a unit is dealt.
+        """
+        lean = units.signed_squares / np.maximum(units.squares, 1e-300)
+        is_contrast, is_unchanged = np.abs(lean) < 0.3, (units.treated == 0) | (units.treated == sizes)
+        has_controls = units.share @ (is_contrast & is_unchanged) > 0.05
+        own = np.where(is_contrast, ~(is_unchanged & has_controls), lean > 0)
+        sides = np.where(is_contrast & ~has_controls, mix(keys) >> np.uint64(63) > 0, own)
+        share, is_one_sided = np.abs(units.share) * (sizes.sum() / sizes), np.abs(lean) > 0.999
+        is_live, loading = (share > LEAST_SHARE) & (units.squares > 0), np.sqrt(units.squares / sizes)
+        divisor = np.where(is_live, np.where(own, loading, -loading), np.inf)
+        features: Features = {"side": sides, "loading": loading, "share": share, "room": 1.0, "size": sizes}
+        features |= {"residual": units.score / divisor, "first_stage": units.first_stage / divisor}
+        features |= {"treated": is_one_sided & (units.treated == sizes), "control": is_one_sided & (units.treated == 0)}
+        features |= _events(units.events > 0, features["residual"], step, sizes == 1) | _marks(share, units.score)
+        return cls._binned(is_live * 1.0, features, is_live @ units.score**2)
+
+    @classmethod
+    def _binned(cls, counts: np.ndarray, features: Features, variance: float) -> "Residuals":
+        design = Histogram.of(counts, {name: features[name] for name in (*DESIGN_BITS, "share")}, DESIGN_BITS)
+        residuals = Histogram.of(counts, {name: features[name] for name in (*RESIDUAL_BITS, *GROUPS)}, RESIDUAL_BITS)
+        return cls(design, residuals, float(variance))
+
+
+def _events(event: np.ndarray | None, residual: np.ndarray | float, step: float, is_row: np.ndarray | bool) -> Features:
+    if event is None or not step:
+        return {"drawn": 0.0, "chance": 0.0, "blank": 0.0 if event is None else ~event}
+    chance = np.clip(event - residual / step, 0, 1)
+    if is_row is True:
+        return {"drawn": 1.0, "chance": chance, "blank": 0.0}
+    return {"drawn": is_row, "chance": chance * is_row, "blank": ~(event | is_row)}
+
+
+def _marks(share: np.ndarray, score: np.ndarray) -> Features:
+    return {"heavy": share > HEAVY, "raising": score > 0}
