@@ -13,7 +13,7 @@ from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
-from subcure_spark.pipeline.yardstick.measuring import typical_size
+from subcure_spark.pipeline.yardstick.typical import typical_size
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts

@@ -11,7 +11,7 @@ MOST_CELLS = 20_000
 MOST_DEALT = 10**9  # NumPy's limit. More residuals are drawn with replacement
 
 
-class Side(NamedTuple):
+class DealtSide(NamedTuple):
     """The members in which a high outcome raises the effect, or the others. Each array is by deal and by cell.
 
     A cell is a bin of the design with a bin of the residuals. The values are those of one of its members. A side's
@@ -24,7 +24,7 @@ class Side(NamedTuple):
     first_stage: np.ndarray
 
 
-def deal(binned: Residuals, step: float, deals: int, random: np.random.Generator) -> list[Side]:
+def deal(binned: Residuals, step: float, deals: int, random: np.random.Generator) -> list[DealtSide]:
     """`step` is the encoding's. Members without an event swap residuals only with each other."""
     design, residuals = _coarse(binned)
     dealt, parts = design.where(design["drawn"] == 0), [_drawn(design.where(design["drawn"] > 0), step, deals, random)]
@@ -87,8 +87,8 @@ def _cells(
     return [(counts * room).reshape(len(counts), -1), *(line.ravel() for line in values)]
 
 
-def _centred(counts: np.ndarray, score: np.ndarray, share: np.ndarray, first_stage: np.ndarray) -> Side:
+def _centred(counts: np.ndarray, score: np.ndarray, share: np.ndarray, first_stage: np.ndarray) -> DealtSide:
     """A dealt table keeps the effect and the first stage that the real one has."""
     shares = share / np.maximum(counts @ share, 1e-300)[:, None]
     scores, first_stages = (line - shares * (counts @ line)[:, None] for line in (score, first_stage))
-    return Side(counts, scores, shares, first_stages)
+    return DealtSide(counts, scores, shares, first_stages)

@@ -6,13 +6,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from subcure_spark.pipeline.yardstick.dealing import Side
+from subcure_spark.pipeline.yardstick.dealing import DealtSide
 
 SPLITS = np.array([0, 0.03, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.97, 1])  # the first side's part of the deletions
 GROWTH = 1.08  # from one size that is tried to the next
 
 
-def fewest_deletions(sides: Sequence[Side], members: int, gap: float, error_term: float) -> np.ndarray:
+def fewest_deletions(sides: Sequence[DealtSide], members: int, gap: float, error_term: float) -> np.ndarray:
     """To raise the statistic by `gap`. `error_term` is its part that goes with the standard error.
 
     Deleting a member raises the effect by its score. A deal in which nothing is enough gets all `members`.
@@ -37,7 +37,7 @@ def fewest_deletions(sides: Sequence[Side], members: int, gap: float, error_term
     return np.maximum(np.ceil(fewest - 1e-6), 1).astype(np.int64)
 
 
-def _sums(side: Side, gains: np.ndarray, deleted: np.ndarray, with_squares: bool) -> list[np.ndarray]:
+def _sums(side: DealtSide, gains: np.ndarray, deleted: np.ndarray, with_squares: bool) -> list[np.ndarray]:
     """The deleted members' scores, shares and first-stage scores, and then the kept members' products of those."""
     order = np.argsort(-gains.mean(axis=0), kind="stable")
     counts, *values = (array[:, order] for array in side)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.pipeline.yardstick.dealing import deal
-from subcure_spark.pipeline.yardstick.first_order import fewest_deletions
+from subcure_spark.pipeline.yardstick.fewest import fewest_deletions
 from subcure_spark.pipeline.yardstick.tails import lopsided_tail
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
