@@ -1,6 +1,7 @@
 import time
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -135,3 +136,11 @@ def test_ipw_says_when_the_arms_are_separated_completely():
 
 def test_good_overlap_gets_no_warning():
     assert repair(study(), QUERY, ANYTHING, estimator="ipw").warnings == []
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_ipw_is_quiet_where_an_arm_of_huge_outcomes_has_no_spread():
+    for seed in range(12):
+        frame = pd.DataFrame({"t": np.arange(10) < 2, "y": np.random.default_rng(seed).integers(0, 3, 10) * 1e30})
+        result = repair(frame, Query("t", "y"), estimator="ipw", bound="none")
+        assert result.ate_before == pytest.approx(frame.y[:2].mean() - frame.y[2:].mean(), abs=1e20)

@@ -123,7 +123,8 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         sizes = np.hypot(spreads, values[size:])
         if not model.in_outcome_units:  # on its way to infinity, a scalar's spread grows faster than its steps
             spreads = np.where(sums.in_loss[size:], np.minimum(spreads, 10 * self.encoding.effect_scale), spreads)
-        moved = float(np.max((np.abs(of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
+        with np.errstate(over="ignore"):  # an arm whose outcomes are all alike has no spread
+            moved = float(np.max((np.abs(of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
         dispersion = (
             max(sums.squares[0] / max(sums.hessian[0, 0], 1e-300), 1.0) if model.longest_step == np.inf else 1.0
         )
