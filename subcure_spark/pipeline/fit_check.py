@@ -20,7 +20,7 @@ TOLERANCE = 1e-3  # of a standard error
 
 def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
     before, scale = problem.before, facts.error or problem.before.error
-    rows = problem.rows - (before.levels.dropped_rows if before.levels else 0)
+    rows = before.counted
     found = {}
     if facts.rows not in (None, rows):
         found["rows"] = f"{rows:,} rows, not {facts.rows:,}"

@@ -21,7 +21,6 @@ def index_page(
 ) -> str:
     count = len(claims) + len(failures)
     title = f"Audit of {count:,} claim{'s' * (count != 1)}"
-    ratios = [ratio for claim in claims if (ratio := reading.ratio(claim.record)) is not None]
     body = template("index.html").render(
         title=title,
         claims=ranked(claims),
@@ -30,7 +29,7 @@ def index_page(
         warnings=warnings,
         hide_rows=hide_rows,
         unusual=sum(reading.is_unusual(claim.record) for claim in claims),
-        measured=len(ratios),
+        measured=sum(reading.ratio(claim.record) is not None for claim in claims),
         source=source_name(claims[0].record) if claims else "",
         made_by=f"{TOOL} {VERSION}",
         css=asset("report.css") + asset("index.css"),

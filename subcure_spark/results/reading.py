@@ -10,6 +10,7 @@ _GROUPS = {
     "raising": "push the effect up",
     "lowering": "push the effect down",
 }
+_DOSE_GROUPS = _GROUPS | {"treated": "have a high dose", "control": "have a low dose"}
 
 
 def ratio(record: Record) -> float | None:
@@ -45,11 +46,7 @@ def what_stands_out(record: Record, things: str) -> str:
     """Empty unless the repair is unusual."""
     if not is_unusual(record) or not (tail := record["yardstick"] and record["yardstick"]["tail"]):
         return ""
-    place = _GROUPS[tail["group"]]
-    if "continuous" in record["query"]:
-        place = place.replace("lie in the treated arm", "have a high dose").replace(
-            "lie in the control arm", "have a low dose"
-        )
+    place = (_DOSE_GROUPS if "continuous" in record["query"] else _GROUPS)[tail["group"]]
     return (
         f"Of the {tail['count']:,} {things} with the {tail['end']} outcomes, measured from the model's prediction, "
         f"{tail['found']:,} {place}. Chance would make that about {tail['expected']:,.0f}."

@@ -92,9 +92,8 @@ class EquationFit(Fit):
         loading = rows.weighted(_dot(factors, found.outcome_slopes.items()) + np.zeros(len(rows)))
         weights = [-found.slopes[k, k] * (found.slopes[k, k] < -SLIGHT_WEIGHT) for k in range(self.model.regressions)]
         leverage = reduce(np.maximum, map(np.multiply, weights, self._reaches(rows)))
-        return Contributions(
-            loading, self.scores(rows), leverage, self._shares(self._on_scalars(rows, found)) + 0 * loading
-        )
+        scores = rows.weighted(_dot(factors, enumerate(found.values)))
+        return Contributions(loading, scores, leverage, self._shares(self._on_scalars(rows, found)) + 0 * loading)
 
     def _shares(self, on_scalars: list[np.ndarray]) -> np.ndarray:
         return _dot(self.variance_shares * np.ones(len(on_scalars)), enumerate(on_scalars))

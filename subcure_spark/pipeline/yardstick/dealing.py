@@ -58,10 +58,11 @@ def _dealt(design: Histogram, residuals: Histogram, deals: int, random: np.rando
     """A unit takes its number of rows along."""
     counts, whole = np.empty((deals, len(design), len(residuals))), np.rint(residuals.counts).astype(np.int64)
     sizes = np.rint(design.counts).astype(np.int64)
+    with_replacement = sizes.sum() >= MOST_DEALT
     for table in counts:
         left = whole.copy()
         for line, size in zip(table, sizes.tolist(), strict=True):
-            if sizes.sum() >= MOST_DEALT:
+            if with_replacement:
                 line[:] = random.multinomial(size, whole / whole.sum())
             else:
                 line[:] = taken = random.multivariate_hypergeometric(left, size)

@@ -125,7 +125,7 @@ def search_on_sample(
 ) -> Answer:
     """Two passes choose the language and draw the sample. With a `share`, the sample is uniform over the rows."""
     anchor, candidates = problem.before, candidate_columns(problem)
-    summary = FreshSummary(problem.estimator, anchor)
+    summary = FreshSummary(problem.estimator, anchor, with_residuals=False)  # a pattern has no yardstick
     kernel = Both(sketching(problem, candidates), Summarised(problem.encoding, summary))
     sketches, fresh = problem.table.scan(kernel, "counting the values of the pattern columns")
     problem = replace(problem, before=summary.fit(fresh) or anchor).settled()
