@@ -27,6 +27,10 @@ class Question:
 _CONFOUNDERS = ["age", "schooling", "hours", "female", "urban", "union", "veteran", "insured"]
 CENSUS = Question(Query("able", "wage", _CONFOUNDERS), Target.near(11_800, 100))
 CENSUS_GROUP = Question(CENSUS.query, Target.near(7_045, 10))
+CENSUS_RATIO = Question(
+    Query("able", "wage", [name for name in _CONFOUNDERS if name != "hours"], effect="lift", denominator="hours"),
+    Target.near(0.3, 0.002),
+)
 VISITS = Question(
     Query("coupon", "spend", ["pages"], cluster_by="user", fixed_effects=["user", "day"]), Target.flip_sign()
 )

@@ -1,6 +1,6 @@
 """An audit beside one MLlib regression in a Spark session that is already running, as in a notebook.
 
-Usage: python -m benchmarks.running_session [REPEATS] [ols|ipw|pattern|wide ...]
+Usage: python -m benchmarks.running_session [REPEATS] [ols|ipw|pattern|ratio|wide ...]
 Exits 1 if a ratio is above its limit.
 """
 
@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,21 @@ from subcure_spark.engine.session import spark_session, stopping_own_session
 
 CENSUSES = 10
 UNUSED_COLUMNS = 200
-WORK = {  # the question, its options, the limit and the goal
-    "ols": (data.CENSUS, {}, 3, 2),
-    "ipw": (data.CENSUS, {"estimator": "ipw"}, 4, 3),
-    "pattern": (data.CENSUS_GROUP, {"mode": "pattern"}, 5, 3),
+
+
+class Work(NamedTuple):
+    label: str
+    question: data.Question
+    options: dict[str, str]
+    limit: float
+
+
+WORK = {
+    "ols": Work("OLS rows", data.CENSUS, {}, 3),
+    "ipw": Work("IPW rows", data.CENSUS, {"estimator": "ipw"}, 4),
+    "pattern": Work("Pattern", data.CENSUS_GROUP, {"mode": "pattern"}, 5),
+    "ratio": Work("Lift of an adjusted ratio", data.CENSUS_RATIO, {}, 2.5),
 }
-LABELS = {"ols": "OLS rows", "ipw": "IPW rows", "pattern": "Pattern"}
 
 
 def audit(table: Path, question: data.Question, **options: str) -> Result:
@@ -62,16 +72,18 @@ def in_turn(works: dict[str, Callable[[], object]], repeats: int) -> tuple[dict[
 
 def large(scratch: Path, names: list[str], repeats: int) -> bool:
     table = data.censuses(scratch, CENSUSES)
-    works = {"mllib": partial(regression, table)} | {n: partial(audit, table, WORK[n][0], **WORK[n][1]) for n in names}
+    works = {"mllib": partial(regression, table)} | {
+        n: partial(audit, table, WORK[n].question, **WORK[n].options) for n in names
+    }
     seconds, results = in_turn(works, repeats)
     if "ols" in results and not math.isclose(results["ols"].ate_before, results["mllib"]):
         raise SystemExit(f"The effect is {results['ols'].ate_before}, not {results['mllib']}.")
     fit = seconds["mllib"]
     rows = [
-        [LABELS[n], results[n].removed, results[n].passes, seconds[n], fit, seconds[n] / fit, *WORK[n][2:]]
+        [WORK[n].label, results[n].removed, results[n].passes, seconds[n], fit, seconds[n] / fit, WORK[n].limit]
         for n in names
     ]
-    header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit", "Goal"]
+    header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit"]
     print(
         f"{results[names[0]].rows:,} rows in a running session:",
         markdown.table(header, rows),
@@ -79,7 +91,7 @@ def large(scratch: Path, names: list[str], repeats: int) -> bool:
         sep="\n\n",
         flush=True,
     )
-    return all(ratio <= limit for *_, ratio, limit, _ in rows)
+    return all(ratio <= limit for *_, ratio, limit in rows)
 
 
 def wide(scratch: Path, narrow: Path, repeats: int) -> None:

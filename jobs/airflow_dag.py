@@ -1,31 +1,70 @@
 """A nightly audit for Airflow 3: sample, repair, publish.
 
 It needs the Apache Spark provider and the connection `spark_default`. SUBCURE_HOME is a checkout in which
-`make dist` has run. The defaults audit the table of `make demo`.
+`make dist` has run. The defaults audit the table of `make demo`. The parameter `config` names a config file, which
+then takes the place of every parameter from `id` on.
 """
 
 import json
 import os
 import re
+import sys
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
+from airflow.exceptions import AirflowSkipException
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG, ObjectStoragePath, task
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 HOME = os.environ.get("SUBCURE_HOME", "/opt/subcure-spark")
 RUN = "{{ params.out }}/{{ dag_run.run_after | ts_nodash }}"  # a retry writes to the same place
 MODEL = ("weights", "cluster_by", "errors", "fixed_effects", "instruments")
 
 
-def submit(task_id: str, job: str, *arguments: str) -> Any:
+def has_claims(params: dict[str, Any]) -> bool:
+    raw = Path(params["config"]).read_bytes() if params["config"] else b""
+    return "claims" in tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+
+
+def needs_sample(params: dict[str, Any]) -> bool:
+    return params["method"] == "amplified" and not params["config"]
+
+
+def arguments(task_id: str, params: dict[str, Any], time: str) -> list[str]:
+    run, table = f"{params['out']}/{time}", [params["input"], "--overwrite"]
+    if task_id == "publish":
+        return [f"{run}/result", *table, f"--out={run}/kept"]
+    if task_id == "sample":
+        columns = ",".join(params[role] for role in ("treatment", "outcome", "confounders"))
+        return [*table, f"--id={params['id']}", f"--columns={columns}", f"--out={run}/sample"]
+    outputs = [f"--out={run}/result", f"--history={params['out']}/history"]
+    if params["config"]:
+        return [*table, f"--config={params['config']}", *outputs]
+    names = ("id", "treatment", "outcome", "confounders", *MODEL, "continuous", "method", "fail_below_typical")
+    question = [f"--{name.replace('_', '-')}={params[name]}" for name in names]
+    return [*table, *question, params["target"], *[f"--sample={run}/sample"] * needs_sample(params), *outputs]
+
+
+def submit(task_id: str, job: str, **options: Any) -> Any:
     return SparkSubmitOperator(
         task_id=task_id,
         name=f"subcure-{task_id}",
         application=f"{HOME}/jobs/{job}.py",
         py_files=f"{HOME}/dist/subcure_spark.zip",
-        application_args=[*arguments, "--overwrite"],
+        application_args="{{ arguments(task.task_id, params, dag_run.run_after | ts_nodash) }}",
+        **options,
     )
+
+
+def skip_unless_sampled(context: Any) -> None:
+    if not needs_sample(context["params"]):
+        raise AirflowSkipException("Only the method amplified needs a sample.")
 
 
 def in_object_storage(folder: str, connection: str) -> ObjectStoragePath:
@@ -35,9 +74,10 @@ def in_object_storage(folder: str, connection: str) -> ObjectStoragePath:
 
 
 @task.short_circuit
-def repair_was_found(folder: str, connection: str) -> bool:
-    """A claim that withstands the audit leaves nothing to publish, and that is no failure."""
-    return json.loads((in_object_storage(folder, connection) / "result.json").read_text())["status"] != "not_found"
+def repair_was_found(folder: str, params: Any = None) -> bool:
+    """There is no one table to publish for several claims, or for a claim that withstands the audit."""
+    result = in_object_storage(folder, params["storage_connection"]) / "result.json"
+    return not has_claims(params) and json.loads(result.read_text())["status"] != "not_found"
 
 
 with DAG(
@@ -46,11 +86,14 @@ with DAG(
     start_date=datetime(2025, 1, 1),
     catchup=False,
     max_active_runs=1,
+    render_template_as_native_obj=True,
+    user_defined_macros={"arguments": arguments, "has_claims": has_claims},
     default_args={"retries": 1},
     params={
         "input": f"{HOME}/out/fertility.parquet",
         "out": f"{HOME}/out/nightly",
         "storage_connection": "",  # with which Airflow reads a remote `out`. On Azure it names the account
+        "config": "",  # a file that both Airflow and Spark's driver can read, with one claim or several
         "id": "id",
         "treatment": "morekids",
         "outcome": "work",
@@ -62,16 +105,6 @@ with DAG(
         "fail_below_typical": "25%",  # a repair so far below the typical size fails the run; empty for no gate
     },
 ):
-    table = ("{{ params.input }}", "--id={{ params.id }}")
-    columns = "--columns={{ params.treatment }},{{ params.outcome }},{{ params.confounders }}"
-    roles = ("treatment", "outcome", "confounders", *MODEL, "continuous")
-    question = [f"--{role.replace('_', '-')}={{{{ params.{role} }}}}" for role in roles]
-    sampled = "{% if params.method == 'amplified' %}" + f"{RUN}/sample" + "{% endif %}"  # no other method needs one
-    method = ("--method={{ params.method }}", f"--sample={sampled}")
-    outputs = (f"--out={RUN}/result", "--history={{ params.out }}/history")
-    gate = "--fail-below-typical={{ params.fail_below_typical }}"
-
-    sample = submit("sample", "sample", *table, columns, f"--out={RUN}/sample")
-    repair = submit("repair", "repair", *table, *question, "{{ params.target }}", *method, *outputs, gate)
-    publish = submit("publish", "apply", f"{RUN}/result", "{{ params.input }}", f"--out={RUN}/kept")
-    sample >> repair >> repair_was_found(f"{RUN}/result", "{{ params.storage_connection }}") >> publish
+    sample = submit("sample", "sample", pre_execute=skip_unless_sampled)
+    repair = submit("repair", "{{ 'repair_many' if has_claims(params) else 'repair' }}", trigger_rule="none_failed")
+    sample >> repair >> repair_was_found(f"{RUN}/result") >> submit("publish", "apply")

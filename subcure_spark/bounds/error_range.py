@@ -61,6 +61,8 @@ def error_obstacle(problem: Problem) -> str | None:
     """What keeps the standard error from being bounded."""
     query, options = problem.query, problem.options
     features = {
+        "a ratio metric": query.denominator,
+        "a lift": query.effect == "lift",
         ESTIMATORS[options.estimator].title: not isinstance(problem.before, OlsFit),
         "clustered errors": query.cluster_by,
         "fixed effects": query.fixed_effects,

@@ -1,112 +1,171 @@
-"""The exact optimum for a difference in means and a one-sided threshold. See docs/bounds.md."""
+"""The exact optimum for a difference, a lift or a ratio metric without confounders. See docs/bounds.md."""
 
-from bisect import bisect_left
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.bounds.arm_ratios import ArmRatio, fewest_items
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Both
-from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.estimators.linear.ols import LeastSquares
 from subcure_spark.estimators.models.ipw import Ipw
+from subcure_spark.estimators.models.regression import LinearMeans
 from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.target import Goal
 
 FIRST_POOL = 16_384
 MARGIN = 1e-13  # of the outcome's root mean square: rounding may only lower the bound
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """No fewer than `size` deletions reach the goal's near edge. `deleted` does, if it is known."""
+class Optimum(NamedTuple):
+    """No fewer than `size` deletions reach the threshold. These `rows`, or the `units` of these keys, do."""
 
     size: int
-    deleted: Rows | None
-
-
-@dataclass(frozen=True)
-class _Extremes:
-    """Scores a row by how much its deletion helps. One ranking per arm, controls first."""
-
-    direction: float
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        score = self.direction * rows.outcome
-        return np.where(rows.treated == [[0], [1]], [score, -score], -np.inf)
-
-
-def _arm_totals(rows: Rows) -> np.ndarray:
-    """Each arm's rows, and its sums of y and y^2."""
-    return np.array([[len(y), y.sum(), y @ y] for y in (rows.outcome[rows.treated == arm] for arm in (0, 1))])
+    rows: Rows | None = None
+    units: np.ndarray | None = None
 
 
 class TwoArmsProof(Proof):
-    """For a model that comes down to the difference of the arms' plain means, where single rows are deleted."""
+    """For a model that comes down to the arms' own means."""
 
     is_sharp = True
 
     def covers(self, problem: Problem) -> bool:
         fit, model, encoding = problem.before, problem.estimator.model, problem.encoding
-        if encoding.unit or encoding.dose or encoding.weights:
+        if encoding.dose or encoding.instruments or encoding.fixed_effects or encoding.interacts:
+            return False
+        if encoding.unit and not problem.units_lie_in_arms:
             return False
         if isinstance(model, Ipw):
-            return not model.is_separated(fit.sums.tallies) and whitener(fit.gram).shape[1] == 1
-        return isinstance(fit, OlsFit) and fit.is_ordinary and fit.rank <= 2
+            return not (encoding.weights or model.is_separated(fit.sums.tallies)) and whitener(fit.gram).shape[1] == 1
+        return isinstance(model, LeastSquares | LinearMeans) and fit.rank <= 2
 
-    def bound(self, problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
-        edges = (-np.inf, threshold) if threshold < problem.before.effect else (threshold, np.inf)
-        return optimum(replace(problem, goal=Goal(*edges)), high - 1).size
+    def obstacle(self, problem: Problem) -> str | None:
+        name = problem.query.denominator
+        return "some denominators are negative" if name and problem.profile.extremes[name][0] < 0 else None
+
+    def bound(self, problem: Problem, repaired: object, threshold: float, low: int, high: int) -> int:
+        return optimum(problem, high - 1, threshold).size
 
 
 def is_exact(problem: Problem) -> bool:
     """Whether `optimum` solves the problem."""
-    return TwoArmsProof().knows(problem) and not problem.goal.error_factor
+    proof = TwoArmsProof()
+    return proof.knows(problem) and not proof.obstacle(problem) and not problem.goal.error_factor
 
 
-class _Arm:
-    """An arm's most helpful cells in order. `gain[j]` is the most that deleting j rows moves its mean."""
+@dataclass(frozen=True)
+class _Condition:
+    """The arms' ratios, controls first, times these `factors` must add up to no more than `limit`."""
 
-    def __init__(self, cells: Rows, scores: np.ndarray, count: float, total: float, most: int) -> None:
-        order = np.argsort(-scores, kind="stable")[: int((scores > -np.inf).sum())]
-        self.cells = cells.take(order)
-        self.known = self.cells.copies.sum() >= min(most, count - 1)
-        self.reach = np.minimum(np.cumsum(self.cells.copies), min(most, count - 1)).astype(np.int64)
-        values = np.repeat(scores[order], np.diff(self.reach, prepend=0)).astype(np.longdouble)
-        deleted = np.concatenate([[0], np.cumsum(values - total / count)])
-        self.gain = (deleted / (count - np.arange(len(deleted)))).astype(float)
+    factors: np.ndarray
+    limit: float
+    as_measured: bool  # or else centred, which changes no difference
 
-    def first(self, count: int) -> Rows:
-        return self.cells.with_copies(np.diff(np.minimum(self.reach, count), prepend=0))
+    @classmethod
+    def of(cls, problem: Problem, threshold: float) -> "_Condition":
+        sign, is_lift = np.sign(problem.before.effect - threshold), problem.query.effect == "lift"
+        factors = sign * np.array([-1 - threshold * is_lift, 1])
+        return cls(factors, sign * threshold * (not is_lift), is_lift or problem.query.denominator is not None)
+
+    def items(self, rows: Rows) -> np.ndarray:
+        """Each row's numerator and denominator."""
+        values = list(rows.measured) if self.as_measured and rows.measured is not None else [rows.outcome]
+        scaled = values[0] * np.where(rows.arm, *self.factors[::-1])
+        return rows.weighted(np.array([scaled, values[1] if len(values) > 1 else np.ones(len(rows))]))
+
+    def totals(self, rows: Rows) -> np.ndarray:
+        """Each arm's rows, and its sums of a, b and a²."""
+        a, b = self.items(rows)
+        return np.array([[arm.sum(), arm @ a, arm @ b, (arm * a) @ a] for arm in (1 - rows.arm, rows.arm)])
+
+    def gap(self, totals: np.ndarray) -> float:
+        rows, a, b, squares = totals.T
+        return float(np.sum((a - MARGIN * np.sqrt(squares * rows)) / b) - self.limit)
 
 
-def optimum(problem: Problem, most: int) -> Optimum:
-    """Look for a repair of at most `most` rows."""
-    gap = problem.goal.gap(problem.before.effect)
-    direction, size = float(np.sign(gap)), min(FIRST_POOL, max(most, 1))
+@dataclass(frozen=True)
+class _Extremes:
+    """Rankings by a - ratio * b: for each arm, at each of its `ratios`."""
+
+    condition: _Condition
+    ratios: np.ndarray
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        a, b = self.condition.items(rows)
+        lines = ((arm, ratio) for arm, ratios in enumerate(self.ratios) for ratio in ratios)
+        return np.array([np.where(rows.arm == arm, a - ratio * b, -np.inf) for arm, ratio in lines])
+
+
+def optimum(problem: Problem, most: int, threshold: float | None = None) -> Optimum:
+    """Look for a repair of at most `most` rows or units. The threshold is the goal's near edge, unless it is given."""
+    if threshold is None:
+        threshold = problem.goal.low if problem.goal.gap(problem.before.effect) > 0 else problem.goal.high
+    condition = _Condition.of(problem, threshold)
+    return (_of_rows if problem.encoding.unit is None else _of_units)(problem, condition, most)
+
+
+def _of_rows(problem: Problem, condition: _Condition, most: int) -> Optimum:
+    ratios = _ratio_ranges(problem, condition)
+    size, largest = min(FIRST_POOL, max(most, 1)), largest_pool(problem) // ratios.size
     while True:
-        kernel = Both(PoolScan(problem, _Extremes(direction), [size, size]), Summarised(problem.encoding, _arm_totals))
+        ranking = PoolScan(problem, _Extremes(condition, ratios), [size] * ratios.size)
+        kernel = Both(ranking, Summarised(problem.encoding, condition.totals))
         pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
-        signs = [direction, -direction]
-        arms = [_Arm(pool.cells, pool.scores[i], totals[i, 0], signs[i] * totals[i, 1], most) for i in (0, 1)]
-        needed = abs(gap) - MARGIN * np.sqrt(totals[:, 2] / totals[:, 0]).sum()
-        covered = min([most, *(len(arm.gain) - 1 for arm in arms if not arm.known)])
-        count = bisect_left(range(most + 1), True, lo=1, key=lambda k: _best_split(arms, k)[1] >= needed)  # noqa: B023
-        if count <= covered:
-            controls = _best_split(arms, count)[0]
-            return Optimum(count, concatenate([arms[0].first(controls), arms[1].first(count - controls)]))
-        if covered == most or size >= min(most, largest_pool(problem) // 2):
-            return Optimum(covered + 1, None)
-        size = min(max(count, 2 * size), most, largest_pool(problem) // 2)
+        if (gap := condition.gap(totals)) <= 0:
+            return Optimum(1)
+        leaders = np.sort(pool.scores)[:, -size] if len(pool.cells) >= size else -np.inf
+        floors = np.maximum(ranking.floors[:, 0], leaders).reshape(ratios.shape)
+        cells, arms = [pool.cells.where(pool.cells.arm == arm) for arm in (0, 1)], []
+        for own, (rows, a, b, _), ends, lowest in zip(cells, totals, ratios, floors, strict=True):
+            slope = (lowest[1] - lowest[0]) / (ends[0] - ends[1]) if len(ends) > 1 and lowest[0] > -np.inf else 1.0
+            floor = None if own.copies.sum() == rows else (lowest[0] + (ends[0] - a / b) * slope, slope)
+            arms.append(_centred(np.vstack([condition.items(own), own.copies]), a, b, floor, most, gap))
+        count, deleted = fewest_items(arms, gap, most)
+        if deleted is not None:
+            return Optimum(count, concatenate(list(map(Rows.with_copies, cells, deleted))))
+        if count > most or size >= largest or all(arm.floor is None for arm in arms):
+            return Optimum(count)
+        size = min(max(2 * count, 4 * size), largest)
 
 
-def _best_split(arms: list[_Arm], count: int) -> tuple[int, float]:
-    """How many of at most `count` deletions should be controls, and how far the effect then moves."""
-    controls, treated = arms[0].gain[: count + 1], arms[1].gain
-    gains = controls + treated[np.minimum(count - np.arange(len(controls)), len(treated) - 1)]
-    best = gains.max()
-    return int(np.argmax(gains >= best - 1e-12 * abs(best))), float(best)
+def _ratio_ranges(problem: Problem, condition: _Condition) -> np.ndarray:
+    """For each arm, a little above its ratio and below where it would close the gap alone. Plain means need neither."""
+    encoding, arms = problem.encoding, problem.before.arms
+    if arms is None or not (encoding.weights or encoding.denominator):
+        return np.zeros((2, 1))
+    ratios = condition.factors * (np.array(arms[::-1]) - encoding.outcome.centre * (not condition.as_measured))
+    gap = ratios.sum() - condition.limit
+    slack = 1e-5 * (abs(gap) + np.abs(ratios).sum()) + 1e-12 * abs(encoding.outcome.centre) + 1e-30
+    return single(np.column_stack([ratios + slack, ratios - gap - slack]))
+
+
+def _centred(
+    items: np.ndarray, a: float, b: float, floor: tuple[float, float] | None, most: int, gap: float
+) -> ArmRatio:
+    items[0] -= a / b * items[1]
+    return ArmRatio(items, b, floor, most, gap)
+
+
+def _of_units(problem: Problem, condition: _Condition, most: int) -> Optimum:
+    def by_unit(rows: Rows) -> ClusterScores:
+        return ClusterScores(rows.by_unit().keys, rows.by_unit().totals([*condition.items(rows), rows.arm]))
+
+    kernel = Both(Summarised(problem.encoding, by_unit), Summarised(problem.encoding, condition.totals))
+    units, totals = problem.table.scan(kernel, "summing each unit's outcomes")
+    if (gap := condition.gap(totals)) <= 0:
+        return Optimum(1)
+    places = [np.flatnonzero((units.values[2] > 0) == arm) for arm in (0, 1)]
+    items = (np.vstack([units.values[:2, own], np.ones(len(own))]) for own in places)
+    arms = [_centred(own, a, b, None, most, gap) for own, (_, a, b, _) in zip(items, totals, strict=True)]
+    count, deleted = fewest_items(arms, gap, most)
+    if deleted is None:
+        return Optimum(count)
+    gone = np.concatenate([own[copies > 0] for own, copies in zip(places, deleted, strict=True)])
+    return Optimum(count, units=units.keys[np.sort(gone)])

@@ -9,10 +9,10 @@ from subcure_spark.cli.commands import COMMANDS
 from subcure_spark.cli.config import override, read_config
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.names import suggestion
-from subcure_spark.spec.options import flag, value_type
+from subcure_spark.spec.options import flag, number_or_percentage, value_type
 from subcure_spark.version import VERSION
 
-_PLACEHOLDERS = {list: "A,B", int: "N", float: "X", str: "TEXT"}
+_PLACEHOLDERS = {list: "A,B", int: "N", float: "X", number_or_percentage: "X", str: "TEXT"}
 _TRUTH = {"true": True, "false": False}
 
 
@@ -32,8 +32,8 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, object]]:
     if len(paths) > len(slots):
         raise InputError(f"Unexpected argument {paths[len(slots)]!r}. Separate names with commas, and quote spaces.")
     values |= dict(zip(slots, paths, strict=False))
-    if "config" in values:
-        values = override(read_config(values.pop("config"), kinds, command == "repair-many"), values)
+    if config := values.pop("config", ""):
+        values = override(read_config(config, kinds, command == "repair-many"), values)
     if command == "repair-many":  # the rest is complete only in each claim
         items = [item for item in items if item.metadata.get("positional")]
     return command, complete(values, items)

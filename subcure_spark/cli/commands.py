@@ -1,15 +1,17 @@
 """The commands, and the groups of options that each one takes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.options import Options, Output, flag, option
+from subcure_spark.spec.options import Options, Output, flag, number_or_percentage, option
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import INPUT_HELP, ApplyRequest, SampleRequest
 from subcure_spark.spec.target import Target
 
 TARGET_KEYS = ("target", "at_most", "at_least", "goal")
+_value = partial(option, None, type=number_or_percentage)
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,10 @@ class RepairRequest:
 
 @dataclass(frozen=True)
 class TargetFlags:
-    target: float | None = option(None, "move the effect to within --epsilon of this value")
-    epsilon: float | None = option(None, "half the width of the range around --target; it may be 0")
-    at_most: float | None = option(None, "move the effect to this value or below")
-    at_least: float | None = option(None, "move the effect to this value or above")
+    target: float | str | None = _value("move the effect to within --epsilon of this value; a lift takes 2% too")
+    epsilon: float | str | None = _value("half the width of the range around --target; it may be 0")
+    at_most: float | str | None = _value("move the effect to this value or below")
+    at_least: float | str | None = _value("move the effect to this value or above")
     goal: str | None = option(
         None, "flip-sign unless a target is given", choices=("flip-sign", "lose-significance", "reverse")
     )

@@ -72,10 +72,12 @@ class Basis:
         return rows.remembered("rebased", self, lambda: self._applied(rows)).with_copies(rows.copies)
 
     def _applied(self, rows: Rows) -> Rows:
-        dense = rows.dense.copy()
+        dense, changes = rows.dense.copy(), None if rows.changes is None else rows.changes.copy()
         for column, mix in self.mixes.items():
             dense[column] = 0 if column in self.dropped else exact_product(rows, mix)
-        return rows.with_dense(dense)
+            if changes is not None:  # those of a dropped column stay, and show that the means are not identified
+                changes[:, column] = mix[: len(dense)] @ rows.changes
+        return rows.with_columns(dense=dense, changes=changes)
 
 
 def exact_product(rows: Rows, coefficients: np.ndarray) -> np.ndarray:

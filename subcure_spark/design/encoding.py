@@ -1,8 +1,7 @@
 """Turn a block's columns into the numbers that the estimators see."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -10,19 +9,20 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import treated_value
-from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, FirstPass, Profile
+from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, FirstPass, Profile, check_rows
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import combine, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import total
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
-from subcure_spark.errors import DataChangedError, InputError, refuse
+from subcure_spark.errors import DataChangedError, refuse
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.query import Query, model_columns, unit_of
+from subcure_spark.spec.query import Query, compares_means, model_columns, unit_of
 from subcure_spark.spec.roles import columns_by_role
 
 T = TypeVar("T")
+Changes = Mapping[str, tuple[str, str]]  # by confounder, the columns behind `Rows.changes`
 
 MOST_FORMED = 300  # columns that a task holds with their dummies: instruments, and all of Z beside fixed effects
 WEIGHT_RANGE = 1e8  # the most that a weight may exceed the median one
@@ -41,6 +41,7 @@ class Numeric:
     median: float = 0.0
     rounded: bool = True
     fractional: bool = True
+    changes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,14 @@ class Encoding:
     cluster: str | None = None
     fixed_effects: tuple[str, ...] = ()
     unit: str | None = None
-    in_outcome_units: bool = True  # of the effect. Otherwise the outcome is not centred
+    denominator: Numeric | None = None
+    among: Among | None = None
+    keeps_measured: bool = False
+    effect_scale: float = 1.0  # the size of an effect that moves the outcome by its typical spread
     base: float | None = None  # the end of the outcome's range at which most rows lie, such as zero for revenue
-    step: float = 0.0  # from there to the other end, if the outcome takes two values and has no instruments
+    step: float = (
+        0.0  # from there to the other end, if the outcome takes two values and has no instruments or denominator
+    )
     view: Callable[[Block, Rows], Rows] | None = None
 
     @property
@@ -88,17 +94,17 @@ class Encoding:
 
     @property
     def complete(self) -> Complete:
-        return Complete(self.columns, None if self.weights is None else self.weights.name)
-
-    @property
-    def effect_scale(self) -> float:
-        """The size of an effect that moves the outcome by its typical spread."""
-        return (self.outcome.scale if self.in_outcome_units else 1.0) / (self.dose.scale if self.dose else 1.0)
+        return Complete(self.columns, None if self.weights is None else self.weights.name, self.among)
 
     @property
     def values_per_row(self) -> int:
         """About how many numbers an encoded row holds."""
-        return len(self.columns) + (self.width + len(self.fixed_effects)) * bool(self.fixed_effects)
+        formed = (self.width + len(self.fixed_effects)) * bool(self.fixed_effects)
+        return len(self.columns) + formed + 2 * self.keeps_measured + 2 * len(self.numeric) * self.interacts
+
+    @property
+    def interacts(self) -> bool:
+        return any(column.changes for column in self.numeric)
 
     def columns_of(self, name: str) -> range:
         """A confounder's or an instrument's place in Z."""
@@ -144,11 +150,18 @@ class Encoding:
         weights = None if self.weights is None else as_floats(block[self.weights.name])
         cluster, unit = (None if name is None else value_words(block[name]) for name in (self.cluster, self.unit))
         levels = [value_words(block[name]) for name in self.fixed_effects]
+        denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
+        changes = self._changes(block) if self.interacts else None
         words = [
             treated_words,
             *(values.view(np.uint64) for values in raw),
             *codes.astype(np.int64, copy=False).view(np.uint64),
-            *(values.view(np.uint64) for values in (weights, cluster, *levels, unit) if values is not None),
+            *(
+                values.view(np.uint64)
+                for values in (weights, cluster, *levels, unit, denominator)
+                if values is not None
+            ),
+            *(() if changes is None else np.concatenate(changes).view(np.uint64)),
         ]
         return Rows(
             treated=treated,
@@ -163,7 +176,17 @@ class Encoding:
             levels=np.array(levels) if levels else None,
             unit=unit,
             event=None if self.base is None else raw[0] != self.base,
+            denominator=None if denominator is None or not self.denominator else denominator - self.denominator.centre,
+            measured=np.array([raw[0], denominator][: 1 + bool(self.denominator)]) if self.keeps_measured else None,
+            changes=changes,
         )
+
+    def _changes(self, block: Block) -> np.ndarray:
+        changes = np.zeros((2, 1 + len(self.numeric), block.size))
+        for place, column in enumerate(self.numeric, 1):
+            for line, name in zip(changes, column.changes, strict=False):
+                line[place] = as_floats(block[name]) / column.scale + 0.0
+        return changes
 
 
 def is_categorical(name: str, categorical: Iterable[str], schema: pa.Schema) -> bool:
@@ -178,7 +201,7 @@ def unmodelled(types: dict[str, pa.DataType]) -> list[str]:
     ]
 
 
-def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
+def first_pass_for(query: Query, schema: pa.Schema, among: Among | None, changes: Changes) -> FirstPass:
     """The first pass's kernel, once the columns' types suit their roles."""
     types = {name: schema.field(name).type for name in model_columns(query)}
     problems = unmodelled(types)
@@ -199,14 +222,19 @@ def first_pass_for(query: Query, schema: pa.Schema) -> FirstPass:
         name for name, role in roles if role.holds == "numbers" or (role.holds == "either" and name not in discrete)
     ]
     keys = [name for name, role in roles if role.holds == "keys"]
-    return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights)
+    numeric += [name for pair in changes.values() for name in pair]
+    return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights, among)
 
 
-def build_encoding(query: Query, profile: Profile, declared: Declarations, in_outcome_units: bool) -> Encoding:
-    check_rows(profile.rows, profile.complete, profile.weightless, profile.missing)
+def build_encoding(
+    query: Query, profile: Profile, declared: Declarations, centred: bool, among: Among | None, changes: Changes
+) -> Encoding:
+    """`centred` is about the outcome and the denominator."""
+    check_rows(profile.rows, profile.complete, profile.excluded, profile.missing)
     sample = Block.of(profile.sample)
     columns = (*query.confounders, *query.instruments)
-    numeric = tuple(_lossless(name, sample) for name in columns if name not in profile.levels)
+    numbers = (name for name in columns if name not in profile.levels)
+    numeric = tuple(replace(_lossless(name, sample), changes=changes.get(name, ())) for name in numbers)
     categorical: list[Categorical] = []
     width = 1 + len(numeric)
     for name in columns:
@@ -214,17 +242,19 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations, in_ou
             levels = sorted(profile.levels[name], key=lambda v: (fold(v), v) if isinstance(v, str) else v)
             categorical.append(Categorical(name, tuple(levels), width))
             width += len(levels)
-    outcome = _standardised(query.outcome, sample)
+    measured = [_standardised(name, sample) for name in (query.outcome, query.denominator) if name is not None]
+    outcome, *denominator = (column if centred else replace(column, centre=0.0) for column in measured)
     dose = _dose(query.treatment, sample) if query.continuous else None
     arms, order = profile.levels.get(query.treatment, ()), declared.get(query.treatment, NOTHING_DECLARED)
     base, step = _base_and_step(
         as_floats(sample[query.outcome]), profile.sample_counts, profile.extremes[query.outcome]
     )
+    beside = [*(name for pair in changes.values() for name in pair), *([among.column] if among else [])]
     encoding = Encoding(
-        columns=model_columns(query),
+        columns=tuple(dict.fromkeys([*model_columns(query), *beside])),
         treatment=query.treatment,
         treated=None if dose else treated_value(query.treatment, arms, query.treated, order),
-        outcome=outcome if in_outcome_units else replace(outcome, centre=0.0),
+        outcome=outcome,
         numeric=numeric,
         categorical=tuple(categorical),
         instruments=tuple(query.instruments),
@@ -233,9 +263,11 @@ def build_encoding(query: Query, profile: Profile, declared: Declarations, in_ou
         cluster=query.cluster_by,
         fixed_effects=tuple(query.fixed_effects),
         unit=unit_of(query),
-        in_outcome_units=in_outcome_units,
+        denominator=next(iter(denominator), None),
+        among=among,
+        keeps_measured=compares_means(query),
         base=base,
-        step=0.0 if query.instruments else step,
+        step=0.0 if query.instruments or denominator else step,
     )
     refuse([*_too_wide(encoding), *_unusable_values(encoding, profile)])
     return encoding
@@ -281,19 +313,6 @@ def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
                 f"The weight {weights.name!r} reaches {high:g}, more than {WEIGHT_RANGE:g} times its median. 64-bit "
                 "sums would lose the other rows. Make missing-value codes missing, or cap the weights."
             )
-
-
-def check_rows(rows: int, complete: int, weightless: int, missing: Counter[str]) -> None:
-    if not rows:
-        raise InputError("The table is empty: it has no rows to analyse. Check the input, and --where if given.")
-    if not complete and weightless:
-        raise InputError("Every complete row has a weight of zero, so none is left to analyse. Check --weights.")
-    if not complete:
-        counts = ", ".join(f"{name!r} in {count:,}" for name, count in missing.most_common(5) if count)
-        raise InputError(
-            f"None of the {rows:,} rows is complete. Missing values: {counts}. "
-            "Fill them in, or leave such a confounder out."
-        )
 
 
 def _standardised(name: str, sample: Block) -> Numeric:

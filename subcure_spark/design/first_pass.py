@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -21,19 +22,45 @@ SAMPLE_VALUES = 500_000
 _WHOLE_UP_TO = {16: 2**11, 32: 2**24, 64: 2**53}  # by the bits of a floating-point type
 
 
+class Among(Protocol):
+    """A block recipe that marks the rows which the question is about."""
+
+    @property
+    def column(self) -> str: ...
+
+    @property
+    def cause(self) -> str:
+        """Under which the other rows are counted."""
+
+    def __call__(self, block: Block) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class Complete:
     """A block recipe: which rows have a value in every one of these columns, and a weight other than zero."""
 
     columns: tuple[str, ...]
     weights: str | None = None
+    among: Among | None = None
 
     def __call__(self, block: Block) -> np.ndarray:
-        complete = np.ones(block.size, bool)
+        complete = self.wanted(block)
         for name in self.columns:
             if block[name].null_count or not pa.types.is_integer(block[name].type):
                 complete &= is_present(block[name])
         return complete if self.weights is None else complete & (as_floats(block[self.weights]) != 0)
+
+    def wanted(self, block: Block) -> np.ndarray:
+        return np.ones(block.size, bool) if self.among is None else block.derive(self.among).copy()
+
+    def exclusions(self, block: Block, names: Sequence[str]) -> tuple[Counter[str], Counter[str]]:
+        """The wanted rows that miss a value in each of these columns, and the rows that go for another cause."""
+        wanted, excluded = self.wanted(block), Counter[str]()
+        if self.among is not None:
+            excluded[self.among.cause] = block.size - int(wanted.sum())
+        if self.weights is not None:
+            excluded["weightless"] = int(replace(self, weights=None)(block).sum() - self(block).sum())
+        return Counter({name: int((wanted > is_present(block[name])).sum()) for name in names}), excluded
 
 
 @dataclass(frozen=True)
@@ -48,7 +75,7 @@ class Profile:
     sample_hashes: np.ndarray
     sample_counts: np.ndarray
     extremes: dict[str, tuple[float, float]]  # of each number, and of the hashes of each key
-    weightless: int  # rows that are excluded only for a weight of zero
+    excluded: Counter[str]  # rows by cause, other than a missing value
 
     @property
     def sample_is_whole(self) -> bool:
@@ -70,32 +97,27 @@ class FirstPass:
         treatment: str | None = None,
         keys: Sequence[str] = (),
         weights: str | None = None,
+        among: Among | None = None,
+        with_sample: bool = True,
     ) -> None:
-        self.discrete, self.numeric, self.treatment, self.keys, self.weights = (
-            discrete,
-            numeric,
-            treatment,
-            keys,
-            weights,
-        )
-        self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys]))
-        self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns))
+        self.discrete, self.numeric, self.treatment, self.keys = discrete, numeric, treatment, keys
+        self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *([among.column] if among else [])]))
+        self.complete = Complete(self.columns, weights, among)
+        self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns)) * with_sample
 
     def __call__(self, block: Block) -> Profile:
-        missing = Counter({name: block.size - int(is_present(block[name]).sum()) for name in self.columns})
-        complete, weightless = block, 0
-        if missing.total() or self.weights is not None:
-            complete = block.take(np.flatnonzero(Complete(self.columns, self.weights)(block)), self.columns)
-            weightless = 0 if self.weights is None else int(Complete(self.columns)(block).sum()) - complete.size
+        complete, (missing, excluded) = block, self.complete.exclusions(block, self.columns)
+        if missing.total() or excluded.total():
+            complete = block.take(np.flatnonzero(self.complete(block)), self.columns)
         extremes = {name: _key_extremes(name, complete[name]) for name in self.keys}
         extremes |= {name: _finite_extremes(name, as_floats(complete[name])) for name in self.numeric}
         levels = {name: self._count_levels(name, complete[name]) for name in self.discrete}
-        hashes = hash_rows(complete, self.columns)
-        positions, counts = self._lowest(hashes, np.ones(complete.size, np.int64))
+        hashes = hash_rows(complete, self.columns) if self.sample_size else np.zeros(0, np.uint64)
+        positions, counts = self._lowest(hashes, np.ones(len(hashes), np.int64))
         chosen = complete.take(positions, self.columns)
         sample = pa.table({name: decoded(chosen[name]) for name in self.columns})
         return Profile(
-            block.size, complete.size, missing, levels, sample, hashes[positions], counts, extremes, weightless
+            block.size, complete.size, missing, levels, sample, hashes[positions], counts, extremes, excluded
         )
 
     def merge(self, parts: list[Profile]) -> Profile:
@@ -118,7 +140,7 @@ class FirstPass:
                 name: (min(part.extremes[name][0] for part in parts), max(part.extremes[name][1] for part in parts))
                 for name in parts[0].extremes
             },
-            weightless=sum(part.weightless for part in parts),
+            excluded=sum((part.excluded for part in parts), Counter()),
         )
 
     def _lowest(self, hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -174,6 +196,19 @@ class CountLabels:
         known = (name for name in self.columns if all(name in part for part in parts))
         totals = {name: sum((part[name] for part in parts), Counter[str]()) for name in known}
         return {name: labels for name, labels in totals.items() if len(labels) <= MOST_LABELS}
+
+
+def check_rows(rows: int, complete: int, excluded: Counter[str], missing: Counter[str]) -> None:
+    if not rows:
+        raise InputError("The table is empty: it has no rows to analyse. Check the input, and --where if given.")
+    if not complete and excluded["weightless"]:
+        raise InputError("Every complete row has a weight of zero, so none is left to analyse. Check --weights.")
+    if not complete:
+        counts = ", ".join(f"{name!r} in {count:,}" for name, count in missing.most_common(5) if count)
+        raise InputError(
+            f"None of the {rows:,} rows is complete. Missing values: {counts}. "
+            "Fill them in, or leave such a confounder out."
+        )
 
 
 def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:

@@ -54,6 +54,10 @@ class Rows:
     levels: np.ndarray | None = None  # keys, for each fixed effect
     unit: np.ndarray | None = None  # keys
     event: np.ndarray | None = None  # whether the outcome differs from the encoding's base
+    denominator: np.ndarray | None = None  # centred as the outcome is
+    measured: np.ndarray | None = None  # the outcome and any denominator, as they are stored
+    # Two lines like `dense`: its change when a row is untreated, and from there when it is treated, or with a dose.
+    changes: np.ndarray | None = None
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
@@ -72,7 +76,11 @@ class Rows:
         """1 for the treated rows, or for those whose dose is above the usual one."""
         return self.remembered("arm", None, lambda: (self.treated > 0) * 1.0) if self.side is None else self.side
 
-    def weighted(self, values: np.ndarray) -> np.ndarray:
+    @property
+    def outcomes(self) -> list[np.ndarray]:
+        return [self.outcome] if self.denominator is None else [self.outcome, self.denominator]
+
+    def weighted(self, values: Any) -> np.ndarray:
         return values if self.weight is None else values * self.weight
 
     def by_cluster(self) -> Keyed:

@@ -53,6 +53,12 @@ class Block:
             self._shared = {}
         return Block(self._columns, self.size, self._shared if sharing else None)
 
+    def supposing(self, sources: Iterable[str], given: Mapping[Any, pa.Array]) -> "Block":
+        """Some columns of these rows, where other values are `given` for some of them, and for some recipes."""
+        block = Block({name: given[name] if name in given else self[name] for name in sources}, self.size)
+        block._derived = {recipe: (recipe, values) for recipe, values in given.items() if callable(recipe)}
+        return block
+
     def converted(self, name: str, convert: Callable[[pa.Array], T]) -> T:
         """`convert(self[name])`, which must not be changed."""
         if self._shared is None or isinstance(name, Derived):

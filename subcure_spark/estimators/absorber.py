@@ -30,10 +30,11 @@ class Absorber:
         self, encoding: Encoding, measure: Measure, is_late: Callable[[int], bool], in_memory: bool
     ) -> Projected:
         assert self.index is not None
-        offsets, basis = np.zeros(encoding.width + 1), Basis.of(encoding)
+        offsets, basis = np.zeros(encoding.width + 1 + bool(encoding.denominator)), Basis.of(encoding)
         if not in_memory:
             offsets[:2] = abs(encoding.outcome.centre), abs(encoding.dose.centre) if encoding.dose else 0.0
             offsets[2 : len(basis.offsets) + 1] = (basis.offsets * basis.rounded)[1:]
+            offsets[encoding.width + 1 :] = abs(encoding.denominator.centre) if encoding.denominator else 0.0
         index = self.index.in_memory() if in_memory else self.index
         return fit_levels(index, measure, offsets, encoding.cluster is not None, is_late)
 
@@ -81,3 +82,17 @@ class Absorber:
         codes = self.index.in_memory().size
         solving = 1500 + codes**3 / 4000 if codes <= MOST_DENSE else 20_000 * (rows.width + 1)
         return 400 + len(rows) * (rows.width + 8) * len(self.index.keys) / 40 + bool(codes) * solving
+
+
+def level_room(rows: Rows, share: float = 1.0) -> np.ndarray:
+    """1 - a row's leverage on the fixed effects, taken as unrelated."""
+    assert rows.level_mass is not None
+    weight = rows.weighted(np.ones(1))
+    return np.prod(1 - share * weight / np.maximum(rows.level_mass, weight if share > 0 else 1e-12 * weight), axis=0)
+
+
+def with_level_leverage(rows: Rows, reach: np.ndarray, of_intercept: float, share: float = 1.0) -> np.ndarray:
+    """A row's leverage on Z and the fixed effects, from its z'(Z'WZ)^-1 z. It is negative for a row that comes back."""
+    if rows.level_mass is None:
+        return rows.weighted(reach if share == 1 else share * reach)
+    return rows.weighted(share * (reach - of_intercept)) + (1 - level_room(rows, share))  # with one intercept

@@ -53,6 +53,7 @@ class Fit(ABC):
     basis: Basis
     effect: float = 0.0
     error: float = np.nan  # the standard error, if it was asked for
+    arms: tuple[float, float] | None = None  # the treated value and the control value that the effect compares
     count: int = 0  # the rows fitted, or 0 for a mere guess
     rank: int = 0  # the coefficients, without those of fixed effects
     gram: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # Z'WZ, with the fit's working weights
@@ -90,6 +91,9 @@ class Fit(ABC):
     @property
     def freedom(self) -> int | None:
         return self.variance.freedom(self.counted, self.parameters, self.clusters)
+
+    def viewed(self, rows: Rows) -> Rows:
+        return rows if self.view is None else self.view(rows)
 
     def small_sample_factor(self, fewer_rows: float = 0.0, more_parameters: int = 0) -> float:
         return self.variance.factor(self.counted - fewer_rows, self.parameters + more_parameters, self.clusters)
@@ -130,6 +134,7 @@ class Budget:
     deadline: float = math.inf
     cut_short: bool = False
     given_up: int = 0  # trial fits
+    undefined: tuple[int, str] = (0, "")  # the most rows that a fit without a finite effect had, and the cause
 
     def is_spent(self) -> bool:
         self.cut_short |= time.monotonic() >= self.deadline
@@ -140,6 +145,9 @@ class Budget:
 
     def give_up(self) -> None:
         self.given_up += 1
+
+    def note_undefined(self, rows: int, cause: str) -> None:
+        self.undefined = max(self.undefined, (rows, cause))
 
 
 F = TypeVar("F", bound=Fit)
@@ -173,6 +181,10 @@ class EstimatorOf(ABC, Generic[F, S]):
     def tuned(self, sample: Rows, penalty: float | None) -> "EstimatorOf[F, S]":
         """For the table that has this sample."""
         return self
+
+    @property
+    def has_exact_shifts(self) -> bool:
+        return False
 
     @abstractmethod
     def first_fit(self, sample: Rows, whole: bool, measure: Measure) -> "tuple[EstimatorOf[F, S], F] | None":

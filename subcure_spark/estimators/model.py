@@ -1,16 +1,25 @@
 """A model: its estimating equations for a block of rows, and its effect. docs/extending.md has an example."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.interface import Caution, Estimator, Fit
 from subcure_spark.estimators.shortcuts import Shortcuts
-from subcure_spark.spec.query import BASIC_FIELDS
+from subcure_spark.spec.options import Options
+from subcure_spark.spec.query import BASIC_FIELDS, Query
 
 Values = np.ndarray | float  # one for each row, or the same for all
+
+
+class Mean(NamedTuple):
+    """A quantity whose weighted mean over the rows enters the effect. The error holds the confounders fixed."""
+
+    values: np.ndarray
+    slopes: Mapping[int, Values]  # in each predictor
 
 
 class Equations(NamedTuple):
@@ -26,34 +35,63 @@ class Equations(NamedTuple):
     outcome_slopes: Mapping[int, Values]  # the derivative of `values[i]` in the outcome
     loss: np.ndarray | None = None  # which the regressions minimise. With it, a step that overshoots is shortened
     curvatures: Mapping[tuple[int, int], Values] = {}  # of a scalar's `slopes[i, i]` in regression k: for long steps
-    tallies: Sequence[np.ndarray] = ()  # further sums, for the model's own `is_separated` and `cautions`
+    tallies: Sequence[np.ndarray] = ()  # further sums, for the model's own `check`, `is_separated` and `cautions`
+    means: Sequence[Mean] = ()
+
+
+class Effect(NamedTuple):
+    value: float
+    gradient: Sequence[float] | np.ndarray  # in each scalar and mean
+    arms: tuple[float, float] | None = None  # the treated value and the control value that it compares
+
+
+class UndefinedError(Exception):
+    """The effect has no finite value. The message completes "... because"."""
 
 
 class Model:
     """Its parameters are some `regressions` on the confounders, and some `scalars`. All start at zero."""
 
-    regressions: ClassVar[int] = 1
-    scalars: ClassVar[int] = 1
-    roles: ClassVar[frozenset[str]] = BASIC_FIELDS | {"weights", "cluster_by"}  # other fields of `Query` are refused
-    in_outcome_units: ClassVar[bool] = False  # of the effect. Only then is the outcome centred, which keeps digits
-    takes_interactions: ClassVar[bool] = False  # whether a formula's treatment may share a column with another term
-    takes_penalty: ClassVar[bool] = False
-    longest_step: ClassVar[float] = 3.0  # of a linear predictor, as suits log odds and logarithms
-    worst_loss: ClassVar[float] = np.inf  # of a typical row. Zero is a better start than one with a higher loss
-    subject: ClassVar[str] = "The model"  # of a failure to converge, and what else to try then
-    remedies: ClassVar[str] = ""
+    regressions = 1
+    scalars = 1
+    outcomes = 1  # each has regressions and scalars of its own
+    roles = BASIC_FIELDS | {"weights", "cluster_by"}  # other fields of `Query` are refused
+    in_outcome_units = False  # of the scalars. Only then is the outcome centred, which keeps digits
+    takes_interactions = False  # whether a formula's treatment may share a column with another term
+    takes_penalty = False
+    is_linear = False  # whether one step solves its equations. It then needs the `LinearSolver`
+    longest_step = 3.0  # of a linear predictor, as suits log odds and logarithms
+    worst_loss = np.inf  # of a typical row. Zero is a better start than one with a higher loss
+    subject, remedies = "The model", ""  # of a failure to converge, and what else to try then
 
     # Offers. The defaults are slower, but never wrong.
-    solver: ClassVar[type[Estimator] | None] = None  # a closed form, in place of the general solver
-    shortcuts: ClassVar[Shortcuts] = Shortcuts()
+    solver: type[Estimator] | None = None  # in place of the general one. It absorbs fixed effects
+    shortcuts = Shortcuts()
+
+    @classmethod
+    def of(cls, query: Query, options: Options, interacts: bool) -> "Model":
+        """The model for a question, or its refusal. `interacts` says that confounders change with the treatment."""
+        return cls()
+
+    def effect_scale(self, encoding: Encoding, sample: Rows) -> float:
+        """The size of an effect that moves the outcome by its typical spread."""
+        return (encoding.outcome.scale if self.in_outcome_units else 1.0) / (
+            encoding.dose.scale if encoding.dose else 1
+        )
 
     def equations(self, rows: Rows, *predictors: Values) -> Equations:
-        """The predictors are each regression's fitted value for each row, and then the scalars."""
+        """The predictors are each regression's fitted value for each row, and then the scalars.
+
+        Where the rows have `changes`, two more follow for each regression: what those do to its fitted value.
+        """
         raise NotImplementedError
 
-    def effect(self, *scalars: float) -> tuple[float, Sequence[float]]:
-        """The effect, and its derivative in each scalar."""
-        return scalars[0], np.eye(len(scalars))[0]
+    def effect(self, *quantities: float) -> Effect:
+        """From the scalars and then the means. It may raise `UndefinedError`."""
+        return Effect(quantities[0], np.eye(len(quantities))[0])
+
+    def check(self, tallies: np.ndarray) -> None:
+        """Raise `UndefinedError` if the rows alone show that there is no finite effect."""
 
     def is_separated(self, tallies: np.ndarray) -> bool:
         """Whether the regressions predict every row with certainty. A deletion that leads to this is no repair."""

@@ -10,7 +10,7 @@ from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leak
 from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.interface import SETTLED, Estimator, EstimatorOf, F, Fit, Sums
+from subcure_spark.estimators.interface import SETTLED, Budget, Estimator, EstimatorOf, F, Fit, Sums
 from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.estimators.support import Support
 
@@ -120,6 +120,12 @@ def settle(estimator: EstimatorOf[F, Any], anchor: Fit, measure: Measure, until:
     while not newton.has_ended:
         newton.advance_by_pass(measure(FreshSummary(estimator, newton.anchor)))
     return cast(F, newton.fit)
+
+
+def first_linear_fit(estimator: EstimatorOf[F, Any], sample: Rows, whole: bool, measure: Measure) -> F | None:
+    """With the exact effect, which usually takes one pass. The sample only gives a basis and a start."""
+    guess = fit_rows(replace(estimator, budget=Budget()), sample) or estimator.origin()
+    return settle(estimator, guess if whole else replace(guess, count=0), measure, has_exact_effect)
 
 
 def fit_rows(

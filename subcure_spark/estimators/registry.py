@@ -8,15 +8,19 @@ from subcure_spark.estimators.general.solver import GeneralSolver
 from subcure_spark.estimators.interface import Budget, Estimator
 from subcure_spark.estimators.model import Model
 from subcure_spark.estimators.variance import Variance
-from subcure_spark.spec.options import ESTIMATORS
+from subcure_spark.spec.options import ESTIMATORS, Options
 from subcure_spark.spec.query import Query
 
 CROSS_CHECKED = ("ols", "ipw")  # these estimate one quantity, so each is a check on the others
 
 
-def model_named(name: str) -> Model:
+def model_named(name: str) -> type[Model]:
     module, _, kind = ESTIMATORS[name].model.rpartition(".")
-    return getattr(import_module(module), kind)()
+    return getattr(import_module(module), kind)
+
+
+def model_for(query: Query, options: Options, interacts: bool = False) -> Model:
+    return model_named(options.estimator).of(query, options, interacts)
 
 
 def estimator_for(model: Model, encoding: Encoding, query: Query, budget: Budget, follows_error: bool) -> Estimator:

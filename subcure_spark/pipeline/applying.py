@@ -20,6 +20,7 @@ from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
 from subcure_spark.pipeline.preparing import bind_to, fingerprint_columns
+from subcure_spark.pipeline.questions import two_arms
 from subcure_spark.results.schema import PatternRecord, QueryRecord, Record
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
@@ -74,8 +75,8 @@ def _located(
     check_export(request.out, request.overwrite, source, [*source.places(), request.result])
     table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
     query, options, formula, stored, _ = bind_to(table, query, options, source.declared)
-    query = formula.query if formula else query
-    analysed = Complete(formula.columns if formula else stored, query.weights)
+    arms, query = two_arms(table, query, formula, source.declared), formula.query if formula else query
+    analysed = Complete(formula.columns if formula else stored, query.weights, arms)
     if record["pattern"]:
         return source, *_matching(table, record["pattern"], analysed)
     selection = _saved_rows(table, record, removed, unit_of(query), options.id, analysed)
@@ -96,11 +97,7 @@ def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
 def _as_asked(saved: QueryRecord) -> Query:
     if "formula" not in saved:
         return Query(**saved)
-    roles = {
-        "categorical": saved["categorical"],
-        "weights": saved.get("weights"),
-        "cluster_by": saved.get("cluster_by"),
-    }
+    roles = {name: saved.get(name) for name in ("categorical", "weights", "cluster_by", "denominator", "control")}
     return Query.from_formula(saved["formula"], saved["treatment"], **roles)
 
 

@@ -49,6 +49,8 @@ def check_claim(claim: Claim) -> None:
     settings = claim.settings
     if (facts := facts_of(claim.query)) is not None and settings.estimator != facts.estimator:
         raise InputError(f"The fit is a regression, so --estimator {settings.estimator} would audit another model.")
+    if claim.target.is_percentage and claim.query.effect != "lift":
+        raise InputError("A percentage is a target only for --effect lift. Give this one in the effect's own units.")
     refuse_unhonoured(with_unit(claim.query, None), settings)
     if settings.cross_check:
         from subcure_spark.report.cross_check import require_extra

@@ -37,7 +37,9 @@ def data_warnings(problem: Problem) -> list[str]:
         if name != problem.encoding.treatment and name not in problem.query.categorical:
             warnings += _quantities(name, labels)
     encoding = problem.encoding
-    for column in filter(None, (encoding.outcome, encoding.dose, *encoding.numeric, encoding.weights)):
+    for column in filter(
+        None, (encoding.outcome, encoding.denominator, encoding.dose, *encoding.numeric, encoding.weights)
+    ):
         if not isinstance(column.name, Derived) and kind_of(problem.profile.sample[column.name].type) == "number":
             warnings += _far_codes(problem, column.name)
     return [*dict.fromkeys(warnings), *_total_rows(problem)]
@@ -50,7 +52,7 @@ def arm_remarks(problem: Problem, declared: Declarations) -> tuple[list[str], li
     controls = sorted((level for level in levels if level != encoding.treated), key=lambda v: (-levels[v], str(v)))
     if len(controls) > 1:
         mixed = f"{name!r} has {len(levels):,} values, so the controls mix {listing(controls)}."
-        return [f"{mixed} To compare with one of them, leave the others out."], []
+        return [f"{mixed} To compare with one of them, name it in --control."], []
     if not controls or problem.expansion or problem.query.treated is not None or name not in declared:
         return [], []
     note = f"The reference level of {name!r} is {controls[0]!r}, which it declares first. --treated overrides this."

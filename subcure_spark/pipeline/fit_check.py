@@ -47,7 +47,7 @@ def _other_rows(problem: Problem, fewer: int) -> str:
         return ""
     if levels and (fewer == levels.dropped_rows or (any(levels.singletons) and fewer < 0 and not levels.dropped_rows)):
         return f"Most likely the fit treats singletons otherwise. Try singletons={'keep' if fewer > 0 else 'drop'!r}."
-    if fewer == profile.weightless:
+    if fewer == profile.excluded["weightless"]:
         return f"The fit counts the rows of weight zero in {problem.query.weights!r}, which subcure excludes."
     if 0 < fewer <= profile.rows - profile.complete and problem.expansion:
         return (

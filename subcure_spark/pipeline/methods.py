@@ -47,5 +47,6 @@ def _search(problem: Problem) -> tuple[Problem, Answer]:
     elif not problem.goal.met(problem.before):
         name = SEARCHES[problem.options.mode, problem.options.method]
         answer = import_module(f"subcure_spark.search.{name}").search(problem)
-    problem = replace(problem, before=answer.before or problem.before).settled()
+    in_arms = answer.units is not None and answer.units.by_arm is not None
+    problem = replace(problem, before=answer.before or problem.before, units_lie_in_arms=in_arms).settled()
     return problem, answer if answer.removed.rows else replace(answer, fit=problem.before)

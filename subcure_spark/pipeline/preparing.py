@@ -16,10 +16,11 @@ from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.ids import IdScan, check_ids
 from subcure_spark.engine.scan import Block, Both, Each, Table
 from subcure_spark.engine.values import kind_of
+from subcure_spark.errors import InputError
 from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.interface import Budget
-from subcure_spark.estimators.registry import estimator_for, model_named
-from subcure_spark.pipeline.questions import expanded, with_dummies
+from subcure_spark.estimators.registry import estimator_for, model_for
+from subcure_spark.pipeline.questions import expanded, two_arms, with_dummies
 from subcure_spark.problem.absorbed import absorb, all_kept, fit_and_recall
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
@@ -76,9 +77,11 @@ def prepare(
     id_column = options.id
     table.watch(stored)
     table.hold(scanned)
-    expansion = None
+    arms, expansion = two_arms(table, query, formula, declared), None
+    if formula is None and arms is not None:
+        query = replace(query, treated=arms.treated)
     if formula is not None:
-        expansion = expanded(table, formula, options, facts)
+        expansion = expanded(table, formula, options, facts, arms)
         derived = [name for name in model_columns(expansion.query) if isinstance(name, Derived)]
         query, _ = bind(with_dummies(expansion.query, options), id_column, [*names, *derived])
     schema = with_derived(table.schema, model_columns(query))
@@ -87,16 +90,18 @@ def prepare(
     fingerprinting = Fingerprint(fingerprint_columns(stored, id_column, names))
     id_scans = Each([] if id_column is None else [IdScan((id_column,))])
     counting = CountBuckets(tuple(query.fixed_effects))
-    reading = first_pass_for(query, schema)
+    changes = expansion.changes if expansion else {}
+    reading = first_pass_for(query, schema, arms, changes)
     texts = [name for name in stored if name not in reading.discrete and kind_of(schema.field(name).type) == "text"]
     kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
     ((profile, labels), fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
-    model = model_named(options.estimator)
-    encoding = build_encoding(query, profile, declared, model.in_outcome_units)
+    model = model_for(query, options, bool(changes))
+    encoding = build_encoding(query, profile, declared, model.in_outcome_units, arms, changes)
     if id_column is not None:
         check_ids(table, id_column, ids[0])
 
     sample = encoding(Block.of(profile.sample)).with_copies(profile.sample_counts).collapsed()
+    encoding = replace(encoding, effect_scale=model.effect_scale(encoding, sample))
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
     estimator = estimator_for(model, encoding, query, budget, needs_error(target)).tuned(sample, options.penalty)
     with refusing(query, encoding):
@@ -111,6 +116,8 @@ def prepare(
             found = estimator.first_fit(
                 sample, profile.sample_is_whole, whole_table(table, encoding, "fitting the model")
             )
+    if found is None and budget.undefined[1]:
+        raise InputError(f"The effect of {query.treatment!r} has no finite value, because {budget.undefined[1]}.")
     estimator, before = identified(found, query, expansion.remedy if expansion else "")
     tolerance = first_tolerance(before.effect, encoding.effect_scale)
     goal = Goal.of(target, before.effect, tolerance, before.freedom)

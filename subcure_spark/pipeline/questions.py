@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from subcure_spark.design.formula.binding import BoundFormula
+from subcure_spark.design.arms import TwoArms
+from subcure_spark.design.encoding import unmodelled
+from subcure_spark.design.formula.binding import BoundFormula, arm_column
 from subcure_spark.design.formula.expanding import Expansion, expand
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import refuse
-from subcure_spark.estimators.registry import CROSS_CHECKED, model_named
+from subcure_spark.estimators.registry import CROSS_CHECKED, model_for, model_named
 from subcure_spark.spec.fits.facts import FitFacts
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options, flag
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_columns
 
@@ -20,23 +23,33 @@ def refuse_unhonoured(query: Query, options: Options) -> None:
     if options.cross_check and options.estimator not in CROSS_CHECKED:
         problems.append(f"The estimators of --cross-check do not check {asked}. Leave --cross-check out.")
     for name in (name for name in fields_in_use(query) if name not in (*BASIC_FIELDS, "formula", "unit", "test")):
-        if name not in model_named(options.estimator).roles:
+        if name not in (*model_named(options.estimator).roles, "control"):
             remedy = _first_that(lambda model, name=name: name in model.roles)
             problems.append(f"{asked} cannot take {flag(name)}. Leave it out, or use {remedy}.")
         if name not in METHOD_ROLES.get(options.method, [name]):
             problems.append(f"--method {options.method} cannot take {flag(name)}. Use --method auto.")
-        if options.cross_check:
+        if options.cross_check and name != "control":
             problems.append(f"The estimators of --cross-check cannot take {flag(name)}. Leave --cross-check out.")
     refuse(problems)
+    model_for(query, options)
 
 
 def _first_that(suits: Callable[..., bool]) -> str:
     return next((f"--estimator {name}" for name in ESTIMATORS if suits(model_named(name))), "another estimator")
 
 
+def two_arms(table: Table, query: Query, formula: BoundFormula | None, declared: Declarations) -> TwoArms | None:
+    """With --control, the arms as the table holds them. That takes a pass."""
+    if query.control is None:
+        return None
+    column, treated = (query.treatment, query.treated) if formula is None else arm_column(query, table.schema)
+    refuse(unmodelled({column: table.schema.field(column).type}))
+    return TwoArms.named(table, column, treated, query.control, declared.get(column, NOTHING_DECLARED))
+
+
 def with_dummies(query: Query, options: Options) -> Query:
-    """Only a closed form partials fixed effects out. For any other model their levels are columns."""
-    if query.formula is not None or model_named(options.estimator).solver is not None:
+    """Only a linear model's solver partials fixed effects out. For any other their levels are columns."""
+    if query.formula is not None or not query.fixed_effects or model_for(query, options).solver is not None:
         return query
     effects = query.fixed_effects
     return replace(
@@ -44,8 +57,12 @@ def with_dummies(query: Query, options: Options) -> Query:
     )
 
 
-def expanded(table: Table, bound: BoundFormula, options: Options, facts: FitFacts | None) -> Expansion:
-    expansion = expand(table, bound, facts)
+def expanded(
+    table: Table, bound: BoundFormula, options: Options, facts: FitFacts | None, arms: TwoArms | None
+) -> Expansion:
+    if arms is not None:
+        bound = replace(bound, query=replace(bound.query, treatment=arms.column, treated=arms.treated))
+    expansion = expand(table, bound, facts, arms)
     query, problems = expansion.query, []
     refuse_unhonoured(query, options)
     if set(sources_of([query.treatment])) & set(sources_of(query.confounders)):

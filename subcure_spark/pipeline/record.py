@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import cast
 
+from subcure_spark.design.arms import TwoArms
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
@@ -12,6 +13,7 @@ from subcure_spark.io.read import account
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
+from subcure_spark.pipeline.sample_ratio import sample_ratio_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.pipeline.yardstick.typical import typical_size
 from subcure_spark.problem.answer import Answer
@@ -19,6 +21,7 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
 from subcure_spark.results.schema import (
     FORMAT,
+    ArmsRecord,
     QueryRecord,
     Record,
     SettingsRecord,
@@ -28,7 +31,7 @@ from subcure_spark.results.schema import (
 )
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import RULES
-from subcure_spark.spec.query import fields_in_use
+from subcure_spark.spec.query import compares_means, fields_in_use
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.version import TOOL, VERSION
 
@@ -38,18 +41,14 @@ WEAK_F = 10  # Staiger and Stock's rule of thumb
 
 def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
     """The report, the cross-check and saving add to it."""
-    before, after, profile, treated = problem.before, answer.fit, problem.profile, problem.encoding.treated
+    before, after, profile = problem.before, answer.fit, problem.profile
     cautions = [text for text, _ in problem.estimator.model.cautions(before)]
     cautions = cautions or [f"After the deletion: {text}" for text, _ in problem.estimator.model.cautions(after)]
     doubts = [f"The standard error {doubt}" for doubt in error_doubts(problem, before)]
     if answer.removed.rows:
         doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
-    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
-    query["treated"] = treated if isinstance(treated, str | int | float | None) else str(treated)
-    unit_count = answer.units.count if answer.units else None
-    query["categorical"] = [name for name in problem.query.categorical if not isinstance(name, Derived)]
-    if (expansion := problem.expansion) is not None:
-        query["formula"] = expansion.text
+    unit_count, expansion = answer.units.count if answer.units else None, problem.expansion
+    target = {name: value for name, value in asdict(problem.target).items() if name != "is_percentage"}
     missing = profile.missing if expansion is None else expansion.missing
     settings = [*problem.options.without_effect(), *account.warnings(source.guesses), *data_warnings(problem)]
     arm_notes, arm_warnings = arm_remarks(problem, source.declared)
@@ -67,6 +66,8 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "ate_after": after.effect,
         "se_before": before.error,
         "se_after": after.error,
+        "arms_before": _arms(problem, before),
+        "arms_after": _arms(problem, after),
         "clusters_before": before.clusters,
         "clusters_after": after.clusters,
         "degrees_of_freedom_before": before.freedom,
@@ -81,16 +82,17 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "yardstick": typical.details,
         "units": _units(problem, answer),
         "pattern": answer.pattern,
-        "query": cast(QueryRecord, query),
+        "query": _query(problem),
         "terms": describe_terms(problem.query, problem.encoding, before, unit_count),
-        "target": cast(TargetRecord, asdict(problem.target)),
+        "target": cast(TargetRecord, target),
         "settings": cast(SettingsRecord, asdict(problem.options)),
         "input": {
             "source": source.place,
             "options": asdict(reading),
             "guessed": source.guesses,
             "missing": {name: count for name, count in sorted(missing.items()) if count},
-            "weightless": profile.weightless,
+            "weightless": profile.excluded["weightless"],
+            "other_arms": profile.excluded["other_arms"],
             "rules": RULES,
         },
         "fingerprints": {"input": str(problem.fingerprint)},
@@ -115,12 +117,29 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *cautions,
             *doubts,
             *_weak_instruments(problem, after),
+            *sample_ratio_warnings(problem, answer),
         ],
         "cross_check": None,
         "curve": None,
         "passes": 0,
         "seconds": 0.0,
     }
+
+
+def _query(problem: Problem) -> QueryRecord:
+    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
+    levels = {"treated": problem.encoding.treated}
+    if isinstance(arms := problem.encoding.among, TwoArms):
+        levels["control"] = arms.control
+    query |= {key: arm if isinstance(arm, str | int | float | None) else str(arm) for key, arm in levels.items()}
+    query["categorical"] = [name for name in problem.query.categorical if not isinstance(name, Derived)]
+    if problem.expansion is not None:
+        query["formula"] = problem.expansion.text
+    return cast(QueryRecord, query)
+
+
+def _arms(problem: Problem, fit: Fit) -> ArmsRecord | None:
+    return {"treated": fit.arms[0], "control": fit.arms[1]} if fit.arms and compares_means(problem.query) else None
 
 
 def _units(problem: Problem, answer: Answer) -> UnitsRecord | None:

@@ -19,7 +19,15 @@ from subcure_spark.io.write.saved import RESULT, content_fingerprint, to_json, w
 from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import CrossCheckRecord, CurvePoint, PatternRecord, Record, Term, UnitsRecord
+from subcure_spark.results.schema import (
+    ArmsRecord,
+    CrossCheckRecord,
+    CurvePoint,
+    PatternRecord,
+    Record,
+    Term,
+    UnitsRecord,
+)
 from subcure_spark.results.summary import summary
 from subcure_spark.results.wording import cause_of
 
@@ -43,6 +51,8 @@ class Result:
     ate_after: float
     se_before: float
     se_after: float
+    arms_before: ArmsRecord | None
+    arms_after: ArmsRecord | None
     clusters_before: int | None
     clusters_after: int | None
     degrees_of_freedom_before: int | None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from subcure_spark.engine.fingerprint import Digest
@@ -37,6 +38,7 @@ class RemovedUnits:
     binned: Residuals | None
     steps: Mapping[int, Fit] | None = None
     leave_one_out: LeaveOneOut | None = None
+    by_arm: np.ndarray | None = None  # the treated and the control units, before and after, if none is in both arms
 
 
 @dataclass(frozen=True)

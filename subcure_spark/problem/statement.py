@@ -40,6 +40,7 @@ class Problem:
     expansion: Expansion | None = None  # of the formula, from which the query then comes
     facts: FitFacts | None = None
     labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
+    units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both
 
     @property
     def rows(self) -> int:

@@ -15,8 +15,8 @@ from subcure_spark.spec.target import Goal
 class _Scale(leather.Scale):
     """A linear scale that ends where the data does, with round ticks no closer than `least`."""
 
-    def __init__(self, low: float, high: float, most_ticks: int, least: float = 0.0) -> None:
-        self.low, self.high = low, high
+    def __init__(self, low: float, high: float, most_ticks: int, least: float = 0.0, percentage: bool = False) -> None:
+        self.low, self.high, self.percentage = low, high, percentage
         rough = max(steady((high - low) / most_ticks), least)
         power = 10.0 ** math.floor(math.log10(rough))
         self.step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
@@ -32,7 +32,7 @@ class _Scale(leather.Scale):
         return [i * self.step for i in range(math.ceil(self.low / self.step), math.floor(self.high / self.step) + 1)]
 
     def format_tick(self, value: float, *_: int) -> str:
-        return figure(value, 11 if 1e-6 <= abs(value) < 1e15 else 3)
+        return figure(value, 11 if 1e-6 <= abs(value) < 1e15 else 3, self.percentage)
 
 
 class _Mark(leather.Shape):
@@ -60,7 +60,14 @@ class _Mark(leather.Shape):
 
 
 def fragility_chart(
-    curve: list[CurvePoint], goal: Goal, reach: float, bound: int | None, noun: str, width: int, height: int
+    curve: list[CurvePoint],
+    goal: Goal,
+    reach: float,
+    bound: int | None,
+    noun: str,
+    is_lift: bool,
+    width: int,
+    height: int,
 ) -> str:
     """`reach` is the interval's half-width in standard errors. A significance goal's edge moves with the error."""
     removed, effect, error = np.array([(p.get("units", p["removed"]), p["ate"], p["se"]) for p in curve], float).T
@@ -72,9 +79,9 @@ def fragility_chart(
 
     chart = leather.Chart()
     chart.set_x_scale(_Scale(0, last * 1.02, width // 90, least=1))
-    chart.set_y_scale(_Scale(bottom, top, 7))
+    chart.set_y_scale(_Scale(bottom, top, 7, percentage=is_lift))
     chart.add_x_axis(name=f"{noun[0].upper()}{noun[1:]} removed")
-    chart.add_y_axis(name="Effect")
+    chart.add_y_axis(name="Lift" if is_lift else "Effect")
 
     def draw(tag: str, style: str, across: ArrayLike, down: ArrayLike) -> None:
         chart.add_series(leather.Series(np.column_stack([across, down]).tolist()), _Mark(tag, style))
@@ -89,7 +96,8 @@ def fragility_chart(
     draw("polyline", "effect" if exact else "effect approximate", removed, effect)
     draw("circle", "ends", removed[[0, -1]], effect[[0, -1]])
 
-    label = f"The effect goes from {figure(effect[0])} to {figure(effect[-1])} as {last:,.0f} {noun} are removed."
+    start, end = (figure(value, percentage=is_lift) for value in effect[[0, -1]])
+    label = f"The effect goes from {start} to {end} as {last:,.0f} {noun} are removed."
     inset = round(leather.theme.margin * width) - 10  # leather's blank border
     view = f"{inset} {inset + 14} {width - 2 * inset} {height - 2 * inset - 6}"
     svg = ET.Element("svg", {"viewBox": view, "role": "img", "aria-label": label})

@@ -4,7 +4,7 @@ import math
 
 from subcure_spark.report.figures import figure
 from subcure_spark.results.schema import Record
-from subcure_spark.results.summary import reach
+from subcure_spark.results.summary import is_lift, reach
 from subcure_spark.results.wording import rows
 
 
@@ -18,10 +18,11 @@ def random_deletion(record: Record) -> str:
     if not independent_rows or not (spread := random_spread(record)):
         return ""
     moved = abs(record["ate_after"] - record["ate_before"])
+    usual, chosen = figure(spread, 2, is_lift(record)), figure(moved, 3, is_lift(record))
     return (
-        f"Deleting {rows(record['removed'])} at random would typically move the effect by about {figure(spread, 2)}, "
+        f"Deleting {rows(record['removed'])} at random would typically move the effect by about {usual}, "
         f"up or down (one standard deviation, approximated from the standard error). The chosen deletion moves it by "
-        f"{figure(moved)}, about {figure(moved / spread, 2)} times as far. A search that looks for the worst rows "
+        f"{chosen}, about {figure(moved / spread, 2)} times as far. A search that looks for the worst rows "
         "will beat chance on any table, so this is a scale and not a test."
     )
 
@@ -30,13 +31,13 @@ def konfound(record: Record) -> str:
     """Frank et al. (2013): the bias that separates the estimate from the threshold of significance."""
     alpha = record["target"]["alpha"] or 0.05
     size, threshold = abs(record["ate_before"]), reach(record, "before") * record["se_before"]
-    level = f"at the {100 * alpha:g}% level"
+    level, shown = f"at the {100 * alpha:g}% level", figure(threshold, 3, is_lift(record))
     if not threshold:
         return ""
     if size <= threshold:
         return (
             f"The estimate is not significant {level}, so there is no inference to invalidate. "
-            f"Its size falls {1 - size / threshold:.1%} short of the threshold, {figure(threshold)}."
+            f"Its size falls {1 - size / threshold:.1%} short of the threshold, {shown}."
         )
     bias = 1 - threshold / size
     return (

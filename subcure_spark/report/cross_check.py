@@ -9,7 +9,7 @@ from subcure_spark.engine.scan import log
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Budget, Estimator
 from subcure_spark.estimators.newton import fit_rows
-from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_named
+from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_for
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, DrawSample, build_sample
@@ -18,7 +18,7 @@ from subcure_spark.report.influential import Influence
 from subcure_spark.results.schema import CrossCheckRecord, OtherEstimate, Record, WorstCase
 from subcure_spark.results.summary import decimals
 from subcure_spark.results.wording import number
-from subcure_spark.spec.options import ESTIMATORS
+from subcure_spark.spec.options import ESTIMATORS, Options
 
 NAMES = {name: ESTIMATORS[name].title for name in CROSS_CHECKED} | {
     "dr": "Doubly robust",
@@ -53,7 +53,9 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> CrossCh
     own = problem.options.estimator
     for name in CROSS_CHECKED:
         if name != own or sampled:  # in a sample, the audit's own estimator shows how much is sampling error
-            other = estimator_for(model_named(name), problem.encoding, problem.query, Budget(), False)
+            other = estimator_for(
+                model_for(problem.query, Options(estimator=name)), problem.encoding, problem.query, Budget(), False
+            )
             estimates[name] = [
                 _refit(problem.estimator if name == own else other, part, sampled, cautions) for part in samples
             ]

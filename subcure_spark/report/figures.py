@@ -17,8 +17,10 @@ def steady(value: float) -> float:
     return float(f"{value:.11g}")
 
 
-def figure(value: float, digits: int = 3) -> str:
+def figure(value: float, digits: int = 3, percentage: bool = False) -> str:
     """At least `digits` significant digits, without trailing zeros."""
+    if percentage:
+        return f"{figure(100 * value, digits)}%"
     value = steady(value) + 0.0
     if not math.isfinite(value) or (value and not 1e-6 <= abs(value) < 1e15):
         return f"{value:.{digits}g}"

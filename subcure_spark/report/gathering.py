@@ -117,6 +117,7 @@ class Gathering:
         found, tallies = first.results | last.results, first.results["tallies"] | last.results["tallies"]
         if last.results["digest"] != answer.removed:
             raise DataChangedError(CHANGED)
+        encoding = problem.encoding
         comparison = Comparison(
             self.schema,
             found["outcomes"],
@@ -124,10 +125,12 @@ class Gathering:
             found["contents"],
             found["examples"],
             self.shown,
-            problem.estimator.exact_from_sums,
+            problem.estimator.has_exact_shifts,
             self.sampled,
-            _arm_names(problem.encoding),
-            sources_of(column.name for column in (problem.encoding.outcome, *problem.encoding.numeric)),
+            _arm_names(encoding),
+            sources_of(
+                column.name for column in filter(None, (encoding.outcome, encoding.denominator, *encoding.numeric))
+            ),
         )
         if answer.units is not None:
             return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison)

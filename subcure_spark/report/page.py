@@ -38,7 +38,8 @@ def template(name: str) -> Template:
 def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     sizes = CHART_SIZES if record["removed"] else {}
-    return {name: fragility_chart(gathered.curve, goal, reach, bound, noun, *size) for name, size in sizes.items()}
+    draw = partial(fragility_chart, gathered.curve, goal, reach, bound, noun, summary.is_lift(record))
+    return {name: draw(*size) for name, size in sizes.items()}
 
 
 def _unnamed(record: Record) -> Record:
@@ -63,7 +64,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         bound=bound,
         words=summary,
         gauge=gauge(record),
-        number=partial(summary.number, places=summary.decimals(record)),
+        number=partial(summary.shown, record),
         css=asset("report.css"),
         charts=drawn,
         ate_exact=all(point["ate_exact"] for point in gathered.curve),

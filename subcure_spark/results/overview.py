@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from subcure_spark.results.reading import is_unusual, judgement, ratio
 from subcure_spark.results.schema import Record, extent
-from subcure_spark.results.summary import amount, noun
+from subcure_spark.results.summary import amount, brief, noun
 from subcure_spark.results.wording import percent
 
 _STATUSES = ("reached", "not_found", "already_met")
@@ -45,7 +45,11 @@ def overview(claims: Iterable[Audited]) -> str:
         measured, typical, warned = ratio(record), record["typical_removed"], len(record["warnings"])
         size = amount(record, extent(record)[0]) if record["status"] == "reached" else ""
         span = " to ".join(f"{end:,}" for end in record["typical_range"] or ())
-        figures = [f"{record['ate_before']:,.4g}", size, *([f"{typical:,}", span] if typical else ["", ""])]
+        figures = [
+            brief(record, record["ate_before"], ",.4g"),
+            size,
+            *([f"{typical:,}", span] if typical else ["", ""]),
+        ]
         warnings = f" ({warned} warning{'s' * (warned > 1)})" * bool(warned)
         cells.append([name, *figures, "" if measured is None else percent(measured), outcome(record) + warnings])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -15,6 +15,9 @@ class _LaterFields(TypedDict, total=False):
     continuous: bool
     test: str
     singletons: str
+    effect: str
+    denominator: str
+    control: str | int | float
     formula: str  # the other keys then name the columns that it expands to
 
 
@@ -51,7 +54,13 @@ class InputRecord(TypedDict):
     guessed: dict[str, object]
     missing: dict[str, int]
     weightless: int
+    other_arms: int  # not in older records
     rules: int  # the version of the reading rules. Older records have none, and were read by version 1
+
+
+class ArmsRecord(TypedDict):
+    treated: float
+    control: float
 
 
 class Term(TypedDict):
@@ -189,6 +198,8 @@ class Record(TypedDict):
     ate_after: float
     se_before: float
     se_after: float
+    arms_before: ArmsRecord | None  # not in older records, nor is the next
+    arms_after: ArmsRecord | None
     clusters_before: int | None
     clusters_after: int | None
     degrees_of_freedom_before: int | None

@@ -4,7 +4,7 @@ import re
 
 from subcure_spark.results.reading import judgement, ratio, what_stands_out
 from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
-from subcure_spark.results.wording import number, percent, places_for, rows, share, unit_noun
+from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
@@ -25,12 +25,30 @@ def decimals(record: Record) -> int:
     return places_for(before, after, 0.0 if before or after else record["se_before"], record["target"]["epsilon"])
 
 
+def is_lift(record: Record) -> bool:
+    return record["query"].get("effect") == "lift"
+
+
+def effect_noun(record: Record) -> str:
+    return "lift" if is_lift(record) else "effect"
+
+
+def shown(record: Record, value: float, more_places: int = 0) -> str:
+    """A number on the effect's scale."""
+    return effect_text(value, decimals(record) + more_places, is_lift(record))
+
+
+def brief(record: Record, value: float, form: str = ",.12g") -> str:
+    return f"{100 * value:{form}}%" if is_lift(record) else f"{value:{form}}"
+
+
 def target_words(record: Record) -> str:
     target = record["target"]
+    value, epsilon = (brief(record, each or 0.0) for each in (target["value"], target["epsilon"]))
     if target["kind"] == "near":
-        return f"{target['value']:,.12g} ± {target['epsilon']:,.12g}"
+        return f"{value} ± {epsilon}"
     if target["kind"] in ("at-most", "at-least"):
-        return f"{target['kind'].replace('-', ' ')} {target['value']:,.12g}"
+        return f"{target['kind'].replace('-', ' ')} {value}"
     if target["kind"] == "flip-sign":
         return "zero or the opposite sign"
     state = "significant with the opposite sign" if target["kind"] == "reverse" else "not significant in its direction"
@@ -49,23 +67,22 @@ def _significance(record: Record, when: When) -> str:
 
 
 def verdict(record: Record) -> str:
-    places = decimals(record)
-    before, after = number(record["ate_before"], places), number(record["ate_after"], places)
+    before, after, effect = shown(record, record["ate_before"]), shown(record, record["ate_after"]), effect_noun(record)
     removed, total, _ = extent(record)
     aside = rows(record["removed"]) if record["units"] else share(removed, total)
-    move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the effect from {before} to {after}"
+    move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the {effect} from {before} to {after}"
     if record["status"] == "reached":
         return f"Removing {move}{', and then it is ' + state if (state := _significance(record, 'after')) else ''}."
     if record["status"] == "already_met":
         state = _significance(record, "before")
         state = f"is {state}" if state else "already meets the target"
-        return f"The effect, {before}, {state}. No {noun(record)} need to be removed."
+        return f"The {effect}, {before}, {state}. No {noun(record)} need to be removed."
     missed = (
         f"No deletion of at most {amount(record, record['search']['most_removed'])} was found that meets the target."
     )
     if record["settings"]["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
-    return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The effect stays at {before}."
+    return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The {effect} stays at {before}."
 
 
 def typical_words(record: Record) -> str:
@@ -137,7 +154,10 @@ def question(record: Record) -> str:
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
     )
-    return f"Effect of {cause} on {query['outcome']} ({estimator}){adjusted}"
+    if "control" in query:
+        cause = f"{query['treatment'] if 'formula' in query else cause} against {query['control']}"
+    metric = query["outcome"] + (f" per {query['denominator']}" if "denominator" in query else "")
+    return f"{effect_noun(record).capitalize()} of {cause} on {metric} ({estimator}){adjusted}"
 
 
 def model(record: Record) -> str:
@@ -153,6 +173,8 @@ def model(record: Record) -> str:
 
     if "formula" in query:
         parts.append(f"Formula: {' '.join(query['formula'].split())}.")
+    if "formula" in query and query.get("effect") == "difference":
+        parts.append(f"Effect: the mean {'slope' if 'continuous' in query else 'difference'} over all rows.")
     if "fixed_effects" in query:
         parts.append(f"Fixed effects: {named('fixed effect')}.")
     if "instruments" in query:
@@ -205,20 +227,18 @@ def _by_term(columns: list[str]) -> list[str]:
 
 
 def exclusions(record: Record) -> str:
-    weightless = record["input"]["weightless"]
+    causes = {"for a weight of zero": record["input"]["weightless"], "in other arms": record["input"]["other_arms"]}
     columns = ", ".join(f"{name}: {count:,}" for name, count in record["input"]["missing"].items())
-    incomplete = record["rows_excluded"] - weightless
+    incomplete = record["rows_excluded"] - sum(causes.values())
     lines = [f"Excluded for missing values: {rows(incomplete)} ({columns})."] * bool(incomplete)
-    return " ".join(lines + [f"Excluded for a weight of zero: {rows(weightless)}."] * bool(weightless))
+    return " ".join(lines + [f"Excluded {cause}: {rows(count)}." for cause, count in causes.items() if count])
 
 
 def leave_one_out(record: Record) -> str:
     """Empty unless the units are few."""
     if not record["units"] or not (spread := record["units"]["leave_one_out"]):
         return ""
-    low, high = (
-        f"{number(end['ate'], decimals(record))} (without {end['unit']})" for end in (spread["low"], spread["high"])
-    )
+    low, high = (f"{shown(record, end['ate'])} (without {end['unit']})" for end in (spread["low"], spread["high"]))
     text = f"Leaving out one {noun(record, 1)} at a time gives effects from {low} to {high}."
     if not spread["exact"]:
         text += " Those two were picked by an approximation, so another may go a little further."
@@ -230,7 +250,7 @@ def leave_one_out(record: Record) -> str:
 def unit_shift(record: Record, unit: UnitRecord) -> str:
     if unit["shift"] is None:
         return "not identified"
-    return f"{'about ' * (not unit['exact'])}{'+' * (unit['shift'] > 0)}{number(unit['shift'], decimals(record) + 1)}"
+    return f"{'about ' * (not unit['exact'])}{'+' * (unit['shift'] > 0)}{shown(record, unit['shift'], 1)}"
 
 
 def _removed_units(record: Record) -> list[str]:
@@ -248,19 +268,24 @@ def summary(record: Record) -> str:
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     units = [*_removed_units(record), leave_one_out(record)]
-    parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _table(record), units, notes))
+    parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _aligned(estimates(record)), units, notes))
     return "\n\n".join(filter(None, parts))
 
 
-def _table(record: Record) -> list[str]:
-    places = decimals(record)
-    cells = [["", "rows", "effect", "std. error", f"{confidence(record)} interval"]]
+def estimates(record: Record) -> list[list[str]]:
+    """A table's header, and its lines for before and after."""
+    arms = {"before": record["arms_before"], "after": record["arms_after"]}
+    compared = ["treated", "control"] * bool(arms["before"])
+    cells = [["", "rows", *compared, effect_noun(record), "std. error", f"{confidence(record)} interval"]]
     counts: dict[When, int] = {"before": record["rows"], "after": record["rows"] - record["removed"]}
     for when, count in counts.items():
-        low, high = (number(edge, places) for edge in interval(record, when))
-        effect, error = (number(value, places) for value in estimate_at(record, when))
-        cells.append([when, f"{count:,}", effect, error, f"[{low}, {high}]"])
-    return _aligned(cells)[: 3 if record["removed"] else 2]
+        low, high = (shown(record, edge) for edge in interval(record, when))
+        figures = [shown(record, value) for value in estimate_at(record, when)]
+        if (own := arms[when]) and (first := arms["before"]):
+            places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)
+            figures[:0] = number(own["treated"], places), number(own["control"], places)
+        cells.append([when, f"{count:,}", *figures, f"[{low}, {high}]"])
+    return cells[: 3 if record["removed"] else 2]
 
 
 def _aligned(cells: list[list[str]]) -> list[str]:

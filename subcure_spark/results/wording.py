@@ -18,6 +18,11 @@ def number(value: float, places: int) -> str:
     return f"{value:.2e}" if places > 12 else f"{round(value, places) + 0.0:,.{places}f}"
 
 
+def effect_text(value: float, places: int, is_lift: bool) -> str:
+    """`places` are those of the plain number."""
+    return f"{number(100 * value, max(places - 2, 0))}%" if is_lift else number(value, places)
+
+
 def share(part: int, whole: int) -> str:
     percent = 100 * part / whole
     return f"{percent:.{max(1, 1 - math.floor(math.log10(percent))) if 0 < percent < 1 else 1}f}%"

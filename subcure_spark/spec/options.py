@@ -21,7 +21,7 @@ class Listed(NamedTuple):
 
 
 ESTIMATORS = {
-    "ols": Listed("OLS", "subcure_spark.estimators.linear.ols.LeastSquares"),
+    "ols": Listed("OLS", "subcure_spark.estimators.models.regression.Regression"),
     "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
 }
 METHODS = {
@@ -31,10 +31,10 @@ METHODS = {
 
 # The later fields of `Query` that a method honours. Those that are not listed here honour all.
 METHOD_ROLES: dict[str, tuple[str, ...]] = {
-    "clustered": (),
+    "clustered": ("control",),
     "amplified": (),
-    "walk": (),
-    "first-order": ("weights", "errors", "instruments", "continuous"),
+    "walk": ("control",),
+    "first-order": ("weights", "errors", "instruments", "continuous", "effect", "denominator", "control"),
 }
 
 
@@ -162,8 +162,13 @@ def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:
     raise InputError(f"{flag(name)} takes {forms} up to 100%, such as 1.5%, not {limit!r}.")
 
 
+def number_or_percentage(value: object) -> float | str:
+    """The type of a target. A percentage stays text, since only a lift takes one."""
+    return value if isinstance(value, str) and value.strip().endswith("%") else _converted(value, float)
+
+
 def value_type(item: Field[object]) -> type:
-    """bool, int, float, str, or list for a sequence of names."""
+    """bool, int, float, str, `number_or_percentage`, or list for a sequence of names."""
     annotation = item.metadata.get("type", item.type)
     inner = next((kind for kind in get_args(annotation) if kind is not type(None)), annotation)
     return list if Sequence in (get_origin(annotation), get_origin(inner)) else inner
@@ -182,7 +187,9 @@ def build(kind: type[T], values: Mapping[str, object]) -> T:
     return kind(**given)
 
 
-def _converted(value: Any, kind: type) -> Any:
+def _converted(value: Any, kind: Any) -> Any:
+    if kind is number_or_percentage:
+        return kind(value)
     if kind is list:
         names = [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value
         if not hasattr(names, "__iter__") or isinstance(names, Mapping):

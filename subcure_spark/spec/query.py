@@ -15,6 +15,7 @@ from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, role
 
 ERRORS = ("hc1", "hc0", "classical")
 TESTS = ("normal", "t")
+EFFECTS = ("coefficient", "difference", "lift")
 IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
 
 
@@ -81,6 +82,21 @@ class Query:
         "whether rows that are alone in a fixed effect's level count in the standard error; keep unless given",
         choices=("keep", "drop"),
         blank=True,
+    )
+    effect: str | None = option(
+        None,
+        "the treatment's coefficient, the difference of the arms' mean predictions, or their ratio less 1",
+        choices=EFFECTS,
+        blank=True,
+    )
+    denominator: str | None = role(
+        Role("denominator", "numbers", "outcome", in_patterns=False, exclusive=False),
+        "audit a ratio metric: each arm's mean outcome over its mean of this column",
+        blank=True,
+    )
+    control: object = field(
+        default=None,
+        metadata={"help": "compare --treated with this arm alone, and exclude the others", "type": str, "blank": True},
     )
 
     @classmethod
@@ -149,6 +165,11 @@ def fields_in_use(query: Query) -> list[str]:
     ]
 
 
+def compares_means(query: Query) -> bool:
+    """Whether the effect is asked for as a comparison of the arms' means, and not as a coefficient."""
+    return query.effect in ("difference", "lift") or query.denominator is not None
+
+
 def model_columns(query: Query) -> tuple[str, ...]:
     return tuple(dict.fromkeys(column for column, _ in columns_by_role(query)))
 
@@ -170,8 +191,11 @@ def _contradictions(query: Query) -> Iterator[str]:
         yield f"--continuous must be true or false, not {query.continuous!r}."
     if query.errors == "classical" and query.cluster_by is not None:
         yield "--errors classical does not go with --cluster-by. Leave one of them out."
-    if query.continuous and query.treated is not None:
-        yield "--treated names an arm, and a --continuous treatment has none. Leave one of them out."
+    for name in ("treated", "control"):
+        if query.continuous and getattr(query, name) is not None:
+            yield f"{flag(name)} names an arm, and a --continuous treatment has none. Leave one of them out."
+    if query.denominator is not None and query.effect == "coefficient":
+        yield "A ratio metric has no coefficient. With --denominator, use --effect difference or --effect lift."
 
 
 def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Query, str | None]:
@@ -203,6 +227,8 @@ def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Q
         for column, declared in columns_by_role(bound)
         if declared.holds == "numbers" and column in bound.categorical
     ]
+    if (ratio := bound.denominator) is not None and taken.get(ratio) in ("treatment", "outcome"):
+        problems.append(f"Column {ratio!r} is both the {taken[ratio]} and the denominator. Give it one role.")
     id_column = None if id_column is None else find(id_column, "id")
     refuse(problems)
     return bound, id_column

@@ -1,7 +1,9 @@
 """Where the repaired estimate must land."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import lru_cache
 from numbers import Real
 from statistics import NormalDist
@@ -19,29 +21,32 @@ _TESTS = ("lose-significance", "reverse")
 class Target:
     """Make one with `near`, `at_most`, `at_least`, `flip_sign`, `lose_significance` or `reverse`.
 
-    >>> Target.near(0, epsilon=0.01).kind
-    'near'
+    For a lift, a value may also be a percentage.
+
+    >>> Target.at_most("2%").value
+    0.02
     """
 
     kind: str
     value: float | None = None
     epsilon: float | None = None
     alpha: float | None = None
+    is_percentage: bool = field(default=False, repr=False, compare=False)
 
     @classmethod
-    def near(cls, value: float, epsilon: float) -> "Target":
+    def near(cls, value: float | str, epsilon: float | str) -> "Target":
         """Within `epsilon` of `value`."""
-        if _number("epsilon", epsilon) < 0:
+        if (width := _value("epsilon", epsilon)) < 0:
             raise InputError(f"epsilon must be 0 or more, not {epsilon!r}.")
-        return cls("near", _number("target", value), float(epsilon))
+        return cls("near", _value("target", value), width, None, isinstance(value, str) or isinstance(epsilon, str))
 
     @classmethod
-    def at_most(cls, value: float) -> "Target":
-        return cls("at-most", _number("at-most", value))
+    def at_most(cls, value: float | str) -> "Target":
+        return cls("at-most", _value("at-most", value), is_percentage=isinstance(value, str))
 
     @classmethod
-    def at_least(cls, value: float) -> "Target":
-        return cls("at-least", _number("at-least", value))
+    def at_least(cls, value: float | str) -> "Target":
+        return cls("at-least", _value("at-least", value), is_percentage=isinstance(value, str))
 
     @classmethod
     def flip_sign(cls) -> "Target":
@@ -57,6 +62,13 @@ class Target:
     def reverse(cls, alpha: float = 0.05) -> "Target":
         """Significant with the opposite sign."""
         return cls("reverse", alpha=_level(alpha))
+
+
+def _value(name: str, value: object) -> float:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        with suppress(ArithmeticError, ValueError):
+            return _number(name, float(Decimal(value.strip()[:-1]) / 100))
+    return _number(name, value)
 
 
 def _number(name: str, value: object) -> float:

@@ -8,7 +8,8 @@ from databricks.bundles.jobs import Job
 from subcure_spark import __version__, cli
 from subcure_spark.cli.arguments import parse
 
-DEFINITION = json.loads((Path(__file__).parents[2] / "conf" / "databricks-job.json").read_text())
+CONF = Path(__file__).parents[2] / "conf"
+DEFINITION = json.loads((CONF / "databricks-job.json").read_text())
 
 
 def test_the_job_fits_databricks_own_schema():
@@ -23,5 +24,8 @@ def test_the_task_names_this_release_its_entry_point_and_real_options():
     assert entry.load() is cli.databricks
     assert f"{task['package_name']}-{__version__}-" in DEFINITION["environments"][0]["spec"]["dependencies"][0]
     named = dict(task["named_parameters"])
-    _, values = parse([named.pop("command"), *(f"--{name}={value}" for name, value in named.items())])
-    assert values["overwrite"] is True and values["input"].startswith("table:")
+    for command, config in {named.pop("command"): "audit.toml", "repair-many": "experiment.toml"}.items():
+        given = named | {"config": CONF / config}
+        _, values = parse([command, *(f"--{name}={value}" for name, value in given.items())])
+        assert values["overwrite"] is True and values["input"].startswith("table:")
+        assert values["treatment"] == {"repair": "morekids", "repair-many": "page"}[command]

@@ -1,17 +1,18 @@
 """Least squares gives the same answers without its offers, as a plain model of estimating equations."""
 
-import numpy as np
 import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
+from subcure_spark.estimators.general.linear_solver import LinearSolver
 from subcure_spark.estimators.model import Equations, Model
 from subcure_spark.spec.options import ESTIMATORS, Listed
 
 
 class Linear(Model):
     roles = Model.roles | {"errors"}
-    in_outcome_units, longest_step = True, np.inf
+    in_outcome_units = is_linear = True
+    solver = LinearSolver
 
     def equations(self, rows, fitted, effect):
         t = rows.treated

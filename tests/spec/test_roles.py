@@ -6,7 +6,7 @@ import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, repair
-from subcure_spark.estimators.linear.ols import LeastSquares
+from subcure_spark.estimators.models.regression import Regression
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.options import build
 from subcure_spark.spec.roles import Role, role
@@ -23,7 +23,7 @@ ASKED = WithExposure("t", "y", QUERY.confounders, exposure="DAYS")
 
 @pytest.fixture
 def honoured(monkeypatch):
-    monkeypatch.setattr(LeastSquares, "roles", LeastSquares.roles | {"exposure"})
+    monkeypatch.setattr(Regression, "roles", Regression.roles | {"exposure"})
 
 
 def test_it_is_an_option_and_a_need_of_the_reader():

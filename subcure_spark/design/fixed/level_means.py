@@ -20,8 +20,10 @@ class LevelMeans(NamedTuple):
 
 
 def columns_of(rows: Rows) -> np.ndarray:
-    """A new array of the outcome, the treatment and Z without its intercept. Here the dummies are formed."""
-    columns = np.zeros((rows.width + 1, len(rows)))
+    """A new array of the outcome, the treatment, Z with its dummies but no intercept, and any denominator."""
+    columns = np.zeros((rows.width + len(rows.outcomes), len(rows)))
+    if rows.denominator is not None:
+        columns[-1] = rows.denominator
     columns[0], columns[1], columns[2 : len(rows.dense) + 1] = rows.outcome, rows.treated, rows.dense[1:]
     for codes in rows.codes:
         columns[codes + 1, np.arange(len(rows))] = 1
@@ -32,8 +34,16 @@ def with_columns(rows: Rows, columns: np.ndarray, level_mass: np.ndarray) -> Row
     """The reverse of `columns_of`, which uses up that array."""
     outcome, treated = columns[0], columns[1].copy()
     columns[1] = 1
+    dense, changes = columns[1 : rows.width + 1], rows.changes
     return rows.with_columns(
-        outcome=outcome, treated=treated, dense=columns[1:], codes=rows.codes[:0], side=rows.arm, level_mass=level_mass
+        outcome=outcome,
+        treated=treated,
+        dense=dense,
+        denominator=None if rows.denominator is None else columns[-1],
+        changes=None if changes is None else np.pad(changes, ((0, 0), (0, len(dense) - changes.shape[1]), (0, 0))),
+        codes=rows.codes[:0],
+        side=rows.arm,
+        level_mass=level_mass,
     )
 
 

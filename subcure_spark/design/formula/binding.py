@@ -13,6 +13,7 @@ from subcure_spark.engine.derived import Computation, Derived, sources_of
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.coefficients import parse_coefficient
 from subcure_spark.spec.expressions import Variable
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.formula import Formula
@@ -82,7 +83,13 @@ def bind_formula(
     def typed(variable: Variable) -> Variable:
         name, fitted = variable.expression.column, facts.factors_of(variable) if facts else []
         own = declared.get(name or "", NOTHING_DECLARED)
-        if variable.is_labelled or name in query.categorical or any(factor.level is not None for factor in fitted):
+        is_arm = query.control is not None and name is not None and name == arm_column(query, schema)[0]
+        if (
+            variable.is_labelled
+            or is_arm
+            or name in query.categorical
+            or any(each.level is not None for each in fitted)
+        ):
             return replace(variable, is_labelled=True)
         as_number = bool(fitted) or (query.continuous and variable.text == query.treatment)
         if name is not None and kind_of(schema.field(name).type) == "text":
@@ -102,6 +109,16 @@ def bind_formula(
         query = replace(query, cluster_by=derive(str(query.cluster_by), key))
     others = tuple(name for name, role in columns_by_role(query) if not role.exclusive)
     return BoundFormula(formula, query, schema, declared, recipes, values, others)
+
+
+def arm_column(query: Query, schema: pa.Schema) -> tuple[str, object]:
+    """For --control: the column that a formula's treatment names, and the treated arm if that is named too."""
+    if found := matching_columns(query.treatment, schema.names):
+        return found[0], query.treated
+    first, *more = parse_coefficient(query.treatment)
+    if more or (name := first.variable.expression.column) is None:
+        raise InputError(f"--control needs a treatment that is one column, not {query.treatment!r}. Use --where.")
+    return find_column(name, schema.names, "treatment"), first.level if query.treated is None else query.treated
 
 
 def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query, int | None]:

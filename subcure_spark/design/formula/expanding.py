@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from subcure_spark.design.arms import order_warnings
-from subcure_spark.design.encoding import check_rows
-from subcure_spark.design.first_pass import MOST_COLUMNS
+from subcure_spark.design.encoding import Changes
+from subcure_spark.design.first_pass import MOST_COLUMNS, Among, check_rows
 from subcure_spark.design.formula.audited import audited_column, audited_term, term_text
 from subcure_spark.design.formula.binding import BoundFormula, Namer
 from subcure_spark.design.formula.coding import (
@@ -20,6 +21,7 @@ from subcure_spark.design.formula.coding import (
     pieces_by_term,
 )
 from subcure_spark.design.formula.computing import JointKey, Product
+from subcure_spark.design.formula.interactions import changes_of
 from subcure_spark.design.formula.survey import Survey, Surveyed
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import Table
@@ -30,7 +32,7 @@ from subcure_spark.spec.expressions import Variable
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.formula import Formula, Interaction
 from subcure_spark.spec.levels import NOTHING_DECLARED, matching_levels, yes_level
-from subcure_spark.spec.query import Query
+from subcure_spark.spec.query import Query, compares_means
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,10 @@ class Expansion:
     warnings: list[str]
     remedy: str  # if the audited coefficient turns out not to be identified
     unused_references: list[str]  # variables for whose every level the fit has a contrast
+    changes: Changes
 
 
-def expand(table: Table, bound: BoundFormula, facts: FitFacts | None) -> Expansion:
+def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Among | None) -> Expansion:
     formula = bound.formula
     terms = [*formula.terms, *filter(None, [formula.endogenous]), *formula.instruments]
     pieces = pieces_by_term(list(dict.fromkeys(terms)))
@@ -56,9 +59,9 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None) -> Expansi
     coded = [term for term in pieces if term not in whole]
     listed = list(dict.fromkeys(item for term in coded for item in term if item.is_labelled))
 
-    surveyed = table.scan(Survey(bound, listed, audited), "reading the formula's variables")
+    surveyed = table.scan(Survey(bound, listed, audited, among), "reading the formula's variables")
     missing = surveyed.missing + Counter({item.text: count for item, count in surveyed.not_finite.items()})
-    check_rows(surveyed.rows, surveyed.complete, surveyed.weightless, missing)
+    check_rows(surveyed.rows, surveyed.complete, surveyed.excluded, missing)
     fitted = {item: facts.factors_of(item) if facts else [] for item in listed}
     levels = {
         item: ordered_levels(item, surveyed.levels[item], bound.declaration(item), fitted[item]) for item in listed
@@ -71,14 +74,18 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None) -> Expansi
     treatment = audited_column(columns[audited], named, levels, bound.query.treatment)
     if formula.endogenous and len(columns[audited]) > 1:
         raise InputError(f"{term_text(audited)!r} has several coefficients, and only one can have instruments.")
-    query = _Roles(bound, surveyed, columns, treatment).query()
+    roles = _Roles(bound, surveyed, columns, treatment)
+    query = roles.query()
+    follow = partial(changes_of, bound, treatment, levels, query.continuous, roles.coded, roles.derive)
+    changes = follow() if compares_means(query) else {}
     warnings += [
         f"The formula's {item.text} is not finite in {rows(count)}, which {'is' if count == 1 else 'are'} excluded."
         for item, count in sorted(surveyed.not_finite.items(), key=lambda pair: pair[0].text)
     ]
-    notes = [*_references(treatment, columns, levels), *_readings(bound)]
+    notes = [*_references(treatment, {audited: columns[audited]} if changes else columns, levels), *_readings(bound)]
     unused = [item.text for item in listed if sum(factor.is_contrast for factor in fitted[item]) >= len(levels[item])]
-    return Expansion(str(bound.query.formula), query, missing, notes, warnings, _remedy(treatment, levels), unused)
+    text, remedy = str(bound.query.formula), _remedy(treatment, levels)
+    return Expansion(text, query, missing, notes, warnings, remedy, unused, changes)
 
 
 def _taken_whole(terms: Sequence[Interaction], audited: Interaction) -> set[Interaction]:
@@ -151,6 +158,7 @@ class _Roles:
         self.bound, self.surveyed, self.columns, self.treatment = bound, surveyed, columns, treatment
         self.derive, self.categorical = Namer(bound.schema), list(bound.query.categorical)
         self.claimed: set[str] = set()
+        self.coded: dict[str, Coded] = {}  # the regressors beside the treatment
         self.as_numbers = {item.expression.column for item in bound.formula.variables if not item.is_labelled}
 
     def query(self) -> Query:
@@ -165,7 +173,15 @@ class _Roles:
         continuous = asked.continuous or not self.surveyed.is_binary
         if continuous and asked.treated is not None:
             raise InputError(f"The formula takes {asked.treatment!r} as a number, so --treated does not go with it.")
-        return replace(asked, formula=None, treated=None, continuous=continuous, categorical=self.categorical, **roles)
+        return replace(
+            asked,
+            formula=None,
+            treated=None,
+            control=None,
+            continuous=continuous,
+            categorical=self.categorical,
+            **roles,
+        )
 
     def _claim(self, stored: str) -> bool:
         """A stored column has one role."""
@@ -174,10 +190,12 @@ class _Roles:
         return is_free
 
     def _regressors(self, terms: Sequence[Interaction]) -> list[str]:
-        names, whole = [], [set(term) for term in terms if term not in self.columns]
+        names, whole = list[str](), [set(term) for term in terms if term not in self.columns]
         for term in terms:
             if term in self.columns:
-                names += [self._product(column) for column in self.columns[term] if column is not self.treatment]
+                coded = {self._product(column): column for column in self.columns[term] if column is not self.treatment}
+                names += coded
+                self.coded |= coded
                 if not self.columns[term]:  # it still excludes the rows that miss a value in it
                     zero = Coded(term, {}, {item: None for item in term if item.is_labelled})
                     names.append(self._product(zero, term_text(term)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.first_pass import MOST_COLUMNS, Complete, check_key
+from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, check_key
 from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.design.formula.computing import Product
 from subcure_spark.engine.scan import Block
@@ -23,7 +23,7 @@ class Surveyed:
 
     rows: int
     complete: int
-    weightless: int
+    excluded: Counter[str]
     missing: Counter[str]
     not_finite: Counter[Variable]
     levels: dict[Variable, set[Level]]
@@ -33,17 +33,19 @@ class Surveyed:
 class Survey:
     """A kernel."""
 
-    def __init__(self, bound: BoundFormula, listed: Sequence[Variable], audited: Interaction) -> None:
+    def __init__(
+        self, bound: BoundFormula, listed: Sequence[Variable], audited: Interaction, among: Among | None
+    ) -> None:
         self.values, self.listed, self.columns = bound.values, listed, bound.sources
-        self.complete = Complete(bound.columns, bound.query.weights)
+        self.complete = Complete(bound.columns, bound.query.weights, among)
         self.audited = Product(tuple(bound.computed[variable] for variable in audited if not variable.is_labelled))
 
     def __call__(self, block: Block) -> Surveyed:
         complete = block.derive(self.complete)
-        missing = Counter({name: block.size - int(is_present(block[name]).sum()) for name in self.columns})
+        missing, excluded = self.complete.exclusions(block, self.columns)
         not_finite: Counter[Variable] = Counter()
         for variable, name in self.values.items():
-            given = block.derive(Complete(variable.expression.columns))
+            given = block.derive(Complete(variable.expression.columns, None, self.complete.among))
             not_finite[variable] = int((given & ~is_present(block[name])).sum())
             if variable.is_labelled and variable.expression.column is not None:
                 check_key(variable.expression.column, block[name].filter(pa.array(complete)))
@@ -52,8 +54,7 @@ class Survey:
             codes, values = factorise(block[self.values[variable]])
             levels[variable] = set(values.take(np.unique(codes[complete])[: MOST_COLUMNS + 1]).to_pylist())
         is_binary = bool(np.isin(as_floats(self.audited(block))[complete], (0, 1)).all())
-        count, weighed = int(complete.sum()), int(block.derive(Complete(self.complete.columns)).sum())
-        return self.merge([Surveyed(block.size, count, weighed - count, missing, not_finite, levels, is_binary)])
+        return self.merge([Surveyed(block.size, int(complete.sum()), excluded, missing, not_finite, levels, is_binary)])
 
     def merge(self, parts: list[Surveyed]) -> Surveyed:
         levels = {variable: set().union(*(part.levels[variable] for part in parts)) for variable in self.listed}
@@ -66,7 +67,7 @@ class Survey:
         return Surveyed(
             sum(part.rows for part in parts),
             sum(part.complete for part in parts),
-            sum(part.weightless for part in parts),
+            sum((part.excluded for part in parts), Counter()),
             sum((part.missing for part in parts), Counter()),
             sum((part.not_finite for part in parts), Counter()),
             levels,

@@ -14,6 +14,7 @@ import numpy as np
 
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.clusters import meat_change
 from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.general.equation_sums import equations_at
@@ -43,6 +44,16 @@ class EquationFit(Fit):
     multipliers: np.ndarray
     elimination: Elimination | None = None
     variance_shares: Values = 1.0  # of each scalar's equation
+    means: np.ndarray | None = None
+    on_means: np.ndarray | None = None  # the effect's gradient in them
+
+    @property
+    def is_close(self) -> bool:
+        return self.count > 0 if self.model.is_linear else super().is_close
+
+    @property
+    def has_exact_effect(self) -> bool:
+        return (self.model.is_linear and self.precise) or super().has_exact_effect
 
     @property
     def scalars(self) -> np.ndarray:
@@ -55,61 +66,90 @@ class EquationFit(Fit):
     def _factors(self, rows: Rows) -> list[Values]:
         """By which each equation enters a row's score."""
         coefficients, scalars = self.multipliers[: -self.model.scalars], self.multipliers[-self.model.scalars :]
-        return [*rows.times(coefficients.reshape(-1, rows.width)), *scalars]
+        lines = coefficients.reshape(-1, rows.width)
+        return rows.remembered("factors", self.multipliers, lambda: [*rows.times(lines), *scalars])
 
     def scores(self, rows: Rows) -> np.ndarray:
         """`rows` are in the basis."""
-        return rows.weighted(_dot(self._factors(rows), enumerate(self.equations(rows).values)))
+        values = enumerate(self.equations(rows).values)
+        return rows.remembered("scores", self.multipliers, lambda: rows.weighted(_dot(self._factors(rows), values)))
 
     def _reaches(self, rows: Rows) -> list[np.ndarray]:
         """A row's leverage on each regression, for a working weight of 1."""
         assert self.elimination is not None
-        inverses = enumerate(self.elimination.inverses)
-        return [rows.weighted(rows.quadratic(inverse, f"reach {k}")) for k, inverse in inverses]
+        inverses = self.elimination.inverses
+        return [
+            rows.quadratic(inverse, f"reach {[id(each) for each in inverses].index(id(inverse))}")
+            for inverse in inverses
+        ]
 
-    def _on_scalars(self, rows: Rows, found: Equations) -> list[np.ndarray]:
-        """A row's leverage on each scalar, beyond what the regressions explain."""
+    def _on_scalars(self, rows: Rows) -> list[np.ndarray]:
+        """A row's leverage on each of the first outcome's scalars, beyond what the regressions explain."""
+        return rows.remembered("on scalars", self.elimination, lambda: self._scalar_leverages(rows))
+
+    def _scalar_leverages(self, rows: Rows) -> list[np.ndarray]:
         assert self.elimination is not None
-        first, (_, on_equations, on_scalars, inverse) = self.model.regressions, self.elimination
-        slopes = {(i - first, j - first): value for (i, j), value in found.slopes.items() if min(i, j) >= first}
-        for k, j in ((k, j) for k, j in found.slopes if k < first <= j):
+        found, first, count = self.equations(rows), self.model.regressions, self.model.scalars // self.model.outcomes
+        (_, on_equations, on_scalars, inverse), own_scalars = self.elimination, range(first, first + count)
+        slopes = {(i - first, j - first): v for (i, j), v in found.slopes.items() if i in own_scalars and j >= first}
+        for k, j in ((k, j) for k, j in found.slopes if k < first and j in own_scalars):
             span = slice(k * rows.width, (k + 1) * rows.width)
             moved = rows.times(on_scalars[j - first, span])
-            for i, lost in enumerate(rows.times(on_equations[:, span])):
+            for i, lost in enumerate(rows.times(on_equations[:count, span])):
                 own = found.slopes.get((first + i, k), 0.0) - lost * found.slopes[k, k]
                 slopes[i, j - first] = slopes.get((i, j - first), 0.0) - lost * found.slopes[k, j] - own * moved
-        by_scalar = (((j, value) for (own, j), value in slopes.items() if own == i) for i in range(len(inverse)))
-        return [rows.weighted(_dot(-factors, terms)) for factors, terms in zip(inverse.T, by_scalar, strict=True)]
+        by_scalar = (((j, value) for (own, j), value in slopes.items() if own == i) for i in range(count))
+        return [rows.weighted(_dot(-factors, terms)) for factors, terms in zip(inverse.T, by_scalar, strict=False)]
+
+    def _with_levels(self, rows: Rows, share: float = 1.0) -> list[np.ndarray]:
+        assert self.elimination is not None
+        pairs = zip(self._reaches(rows), self.elimination.inverses, strict=True)
+        return [with_level_leverage(rows, reach, inverse[0, 0], share) for reach, inverse in pairs]
 
     def leverage(self, rows: Rows) -> np.ndarray:
         """It is large too where a row defies its prediction."""
-        found = self.equations(rows := self.basis(rows))
+        found = self.equations(rows := self.basis(self.viewed(rows)))
+        if self.model.is_linear:
+            return self._with_levels(rows)[0] + self._on_scalars(rows)[0]
         weights = (np.maximum(np.abs(found.values[k]), -found.slopes[k, k]) for k in range(self.model.regressions))
-        return reduce(np.add, map(np.multiply, weights, self._reaches(rows)))
+        return reduce(np.add, map(np.multiply, weights, self._with_levels(rows)))
 
     def contributions(self, rows: Rows) -> Contributions:
         found, factors = self.equations(rows := self.basis(rows)), self._factors(rows)
         loading = rows.weighted(_dot(factors, found.outcome_slopes.items()) + np.zeros(len(rows)))
         weights = [-found.slopes[k, k] * (found.slopes[k, k] < -SLIGHT_WEIGHT) for k in range(self.model.regressions)]
-        leverage = reduce(np.maximum, map(np.multiply, weights, self._reaches(rows)))
-        scores = rows.weighted(_dot(factors, enumerate(found.values)))
-        return Contributions(loading, scores, leverage, self._shares(self._on_scalars(rows, found)) + 0 * loading)
+        leverage = rows.weighted(reduce(np.maximum, map(np.multiply, weights, self._reaches(rows))))
+        share, room = self._shares(rows) + 0 * loading, 1.0 if rows.level_mass is None else level_room(rows)
+        for codes in rows.codes if self.model.is_linear else ():  # a row that is alone in its category
+            leverage[self.gram.diagonal().take(codes) < rows.weighted(np.full(1, 1 + 1e-9))] = 0
+        return Contributions(loading, self.scores(rows), leverage, share, room=room)
 
-    def _shares(self, on_scalars: list[np.ndarray]) -> np.ndarray:
-        return _dot(self.variance_shares * np.ones(len(on_scalars)), enumerate(on_scalars))
+    def _shares(self, rows: Rows) -> np.ndarray:
+        """Each row's part of the information about the effect. A mean prediction rests on all the coefficients."""
+        if self.means is None:
+            on_scalars = self._on_scalars(rows)
+            return _dot(self.variance_shares * np.ones(self.model.scalars), enumerate(on_scalars))
+        found, factors, first = self.equations(rows), self._factors(rows), self.model.regressions
+        own = np.r_[: rows.width, first * rows.width]
+        total = self.multipliers[own] @ self.sums.hessian[np.ix_(own, own)] @ self.multipliers[own]
+        return rows.weighted(
+            np.square(factors[0] + factors[first] * rows.treated) * (-found.slopes[0, 0] / (total or 1))
+        )
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
-        found, factors = self.equations(rows := self.basis(rows)), self._factors(rows)
-        scores = without = rows.weighted(_dot(factors, enumerate(found.values)))
-        for k, reach in enumerate(self._reaches(rows)):  # the score as it is once the regression has lost the row
-            moved = safe_ratio(-share * reach * found.values[k], 1 + share * reach * found.slopes[k, k])
+        found, factors = self.equations(rows := self.basis(self.viewed(rows))), self._factors(rows)
+        scores = without = self.scores(rows)
+        for k, reach in enumerate(self._with_levels(rows, share)):  # the score once the regression has lost the row
+            moved = safe_ratio(reach * found.values[k], 1 + reach * found.slopes[k, k])
             slopes = ((i, slope) for (i, j), slope in found.slopes.items() if j == k)
-            without = without + moved * rows.weighted(_dot(factors, slopes))
-        on_scalars = self._on_scalars(rows, found)
-        shift = safe_ratio(-share * without, 1 - share * reduce(np.add, on_scalars))
+            without = without - moved * rows.weighted(_dot(factors, slopes))
+        shift = safe_ratio(-share * without, 1 - share * reduce(np.maximum, self._on_scalars(rows)))
+        if self.means is not None and self.on_means is not None:  # the row leaves the means too
+            deviation = _dot(self.on_means, enumerate(mean.values for mean in found.means)) - self.on_means @ self.means
+            shift -= share * rows.weighted(deviation) / np.maximum(self.sums.mass - share * rows.weighted(1.0), 1e-300)
         if not error_factor:
             return shift
-        change = 2 * share * self._shares(on_scalars) * self.error**2
+        change = 2 * share * self._shares(rows) * self.error**2
         if self.variance.kind == "classical":
             change /= 2
         else:

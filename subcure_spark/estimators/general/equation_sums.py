@@ -27,8 +27,10 @@ class EquationSums(NamedTuple):
     squares: np.ndarray  # each scalar's entry on the meat's diagonal, and each regression's squared residuals
     noise: np.ndarray  # for each regression and dense column: about what the meat's diagonal is
     uncertain: np.ndarray  # the same shape: positive unless the column is zero in all rows that are not certain
-    outcome_squares: float
+    outcome_squares: np.ndarray
     tallies: np.ndarray
+    means: np.ndarray  # their totals
+    mean_slopes: np.ndarray  # and the Jacobian of those
     scores: ClusterScores = NO_CLUSTERS
 
     @property
@@ -65,7 +67,8 @@ class EquationSums(NamedTuple):
         hessian[scalars, scalars] += bent
         totals = self.totals - hessian @ step
         hessian[scalars] += self.curvatures * step[scalars, None]
-        return self._replace(loss=self.loss + change, totals=totals, hessian=hessian)
+        means = self.means + self.mean_slopes @ step
+        return self._replace(loss=self.loss + change, totals=totals, hessian=hessian, means=means)
 
 
 @lru_cache(maxsize=64)
@@ -77,8 +80,12 @@ def _places(size: int, regressions: int, dense: int) -> tuple[list[slice], np.nd
 def equations_at(model: Model, rows: Rows, parameters: np.ndarray) -> Equations:
     """`rows` are in the parameters' basis."""
     coefficients, scalars = parameters[: -model.scalars], parameters[-model.scalars :]
+    coefficients = coefficients.reshape(-1, rows.width)
+    changes = (
+        () if rows.changes is None else (line for b in coefficients for line in b[: len(rows.dense)] @ rows.changes)
+    )
     with np.errstate(over="ignore", invalid="ignore"):  # after a step that overshoots, which is then shortened
-        return model.equations(rows, *rows.times(coefficients.reshape(-1, rows.width)), *scalars)
+        return model.equations(rows, *rows.times(coefficients), *scalars, *changes)
 
 
 def is_uncertain(found: Equations, regression: int, limit: float = CERTAIN) -> np.ndarray:
@@ -102,20 +109,36 @@ def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) 
     def counting(values: Values) -> np.ndarray:
         return values if is_plain and isinstance(values, np.ndarray) else values * mass
 
+    known: dict[tuple[int, int], np.ndarray] = {}
+
+    def summed(i: int, j: int, slopes: Values) -> np.ndarray:
+        """The same slopes often serve several blocks."""
+        if (key := (id(slopes), (i < regressions) + (j < regressions))) not in known:
+            known[key] = block(min(i, j), max(i, j), counting(slopes))
+        return known[key].T if j < regressions <= i else known[key]
+
     counted = list(map(counting, found.values))
     totals = [rows.totals(values[None])[0] if i < regressions else [values.sum()] for i, values in enumerate(counted)]
     hessian, meat = np.zeros((edges[-1], edges[-1])), np.zeros((edges[-1] * with_error,) * 2)
     for (i, j), slopes in found.slopes.items():
-        hessian[spans[i], spans[j]] = -block(i, j, counting(slopes))
+        hessian[spans[i], spans[j]] = -summed(i, j, slopes)
+    mean_slopes = np.zeros((len(found.means), edges[-1]))
+    for line, mean in zip(mean_slopes, found.means, strict=True):
+        for j, slopes in mean.slopes.items():
+            if j < len(spans):
+                line[spans[j]] += np.ravel(summed(regressions, j, slopes))
+            elif rows.changes is not None:
+                k, change = divmod(j - len(spans), 2)
+                line[spans[k]][: len(rows.dense)] += rows.changes[change] @ counting(slopes)
     curvatures = np.zeros((model.scalars, edges[-1]))
     for (i, k), slopes in found.curvatures.items():
-        curvatures[i - regressions, spans[k]] = -block(i, k, counting(slopes))
+        curvatures[i - regressions, spans[k]] = -summed(i, k, slopes)
     for i, j in combinations_with_replacement(range(len(spans) * with_error), 2):
         meat[spans[i], spans[j]] = block(i, j, counted[i] * rows.weighted(found.values[j]))
         meat[spans[j], spans[i]] = meat[spans[i], spans[j]].T
     noise = np.array([hessian.diagonal()[span][: len(rows.dense)] for span in spans[:regressions]])
     uncertain = noise.copy()
-    for k in range(regressions):
+    for k in range(0 if model.is_linear else regressions):
         if np.max(found.slopes[k, k], initial=-1) > -100 * CERTAIN and not is_uncertain(found, k, 100 * CERTAIN).all():
             noise[k] = np.square(rows.dense) @ (counted[k] * found.values[k])
             uncertain[k] = np.abs(rows.dense) @ (rows.copies * is_uncertain(found, k))
@@ -133,6 +156,8 @@ def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) 
         squares=np.array(squares),
         noise=noise,
         uncertain=uncertain,
-        outcome_squares=float((rows.copies * rows.outcome) @ rows.outcome),
+        outcome_squares=np.array([counting(values) @ values for values in rows.outcomes]),
         tallies=np.array([rows.copies @ values for values in found.tallies]),
+        means=np.array([mass @ mean.values for mean in found.means]),
+        mean_slopes=mean_slopes,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from subcure_spark.estimators.general.equation_fit import Elimination, EquationF
 from subcure_spark.estimators.general.equation_sums import EquationSums, equation_sums, equations_at, is_uncertain
 from subcure_spark.estimators.interface import SETTLED, EstimatorOf
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
-from subcure_spark.estimators.model import Equations
+from subcure_spark.estimators.model import Effect, Equations, UndefinedError
 from subcure_spark.estimators.newton import fit_rows, settle
 
 T = TypeVar("T")
@@ -24,6 +24,20 @@ T = TypeVar("T")
 NEGLIGIBLE_PENALTY = 1e-9  # on standardised columns. It keeps the coefficients finite under separation
 SAMPLE_PENALTY = 0.1  # for the first guess, as a level may be separated in a sample alone
 BOLDER_IN_MEMORY = 10  # where a step that overshoots costs no pass
+UNSEEN = "some rows have no like in the other arm, so the model cannot predict their outcome there"
+
+
+class Step(NamedTuple):
+    totals: np.ndarray  # of the equations, with the penalty
+    alone: np.ndarray  # the regressions' step if the scalars stood still
+    of_scalars: np.ndarray
+    taken: np.ndarray  # of all the parameters, which may have been shortened
+
+
+class Progress(NamedTuple):
+    drift: float
+    precise: bool
+    sizes: np.ndarray  # of the scalars, for their rounding
 
 
 @dataclass(frozen=True)
@@ -95,75 +109,105 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
     def solve(
         self, sums: EquationSums, anchor: EquationFit, with_error: bool = True, boldness: int = 1
     ) -> EquationFit | None:
+        try:
+            return self._solve(sums, anchor, with_error, boldness)
+        except UndefinedError as cause:
+            self.budget.note_undefined(round(sums.counts[0]), str(cause))
+            return None
+
+    def _solve(self, sums: EquationSums, anchor: EquationFit, with_error: bool, boldness: int) -> EquationFit | None:
         model, (count, treated) = self.model, map(round, sums.counts)
-        if self.encoding.dose is None and not 0 < treated < count or not np.isfinite(sums.hessian).all():
+        if count < 2 or self.encoding.dose is None and not 0 < treated < count or not np.isfinite(sums.hessian).all():
             return None
         if model.is_separated(sums.tallies) and not self.separable:
             return None
+        model.check(sums.tallies)
         ridge, size = self.ridge(anchor.basis), sums.spans[-1].stop
-        axes = [whitener(sums.hessian[span, span] + ridge) for span in sums.spans]
+        axes = _whiteners([sums.hessian[span, span] + ridge for span in sums.spans])
         if (eliminated := _eliminated(sums, axes)) is None:
             return None
-        totals = self._penalised(anchor, sums, ridge)[1]
-        alone = np.concatenate(
-            [inverse @ totals[span] for inverse, span in zip(eliminated.inverses, sums.spans, strict=True)]
-        )
-        of_scalars = eliminated.inverse @ (totals[size:] - eliminated.on_equations @ totals[:size])
-        step = np.append(alone - of_scalars @ eliminated.on_scalars, of_scalars)
-        if np.abs(step).max() > 1e-3:
-            step *= min(1.0, boldness * model.longest_step / _length(step, sums))
-        step[size:] /= np.clip(1 + sums.curvatures @ step / sums.hessian.diagonal()[size:], 0.5, 2)
-        values = anchor.values + step
+        step = self._step(sums, self._penalised(anchor, sums, ridge)[1], eliminated, boldness)
+        values, means = anchor.values + step.taken, (sums.means + sums.mean_slopes @ step.taken) / sums.mass
         values[size:][np.abs(values[size:]) < 1e-9 * np.abs(anchor.values[size:])] = 0  # no step lands on zero exactly
-        effect, gradient = model.effect(*values[size:])
-        on_scalars = np.asarray(gradient) @ eliminated.inverse
-
-        # Each scalar's step is measured against how much one row says about it.
-        spreads = np.sqrt(count * np.abs(eliminated.inverse**2 @ sums.squares[model.regressions :]))
-        sizes = np.hypot(spreads, values[size:])
-        if not model.in_outcome_units:  # on its way to infinity, a scalar's spread grows faster than its steps
-            spreads = np.where(sums.in_loss[size:], np.minimum(spreads, 10 * self.encoding.effect_scale), spreads)
-        with np.errstate(over="ignore"):  # an arm whose outcomes are all alike has no spread
-            moved = float(np.max((np.abs(of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
-        dispersion = (
-            max(sums.squares[0] / max(sums.hessian[0, 0], 1e-300), 1.0) if model.longest_step == np.inf else 1.0
-        )
-        drift = max(float(np.sqrt(abs(alone @ totals[:size]) / sums.mass / dispersion)), moved)
+        drift, precise, sizes = self._progress(sums, values, step, eliminated)
+        try:
+            if self.encoding.interacts and not _determines_means(sums, eliminated):
+                raise UndefinedError(UNSEEN)
+            effect = model.effect(*values[size:], *means)
+        except UndefinedError:
+            if drift < SETTLED or (precise and model.is_linear):
+                raise
+            effect, precise = Effect(np.nan, np.zeros(model.scalars + len(means))), False
+        on_scalars, on_means = np.split(np.asarray(effect.gradient, float), [model.scalars])
+        gradient = np.append(np.zeros(size), on_scalars) + on_means @ sums.mean_slopes / sums.mass
         fit = EquationFit(
             basis=anchor.basis,
             model=model,
             values=values,
-            multipliers=np.append(-on_scalars @ eliminated.on_equations, on_scalars),
+            multipliers=_multipliers(gradient, eliminated, sums),
             elimination=eliminated,
-            effect=float(effect),
+            effect=float(effect.value),
+            arms=effect.arms,
+            means=means if len(means) else None,
+            on_means=on_means,
             count=count,
-            rank=sum(each.shape[1] for each in axes) + model.scalars,
+            rank=(sum(each.shape[1] for each in axes) + model.scalars) // model.outcomes,
             gram=sums.hessian[sums.spans[0], sums.spans[0]],
             sums=sums,
-            drift=max(drift, SETTLED) if _is_held_back(totals, sums) else drift,
-            precise=moved <= 0.1,
-            rounding=EPSILON * float(np.abs(gradient) @ sizes),
+            drift=drift,
+            precise=precise,
+            rounding=EPSILON * float(np.abs(gradient[size:]) @ sizes + np.abs(on_means) @ np.abs(means)),
             variance=self.variance,
+            levels=self.absorber.counts,
         )
-        return self._with_error(fit, anchor, np.asarray(gradient)) if with_error else fit
+        return self._with_error(fit, anchor, gradient) if with_error else fit
+
+    def _step(self, sums: EquationSums, totals: np.ndarray, eliminated: Elimination, boldness: int) -> Step:
+        size, alone = sums.spans[-1].stop, _solved(totals, eliminated, sums)
+        of_scalars = eliminated.inverse @ (totals[size:] - eliminated.on_equations @ totals[:size])
+        step = np.append(alone - of_scalars @ eliminated.on_scalars, of_scalars)
+        if np.abs(step).max() > 1e-3 and not self.model.is_linear:
+            step *= min(1.0, boldness * self.model.longest_step / _length(step, sums))
+        step[size:] /= np.clip(1 + sums.curvatures @ step / sums.hessian.diagonal()[size:], 0.5, 2)
+        return Step(totals, alone, of_scalars, step)
+
+    def _progress(self, sums: EquationSums, values: np.ndarray, step: Step, eliminated: Elimination) -> Progress:
+        """Each scalar's step is measured against how much one row says about it."""
+        model, size = self.model, len(step.alone)
+        spreads = np.sqrt(abs(sums.counts[0]) * np.abs(eliminated.inverse**2 @ sums.squares[model.regressions :]))
+        sizes = np.hypot(spreads, values[size:])
+        if not model.in_outcome_units:  # on its way to infinity, a scalar's spread grows faster than its steps
+            most = 10 / (self.encoding.dose.scale if self.encoding.dose else 1.0)
+            spreads = np.where(sums.in_loss[size:], np.minimum(spreads, most), spreads)
+        with np.errstate(over="ignore"):  # an arm whose outcomes are all alike has no spread
+            moved = float(np.max((np.abs(step.of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
+        drift = max(float(np.sqrt(abs(step.alone @ step.totals[:size]) / sums.mass)), moved)
+        return Progress(max(drift, SETTLED) if _is_held_back(step.totals, sums) else drift, moved <= 0.1, sizes)
+
+    def _dispersion(self, fit: EquationFit) -> float:
+        """By which the inverse of the Hessian is the classical variance."""
+        return 1.0
 
     def _with_error(self, fit: EquationFit, anchor: EquationFit, gradient: np.ndarray) -> EquationFit | None:
         assert fit.elimination is not None
-        sums, multipliers, size = fit.sums, fit.multipliers, len(fit.values) - len(gradient)
+        sums, multipliers, size = fit.sums, fit.multipliers, len(fit.values) - self.model.scalars
         pulls = sums.meat @ multipliers
         parts = multipliers[size:] * (pulls[size:] - fit.elimination.on_equations @ pulls[:size])
-        variance, drift = max(float(parts.sum()), 0.0), fit.drift
+        variance, drift = max(float(parts.sum() if fit.means is None else multipliers @ pulls), 0.0), fit.drift
         shares = parts / variance if variance else 1 / len(parts)
         if self.variance.clustered:  # their scores are from the anchor, and stale by what has changed since
             turned = multipliers - anchor.multipliers
-            moved = np.abs(gradient) @ np.abs(fit.scalars - anchor.scalars) + np.sqrt(abs(turned @ sums.meat @ turned))
+            moved = np.abs(gradient[size:]) @ np.abs(fit.scalars - anchor.scalars)
+            moved += np.sqrt(abs(turned @ sums.meat @ turned))
             drift = max(drift, min(1e-2 * moved / (variance**0.5 + 1e6 * fit.rounding + 1e-300), 1e-3))
             clusters, _, products = sums.scores.moments()
             if (counted := fit.with_clusters(sums.scores, clusters, anchor.lookup)) is None:
                 return None
             fit, variance = counted, float(products[0, 0])
-        is_classical = self.variance.kind == "classical"
-        variance = abs(float(multipliers[size:] @ gradient)) if is_classical else variance * fit.small_sample_factor()
+        if self.variance.kind == "classical":
+            variance = abs(float(multipliers @ gradient)) * self._dispersion(fit)
+        else:
+            variance *= fit.small_sample_factor()
         return replace(fit, error=variance**0.5, drift=drift, variance_shares=shares)
 
     def retreat(
@@ -194,7 +238,7 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
                 if dominated.any():
                     return False
                 separating = []
-            elif not roughly and self.model.longest_step < np.inf:
+            elif not roughly:
                 grams.append(sums.meat)
             limit = {"limit": 1e-9} if roughly else {}
             if any(
@@ -222,9 +266,39 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         return replace(self.origin(basis), values=np.append(coefficients, anchor.scalars))
 
 
+def _whiteners(grams: list[np.ndarray]) -> list[np.ndarray]:
+    """Regressions with the same working weights share one."""
+    first = whitener(grams[0])
+    return [first, *(first if np.array_equal(gram, grams[0]) else whitener(gram) for gram in grams[1:])]
+
+
+def _solved(values: np.ndarray, eliminated: Elimination, sums: EquationSums) -> np.ndarray:
+    """With each regression's own block of the Hessian."""
+    return np.concatenate(
+        [inverse @ values[span] for inverse, span in zip(eliminated.inverses, sums.spans, strict=True)]
+    )
+
+
+def _multipliers(gradient: np.ndarray, eliminated: Elimination, sums: EquationSums) -> np.ndarray:
+    size = sums.spans[-1].stop
+    on_scalars = (gradient[size:] - eliminated.on_scalars @ gradient[:size]) @ eliminated.inverse
+    return np.append(_solved(gradient, eliminated, sums) - on_scalars @ eliminated.on_equations, on_scalars)
+
+
+def _determines_means(sums: EquationSums, eliminated: Elimination) -> bool:
+    """Whether the means stay the same along every direction that the regressions leave open."""
+    for inverse, span in zip(eliminated.inverses, sums.spans, strict=True):
+        slopes, hessian = sums.mean_slopes[:, span], sums.hessian[span, span]
+        rounding = 1e-9 * np.abs(slopes @ inverse) @ np.abs(hessian)
+        if (np.abs(slopes - slopes @ inverse @ hessian) > 1e-3 + rounding).any():
+            return False
+    return True
+
+
 def _eliminated(sums: EquationSums, axes: list[np.ndarray]) -> Elimination | None:
     """None if the regressions leave nothing of some scalar's equation."""
-    size, inverses = sums.spans[-1].stop, [each @ each.T for each in axes]
+    size, first = sums.spans[-1].stop, axes[0] @ axes[0].T
+    inverses = [first if each is axes[0] else each @ each.T for each in axes]
     own, below, beside = sums.hessian[size:, size:], sums.hessian[size:, :size], sums.hessian[:size, size:].T
     on_equations, on_scalars = np.empty((2, *below.shape))
     for span, each in zip(sums.spans, axes, strict=True):

@@ -11,12 +11,12 @@ from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.clusters import ClusterScores
-from subcure_spark.estimators.interface import Budget, Caution, EstimatorOf, Fit
+from subcure_spark.estimators.interface import Caution, EstimatorOf, Fit
 from subcure_spark.estimators.linear.instruments import whitened_instruments
 from subcure_spark.estimators.linear.offers import ExactShortcuts
 from subcure_spark.estimators.linear.partialling import Meat, OlsFit, OlsSums, instrumented, meat_of
 from subcure_spark.estimators.model import Model
-from subcure_spark.estimators.newton import fit_rows, has_exact_effect, settle
+from subcure_spark.estimators.newton import first_linear_fit
 
 MOST_SHRINKAGE = 1e6  # of the squared residuals in one step. More would cancel digits
 LEAST_SPREAD = 1e-7  # in typical rows. With less, the effect is not identified
@@ -39,12 +39,15 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
 
     steps, most_steps = 1, 8  # further steps only win back digits, ten or more each
 
+    @property
+    def has_exact_shifts(self) -> bool:
+        return self.additive
+
     def tuned(self, sample: Rows, penalty: float | None) -> "Ols":
         return self if sample.weight is None else replace(self, lightest=max(sample.weight.min(), 1e-12))
 
     def first_fit(self, sample: Rows, whole: bool, measure: Measure) -> "tuple[Ols, OlsFit] | None":
-        guess = fit_rows(replace(self, budget=Budget()), sample) or self.origin()
-        fit = settle(self, guess if whole else replace(guess, count=0), measure, has_exact_effect)
+        fit = first_linear_fit(self, sample, whole, measure)
         return None if fit is None else (replace(self, basis=fit.basis), fit)
 
     def origin(self, basis: Basis | None = None) -> OlsFit:
@@ -137,6 +140,9 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
             instrument_inverse=None if first.instruments is None else first.instruments.T @ first.instruments,
             misfit=first.misfit,
         )
+        if not (encoding.dose or encoding.instruments or encoding.fixed_effects):
+            control = float(sums.gram[0] @ fit.coefficients[1] / sums.gram[0, 0] + encoding.outcome.centre)
+            fit = replace(fit, arms=(control + fit.effect, control))
         return fit, np.array([first.step, step_r])
 
     def _with_error(
@@ -174,7 +180,7 @@ def _first_stage(sums: OlsSums, anchor: OlsFit, axes: np.ndarray) -> _FirstStage
 
 
 class LeastSquares(Model):
-    roles = Model.roles | {"errors", "fixed_effects", "instruments", "continuous", "singletons"}
+    roles = Model.roles | {"errors", "fixed_effects", "instruments", "continuous", "singletons", "effect"}
     in_outcome_units = takes_interactions = True
     subject = "The regression"
     solver, shortcuts = Ols, ExactShortcuts()

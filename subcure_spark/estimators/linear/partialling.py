@@ -12,6 +12,7 @@ import numpy as np
 
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
 from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.interface import Fit
@@ -88,12 +89,12 @@ class OlsFit(Fit):
         return residuals
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        rows = self._viewed(rows)
+        rows = self.viewed(rows)
         u = instrumented(self.residuals(rows))
         return self._on_z(rows, 1.0) + rows.weighted(u * u) / self.spread
 
     def first_stage_shares(self, rows: Rows) -> np.ndarray:
-        residuals = self.residuals(rows := self._viewed(rows))
+        residuals = self.residuals(rows := self.viewed(rows))
         return rows.weighted(instrumented(residuals) * residuals[0]) / self.spread
 
     def first_stage_sums(self, rows: Rows) -> FirstStageSums | float:
@@ -118,11 +119,11 @@ class OlsFit(Fit):
         if rows.levels is not None:
             leverage[u * loading < 1e-20] = 0
         first_stage = loading * (residuals[0] - u) if len(residuals) > 2 else 0.0
-        room = 1.0 if rows.level_mass is None else _level_room(rows, 1.0)
+        room = 1.0 if rows.level_mass is None else level_room(rows)
         return Contributions(loading, loading * r, leverage, u * loading, first_stage, room)
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
-        rows = self._viewed(rows)
+        rows = self.viewed(rows)
         residuals = self.residuals(rows)
         leaving = self._leaving(rows, residuals, share)
         if not error_factor:
@@ -138,17 +139,8 @@ class OlsFit(Fit):
             )
         return leaving.shift + error_factor * (np.sqrt(variance) - self.error)
 
-    def _viewed(self, rows: Rows) -> Rows:
-        return rows if self.view is None else self.view(rows)
-
     def _on_z(self, rows: Rows, share: float) -> np.ndarray:
-        """A row's leverage on the confounders and the fixed effects. It is negative for a row that comes back."""
-        reach = self.basis(rows).quadratic(self.inverse)
-        if rows.level_mass is None:
-            return rows.weighted(share * reach)
-        return rows.weighted(share * (reach - self.inverse[0, 0])) + (
-            1 - _level_room(rows, share)
-        )  # with one intercept
+        return with_level_leverage(rows, self.basis(rows).quadratic(self.inverse), self.inverse[0, 0], share)
 
     def _leaving(self, rows: Rows, residuals: np.ndarray, share: float) -> _Leaving:
         """Exact, unless there are several fixed effects."""
@@ -183,20 +175,13 @@ class OlsFit(Fit):
             scores if totals is None else totals
         )
         if totals is not None and rows.level_mass is not None:  # the rest of its level moves too
-            scores = safe_ratio(scores, _level_room(rows, share))
+            scores = safe_ratio(scores, level_room(rows, share))
         return self.meat.squares + meat_change(scores, totals, share) + 2 * (others - share * own)
 
 
 def instrumented(residuals: np.ndarray) -> np.ndarray:
     """u, from a fit's residuals."""
     return residuals[2 if len(residuals) > 2 else 0]
-
-
-def _level_room(rows: Rows, share: float) -> np.ndarray:
-    """1 - a row's leverage on the fixed effects, taken as unrelated."""
-    assert rows.level_mass is not None
-    weight = rows.weighted(np.ones(1))
-    return np.prod(1 - share * weight / np.maximum(rows.level_mass, weight if share > 0 else 1e-12 * weight), axis=0)
 
 
 def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: ClusterScores) -> Meat:

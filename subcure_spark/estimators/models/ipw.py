@@ -6,7 +6,7 @@ import numpy as np
 
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.interface import Caution, Fit
-from subcure_spark.estimators.model import Equations, Model, Values
+from subcure_spark.estimators.model import Effect, Equations, Model, Values
 from subcure_spark.estimators.models.fisher import FisherShortcuts
 
 EXTREME = 0.01
@@ -62,8 +62,8 @@ class Ipw(Model):
             tallies=[loss, variance < EXTREME * (1 - EXTREME), *squares],
         )
 
-    def effect(self, *scalars: float) -> tuple[float, tuple[float, float]]:
-        return scalars[0] - scalars[1], (1.0, -1.0)
+    def effect(self, *scalars: float) -> Effect:
+        return Effect(scalars[0] - scalars[1], (1.0, -1.0))
 
     def is_separated(self, tallies: np.ndarray) -> bool:
         """One row on the wrong side of the boundary would add log 2 to the loss without weights."""

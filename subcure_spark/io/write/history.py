@@ -18,26 +18,20 @@ from subcure_spark.results.reading import ratio
 from subcure_spark.results.schema import Record
 from subcure_spark.results.summary import target_words
 
-FIRST_SCHEMA = pa.schema(
+SCHEMA = pa.schema(
     [
         ("format", pa.int64()),
         ("finished_at", pa.timestamp("us", "UTC")),
         *[(name, pa.string()) for name in ("source", "treatment", "outcome", "estimator", "mode", "target", "status")],
         *[(name, pa.int64()) for name in ("rows", "rows_excluded", "removed", "lower_bound")],
         *[(name, pa.float64()) for name in ("ate_before", "ate_after", "se_before", "se_after", "seconds")],
-        *[(name, pa.string()) for name in ("pattern", "out", "result_json")],
-    ]
-)
-SECOND_SCHEMA = pa.schema(
-    [
-        *FIRST_SCHEMA,
+        *[(name, pa.string()) for name in ("pattern", "out", "result_json")],  # every history has the columns to here
         *[(name, pa.string()) for name in ("claim", "unit")],
         *[(name, pa.int64()) for name in ("units_removed", "typical_removed")],
         ("share_of_typical", pa.float64()),
+        *[(name, pa.int64()) for name in ("typical_low", "typical_high")],
+        *[(name, pa.string()) for name in ("yardstick", "effect", "denominator")],
     ]
-)
-SCHEMA = pa.schema(
-    [*SECOND_SCHEMA, ("typical_low", pa.int64()), ("typical_high", pa.int64()), ("yardstick", pa.string())]
 )
 FORMAT = 2  # of a row. In format 1, the typical size is for normal residuals
 
@@ -59,9 +53,10 @@ def check_history(place: str, source: Source, out: str | None) -> None:
 def _schema_at(place: str, source: Source) -> pa.Schema:
     """A history keeps the columns that it began with."""
     columns = _columns(place, source)
-    for schema in (SCHEMA, SECOND_SCHEMA, FIRST_SCHEMA):
-        if columns in (None, schema.names):
-            return schema
+    if columns is None:
+        return SCHEMA
+    if "result_json" in columns and columns == SCHEMA.names[: len(columns)]:
+        return pa.schema(list(SCHEMA)[: len(columns)])
     raise InputError(f"{place} exists and is not a subcure history. Give --history a new place.")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import refit
 from subcure_spark.problem.deletions import Selected
 from subcure_spark.results.schema import RunnerUp, SearchRecord
-from subcure_spark.results.wording import number, places_for, rows
+from subcure_spark.results.wording import effect_text, places_for, rows
 from subcure_spark.search.patterns.finalists import capacity
 from subcure_spark.search.patterns.lattice import Pattern
 from subcure_spark.search.patterns.predicates import PatternSelection, describe
@@ -79,8 +80,9 @@ class Confirmed:
             if other.pattern
         ]
         places = places_for(problem.before.effect, best.fit.effect, problem.before.error, problem.target.epsilon)
+        shown = partial(effect_text, places=places, is_lift=problem.query.effect == "lift")
         lines = [
-            f"Runner-up: {other['sql']} ({rows(other['removed'])}, effect {number(other['ate_after'], places)}"
+            f"Runner-up: {other['sql']} ({rows(other['removed'])}, effect {shown(other['ate_after'])}"
             f"{'' if other['meets_target'] else ', misses the target'})."
             for other in runners_up
         ]

@@ -58,7 +58,7 @@ class _CandidateScores:
 
 def search(problem: Problem) -> Answer:
     exact = two_arms.optimum(problem, problem.most_removed) if two_arms.is_exact(problem) else None
-    answer = exact and exact.deleted and confirm(problem, Copies.of(exact.deleted), problem.before)
+    answer = exact and exact.rows and confirm(problem, Copies.of(exact.rows), problem.before)
     if not answer or not problem.goal.met(answer.fit):
         nothing = problem.sample.take(np.zeros(0, np.intp))
         first = _RowRound.of(problem, Copies(nothing, nothing.copies), problem.before, _first_size(problem))

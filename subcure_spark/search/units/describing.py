@@ -47,7 +47,10 @@ def describe(problem: Problem, first: Scored, space: UnitSpace | None, deleted: 
     if ends:
         units, unidentified = values.take(np.searchsorted(named, ends)), int(np.isnan(shifts).sum())
         spread = LeaveOneOut(units, (effects[0], effects[1]), bool(exact.all()), unidentified)
-    return RemovedUnits(count, pa.table(removed), first.binned, _steps(space, order, before), spread)
+    by_arm = None
+    if (arms := first.is_treated) is not None:
+        by_arm = np.array([np.bincount(~each, minlength=2) for each in (arms, np.delete(arms, deleted))])
+    return RemovedUnits(count, pa.table(removed), first.binned, _steps(space, order, before), spread, by_arm)
 
 
 def _extremes(

@@ -77,6 +77,7 @@ class Scored:
     steps: np.ndarray  # of the goal's statistic
     binned: Residuals | None  # only where nothing is deleted
     shares: np.ndarray  # for each detour
+    is_treated: np.ndarray | None  # only where nothing is deleted, and no unit is in both arms
 
     @property
     def gap(self) -> float:
@@ -110,4 +111,6 @@ def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) ->
     effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
     gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
     leverage, shares = rounded(leverage, 1 / problem.rows), shares.copy()  # a view would keep all the totals in memory
-    return Scored(seen, answer, gone, totals.keys, sizes.astype(np.int64), leverage, effect, statistic, binned, shares)
+    treated, sizes = UnitSums(*sums).treated if first else None, sizes.astype(np.int64)
+    is_treated = treated > 0 if treated is not None and ((treated == 0) | (treated == sizes)).all() else None
+    return Scored(seen, answer, gone, totals.keys, sizes, leverage, effect, statistic, binned, shares, is_treated)

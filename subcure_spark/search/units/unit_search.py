@@ -9,11 +9,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from subcure_spark.bounds import two_arms
 from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.ranking import top
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.confirm import confirm
 from subcure_spark.problem.full_fits import identified
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.rounds import Round, search_in_rounds
@@ -21,7 +23,7 @@ from subcure_spark.search.rows.search_space import SearchSpace, State
 from subcure_spark.search.units.choosing import ALL_HELD, Choice, choose
 from subcure_spark.search.units.describing import FEW_UNITS, describe
 from subcure_spark.search.units.every_set import WORK, try_every_set
-from subcure_spark.search.units.scoring import Scored, refit_and_score
+from subcure_spark.search.units.scoring import Scored, refit_and_score, without_units
 from subcure_spark.search.units.unit_space import UnitSpace
 
 
@@ -34,7 +36,7 @@ class _Best(NamedTuple):
 def search(problem: Problem) -> Answer:
     first = refit_and_score(problem, None, problem.before)
     first = first or identified(refit_and_score(problem, None, problem.settled().before), problem.query)
-    problem = replace(problem, before=first.answer.fit)
+    problem = replace(problem, before=first.answer.fit, units_lie_in_arms=first.is_treated is not None)
     most = min(problem.options.most_removed(len(first.keys)), len(first.keys) - 1)
     if first.gap:
         deleted, answer, space = _proven(problem, _rounds(problem, first, most), most)
@@ -46,7 +48,14 @@ def search(problem: Problem) -> Answer:
 
 def _rounds(problem: Problem, first: Scored, most: int) -> _Best:
     start = _UnitRound(problem, first, first, most)
-    best, answer = search_in_rounds(problem, start, 1)
+    exact = two_arms.optimum(problem, most) if two_arms.is_exact(problem) else None
+    if exact is not None and exact.units is not None:
+        answer = confirm(problem, without_units(problem, exact.units), problem.before)
+        if answer is not None and problem.goal.met(answer.fit):
+            answer = replace(answer, lower_bound=exact.size)
+            return _Best(np.searchsorted(first.keys, exact.units), answer, start.pool(0)[0])
+    best, answer = search_in_rounds(problem, start, exact.size if exact else 1)
+    answer = replace(answer, lower_bound=exact.size if exact else None)
     return _Best(np.flatnonzero(cast(_UnitRound, best).scored.deleted), answer, start.space)
 
 
@@ -92,12 +101,15 @@ def _proven(problem: Problem, best: _Best, most: int) -> _Best:
     """With a lower bound where the smaller deletions can be tried, and with a smaller one if there is one."""
     space, options, met = best.full_space, problem.options, problem.goal.met(best.answer.fit)
     insists, smaller = options.method == "exhaustive", len(best.deleted) - 1 if met else most
-    tried = None
+    tried, known = None, best.answer.lower_bound
+    if known is not None and known > smaller:
+        return best
     if space is not None and (insists or len(space.keys) <= FEW_UNITS):
         tried = try_every_set(problem, space, smaller, WORK["tight" if insists else options.bound])
     if tried is not None and tried.found is not None:
         return _Best(tried.found[0], replace(tried.found[1], lower_bound=tried.bound), space)
     bound = tried.bound if tried is not None else None if smaller else 1
+    bound = max(filter(None, (bound, known)), default=None)
     if insists and (bound or 0) <= smaller and not problem.out_of_time():
         reason = f"Trying every deletion of {bound} would take too long, and no smaller one meets the target."
         if bound is None:
