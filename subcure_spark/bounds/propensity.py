@@ -165,7 +165,8 @@ class _BoundOnBall:
 
 class PropensityProof(Proof):
     def covers(self, problem: Problem) -> bool:
-        return isinstance(problem.estimator.model, Ipw)
+        model = problem.estimator.model
+        return type(model) is Ipw and model.estimand == "ate" and not (model.trim or model.compared.is_lift)
 
     def obstacle(self, problem: Problem) -> str | None:
         return None if problem.options.unit is None else "no proof covers IPW with units"

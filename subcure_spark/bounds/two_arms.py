@@ -43,7 +43,7 @@ class TwoArmsProof(Proof):
         if encoding.unit and not problem.units_lie_in_arms:
             return False
         if isinstance(model, Ipw):
-            return not (encoding.weights or model.is_separated(fit.sums.tallies)) and whitener(fit.gram).shape[1] == 1
+            return not (model.trim or model.is_separated(fit.sums.tallies)) and whitener(fit.gram).shape[1] == 1
         return isinstance(model, LeastSquares | LinearMeans) and fit.rank <= 2
 
     def obstacle(self, problem: Problem) -> str | None:

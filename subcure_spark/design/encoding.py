@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import treated_value
+from subcure_spark.design.domains import domains_of
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, FirstPass, Profile, check_rows
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import combine, value_words
@@ -74,6 +75,8 @@ class Encoding:
     fixed_effects: tuple[str, ...] = ()
     unit: str | None = None
     denominator: Numeric | None = None
+    exposure: Numeric | None = None
+    offset: Numeric | None = None
     among: Among | None = None
     keeps_measured: bool = False
     effect_scale: float = 1.0  # the size of an effect that moves the outcome by its typical spread
@@ -101,6 +104,10 @@ class Encoding:
         """About how many numbers an encoded row holds."""
         formed = (self.width + len(self.fixed_effects)) * bool(self.fixed_effects)
         return len(self.columns) + formed + 2 * self.keeps_measured + 2 * len(self.numeric) * self.interacts
+
+    @property
+    def dose_scale(self) -> float:
+        return self.dose.scale if self.dose else 1.0
 
     @property
     def interacts(self) -> bool:
@@ -151,6 +158,7 @@ class Encoding:
         cluster, unit = (None if name is None else value_words(block[name]) for name in (self.cluster, self.unit))
         levels = [value_words(block[name]) for name in self.fixed_effects]
         denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
+        offset = self._offset(block) if self.exposure or self.offset else None
         changes = self._changes(block) if self.interacts else None
         words = [
             treated_words,
@@ -158,7 +166,7 @@ class Encoding:
             *codes.astype(np.int64, copy=False).view(np.uint64),
             *(
                 values.view(np.uint64)
-                for values in (weights, cluster, *levels, unit, denominator)
+                for values in (weights, cluster, *levels, unit, denominator, offset)
                 if values is not None
             ),
             *(() if changes is None else np.concatenate(changes).view(np.uint64)),
@@ -179,7 +187,16 @@ class Encoding:
             denominator=None if denominator is None or not self.denominator else denominator - self.denominator.centre,
             measured=np.array([raw[0], denominator][: 1 + bool(self.denominator)]) if self.keeps_measured else None,
             changes=changes,
+            offset=offset,
         )
+
+    def _offset(self, block: Block) -> np.ndarray:
+        offset = np.zeros(block.size)
+        if self.exposure is not None:
+            offset += np.log(as_floats(block[self.exposure.name]) / self.exposure.centre)
+        if self.offset is not None:
+            offset += as_floats(block[self.offset.name]) - self.offset.centre
+        return offset
 
     def _changes(self, block: Block) -> np.ndarray:
         changes = np.zeros((2, 1 + len(self.numeric), block.size))
@@ -223,7 +240,9 @@ def first_pass_for(query: Query, schema: pa.Schema, among: Among | None, changes
     ]
     keys = [name for name, role in roles if role.holds == "keys"]
     numeric += [name for pair in changes.values() for name in pair]
-    return FirstPass(discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights, among)
+    return FirstPass(
+        discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights, among, domains_of(query)
+    )
 
 
 def build_encoding(
@@ -265,7 +284,9 @@ def build_encoding(
         unit=unit_of(query),
         denominator=next(iter(denominator), None),
         among=among,
-        keeps_measured=compares_means(query),
+        exposure=None if query.exposure is None else _standardised(query.exposure, sample),
+        offset=None if query.offset is None else _standardised(query.offset, sample),
+        keeps_measured=compares_means(query) or (query.family != "linear" and bool(query.fixed_effects)),
         base=base,
         step=0.0 if query.instruments or denominator else step,
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.design.domains import Domain
 from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present
@@ -98,11 +99,12 @@ class FirstPass:
         keys: Sequence[str] = (),
         weights: str | None = None,
         among: Among | None = None,
+        domains: Sequence[Domain] = (),
         with_sample: bool = True,
     ) -> None:
         self.discrete, self.numeric, self.treatment, self.keys = discrete, numeric, treatment, keys
         self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *([among.column] if among else [])]))
-        self.complete = Complete(self.columns, weights, among)
+        self.complete, self.domains = Complete(self.columns, weights, among), domains
         self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns)) * with_sample
 
     def __call__(self, block: Block) -> Profile:
@@ -111,6 +113,8 @@ class FirstPass:
             complete = block.take(np.flatnonzero(self.complete(block)), self.columns)
         extremes = {name: _key_extremes(name, complete[name]) for name in self.keys}
         extremes |= {name: _finite_extremes(name, as_floats(complete[name])) for name in self.numeric}
+        for domain in self.domains:
+            domain.check(as_floats(complete[domain.column]))
         levels = {name: self._count_levels(name, complete[name]) for name in self.discrete}
         hashes = hash_rows(complete, self.columns) if self.sample_size else np.zeros(0, np.uint64)
         positions, counts = self._lowest(hashes, np.ones(len(hashes), np.int64))

@@ -58,10 +58,12 @@ class Rows:
     measured: np.ndarray | None = None  # the outcome and any denominator, as they are stored
     # Two lines like `dense`: its change when a row is untreated, and from there when it is treated, or with a dose.
     changes: np.ndarray | None = None
+    offset: np.ndarray | None = None  # of the linear predictor
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
     grouped: np.ndarray | None = None  # whether the row's block has its whole level of the largest effect
+    working: np.ndarray | None = None  # for a likelihood: the row's own weight, and the slope of `outcome` in its own
     _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
@@ -194,6 +196,9 @@ class Rows:
 
 
 _ARRAYS = tuple(item.name for item in fields(Rows) if item.type in (np.ndarray, np.ndarray | None))
+
+
+View = Callable[[Rows], Rows]  # the same rows with other numbers
 
 
 class Measure(Protocol):

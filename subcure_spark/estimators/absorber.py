@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -12,31 +14,59 @@ from subcure_spark.design.fixed.level_index import LevelIndex
 from subcure_spark.design.fixed.level_means import averaged, with_moved_means
 from subcure_spark.design.fixed.level_solver import MOST_DENSE
 from subcure_spark.design.fixed.projection import MANY_CODES, Projected, fit_levels
-from subcure_spark.design.rows import Measure, Rows, concatenate
+from subcure_spark.design.rows import Measure, Rows, View, concatenate
 from subcure_spark.engine.hashing import combine
+from subcure_spark.estimators.reweighting import Predictor, WorkingProjection, reweighted
 
-View = Callable[[Rows], Rows]  # the same rows with other numbers
+if TYPE_CHECKING:
+    from subcure_spark.estimators.interface import Budget
+
+T = TypeVar("T")
+REWEIGHTINGS = 5  # that a fit in memory usually takes
 
 
 @dataclass(frozen=True, eq=False)
 class Absorber:
-    """Without an `index` there is nothing left to absorb. `counts` and `mass` are of the last rows absorbed."""
+    """Without an `index` there is nothing left to absorb. `counts` and `mass` are of the last rows absorbed.
+
+    For a likelihood, the `predictor` is its fit to those rows.
+    """
 
     index: LevelIndex | None = None
     counts: LevelCounts | None = None
     mass: float = np.inf
+    predictor: Predictor | None = None
 
     def fitted(
-        self, encoding: Encoding, measure: Measure, is_late: Callable[[int], bool], in_memory: bool
-    ) -> Projected:
+        self, encoding: Encoding, measure: Measure, budget: "Budget", in_memory: bool
+    ) -> "tuple[Absorber, Projected] | None":
+        """None if a likelihood has no finite effect."""
         assert self.index is not None
         offsets, basis = np.zeros(encoding.width + 1 + bool(encoding.denominator)), Basis.of(encoding)
         if not in_memory:
             offsets[:2] = abs(encoding.outcome.centre), abs(encoding.dose.centre) if encoding.dose else 0.0
             offsets[2 : len(basis.offsets) + 1] = (basis.offsets * basis.rounded)[1:]
             offsets[encoding.width + 1 :] = abs(encoding.denominator.centre) if encoding.denominator else 0.0
-        index = self.index.in_memory() if in_memory else self.index
-        return fit_levels(index, measure, offsets, encoding.cluster is not None, is_late)
+        predictor, clustered = self.predictor, encoding.cluster is not None
+        index = self.index.in_memory() if in_memory and not (predictor and predictor.family.is_binary) else self.index
+        if predictor is None:
+            found = fit_levels(index, measure, offsets, clustered, budget.ends_fit)
+            return replace(self, counts=found.counts, mass=found.mass), found
+        if in_memory:  # such rows hold the rest of their predictor as an offset
+            predictor = Predictor.start(predictor.family, index, encoding.width, predictor.slopes[0])
+        if (fit := reweighted(predictor, measure, encoding.dose_scale, budget.ends_fit, budget.note_undefined)) is None:
+            return None
+        offsets[0], is_zero = 0.0, fit.predictor.is_zero if fit.zero_rows else None
+        found = fit_levels(
+            index,
+            lambda summary: measure(partial(_on_working, fit.predictor, summary)),
+            offsets,
+            clustered,
+            budget.ends_fit,
+            is_zero,
+        )
+        found = found._replace(projection=WorkingProjection(fit.predictor, found.projection))
+        return replace(self, counts=found.counts, mass=found.mass, predictor=fit.predictor), found
 
     def changed(self, change: Rows, in_block: bool = False) -> tuple[Rows, View | None]:
         """Rows whose sums are what the table's sums gain with these copies, and how other rows then look.
@@ -81,7 +111,12 @@ class Absorber:
             return 0.0
         codes = self.index.in_memory().size
         solving = 1500 + codes**3 / 4000 if codes <= MOST_DENSE else 20_000 * (rows.width + 1)
-        return 400 + len(rows) * (rows.width + 8) * len(self.index.keys) / 40 + bool(codes) * solving
+        once = 400 + len(rows) * (rows.width + 8) * len(self.index.keys) / 40 + bool(codes) * solving
+        return once * (1 if self.predictor is None else REWEIGHTINGS)
+
+
+def _on_working(predictor: Predictor, summary: Callable[[Rows], T], rows: Rows) -> T:
+    return summary(predictor.working(rows)[0])
 
 
 def level_room(rows: Rows, share: float = 1.0) -> np.ndarray:

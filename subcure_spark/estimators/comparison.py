@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.model import Effect, UndefinedError
+from subcure_spark.estimators.model import Effect
+from subcure_spark.estimators.undefined import UndefinedError
 from subcure_spark.spec.query import Query
 
 NEARLY_ZERO = 1e-12  # of the other arm's mean. A mean that is zero but for rounding counts as zero
@@ -21,6 +22,12 @@ class ArmComparison:
     @classmethod
     def of(cls, query: Query) -> "ArmComparison":
         return cls(query.outcome, query.denominator, query.effect == "lift", not query.continuous)
+
+    def unit(self, sample: Rows) -> float:
+        """About what a change in the outcome is divided by."""
+        if sample.measured is None or not (self.is_lift or self.denominator):
+            return 1.0
+        return float(np.abs(sample.measured[0 if self.is_lift else 1]) @ sample.mass / sample.mass.sum()) or 1.0
 
     def tallies(self, rows: Rows) -> list[np.ndarray]:
         """The rows that are not zero: in the control arm's outcome, and in each arm's denominator."""

@@ -11,8 +11,8 @@ import numpy as np
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.level_counts import LevelCounts
-from subcure_spark.design.rows import Measure, Rows
-from subcure_spark.estimators.absorber import Absorber, View
+from subcure_spark.design.rows import Measure, Rows, View
+from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
 from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.residuals import Residuals
@@ -118,6 +118,10 @@ class Fit(ABC):
     @abstractmethod
     def contributions(self, rows: Rows) -> Contributions: ...
 
+    def arm_weights(self, rows: Rows) -> np.ndarray | None:
+        """For weighting: by which each row counts in its arm, before its own weight."""
+        return None
+
     def first_stage_shares(self, rows: Rows) -> np.ndarray:
         """With instruments: each row's part of their covariance with the treatment."""
         raise NotImplementedError
@@ -134,7 +138,8 @@ class Budget:
     deadline: float = math.inf
     cut_short: bool = False
     given_up: int = 0  # trial fits
-    undefined: tuple[int, str] = (0, "")  # the most rows that a fit without a finite effect had, and the cause
+    undefined: list[tuple[int, str]] = field(default_factory=list)  # the rows of each fit without a finite effect
+    undefined_units: list[tuple[int, str]] = field(default_factory=list)  # or the units deleted. Both have the cause
 
     def is_spent(self) -> bool:
         self.cut_short |= time.monotonic() >= self.deadline
@@ -147,7 +152,7 @@ class Budget:
         self.given_up += 1
 
     def note_undefined(self, rows: int, cause: str) -> None:
-        self.undefined = max(self.undefined, (rows, cause))
+        self.undefined.append((rows, cause))
 
 
 F = TypeVar("F", bound=Fit)
@@ -216,6 +221,9 @@ class EstimatorOf(ABC, Generic[F, S]):
     @abstractmethod
     def rebased(self, anchor: F, measure: Measure) -> F:
         """An anchor in a basis that suits the measured rows."""
+
+    def verify(self, fit: F) -> None:  # noqa: B027
+        """Raise one of the `FAILURES` if this fit of a full table may not be reported."""
 
     def scaled(self, factor: float) -> "EstimatorOf[F, S]":
         """The same model for a table with `factor` times the rows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.families import Family
 from subcure_spark.estimators.interface import Caution, Estimator, Fit
 from subcure_spark.estimators.shortcuts import Shortcuts
 from subcure_spark.spec.options import Options
@@ -45,10 +46,6 @@ class Effect(NamedTuple):
     arms: tuple[float, float] | None = None  # the treated value and the control value that it compares
 
 
-class UndefinedError(Exception):
-    """The effect has no finite value. The message completes "... because"."""
-
-
 class Model:
     """Its parameters are some `regressions` on the confounders, and some `scalars`. All start at zero."""
 
@@ -60,6 +57,11 @@ class Model:
     takes_interactions = False  # whether a formula's treatment may share a column with another term
     takes_penalty = False
     is_linear = False  # whether one step solves its equations. It then needs the `LinearSolver`
+    linear_regressions: Sequence[int] = ()  # of a model that is not linear as a whole. They need no safeguards
+    extrapolates = False  # whether the scalars need a regression's predictions for rows that it does not fit
+    family: Family = Family()  # of the outcome
+    dispersion: float | None = None  # times the Hessian's inverse, the classical variance. Otherwise it is estimated
+    strictness = 1.0  # by which a step must be smaller than usual before the fit counts as settled
     longest_step = 3.0  # of a linear predictor, as suits log odds and logarithms
     worst_loss = np.inf  # of a typical row. Zero is a better start than one with a higher loss
     subject, remedies = "The model", ""  # of a failure to converge, and what else to try then
@@ -73,11 +75,13 @@ class Model:
         """The model for a question, or its refusal. `interacts` says that confounders change with the treatment."""
         return cls()
 
+    def tuned(self, encoding: Encoding, sample: Rows) -> "Model":
+        """For the table that has this sample."""
+        return self
+
     def effect_scale(self, encoding: Encoding, sample: Rows) -> float:
         """The size of an effect that moves the outcome by its typical spread."""
-        return (encoding.outcome.scale if self.in_outcome_units else 1.0) / (
-            encoding.dose.scale if encoding.dose else 1
-        )
+        return (encoding.outcome.scale if self.in_outcome_units else 1.0) / encoding.dose_scale
 
     def equations(self, rows: Rows, *predictors: Values) -> Equations:
         """The predictors are each regression's fitted value for each row, and then the scalars.
@@ -96,6 +100,13 @@ class Model:
     def is_separated(self, tallies: np.ndarray) -> bool:
         """Whether the regressions predict every row with certainty. A deletion that leads to this is no repair."""
         return False
+
+    def arm_weights(self, rows: Rows, *predictors: Values) -> np.ndarray | None:
+        """For weighting: by which each row counts in its arm, before its own weight."""
+        return None
+
+    def trimmed(self, fit: Fit) -> int | None:
+        return None
 
     def cautions(self, fit: Fit) -> list[Caution]:
         return []

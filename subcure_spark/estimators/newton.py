@@ -70,6 +70,7 @@ class FreshSummary:
         """One step from the anchor. None if the effect is not identified."""
         if (fit := self.estimator.solve(fresh.sums, self.anchor)) is None:
             return None
+        self.estimator.verify(fit)
         strength = fresh.first_stage.f_statistic(fit) if fresh.first_stage else None
         drift = fit.drift if self.anchor.is_close else max(fit.drift, SETTLED)
         binned = fresh.binned if isinstance(fresh.binned, Residuals) else None
@@ -142,7 +143,11 @@ def fit_rows(
     try:
         if estimator.additive:
             return _fit_held(estimator, rows, near or estimator.origin(), with_error, rest)
-        found = estimator.absorber.fitted(estimator.encoding, lambda of: of(rows), estimator.budget.ends_fit, True)
+        if (
+            fitted := estimator.absorber.fitted(estimator.encoding, lambda of: of(rows), estimator.budget, True)
+        ) is None:
+            return None
+        found = fitted[1]
         view = found.projection.recentring(rows)
         fit = fit_rows(replace(estimator, absorber=Absorber(counts=found.counts)), view(rows), near, with_error)
         return fit and replace(fit, view=view)

@@ -21,11 +21,13 @@ class Variance:
     uses_t: bool = False
     followed: bool = True
     whole_clusters: bool = False
+    as_in_fixest: bool = False  # whether a likelihood's classical errors have a small-sample factor
 
     @classmethod
     def of(cls, query: Query, usual: str, followed: bool) -> "Variance":
         clustered = query.cluster_by is not None
-        return cls(query.errors or usual, clustered, clustered if query.test is None else query.test == "t", followed)
+        uses_t, is_iid = clustered if query.test is None else query.test == "t", query.errors == "iid"
+        return cls("classical" if is_iid else query.errors or usual, clustered, uses_t, followed, as_in_fixest=is_iid)
 
     def cluster_sums(self, rows: Rows, scores: np.ndarray, followed: bool = True) -> ClusterScores:
         """Unless a search follows it, a cluster that a block holds whole stays there: only its square travels."""

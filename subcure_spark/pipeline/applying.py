@@ -26,9 +26,11 @@ from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
 from subcure_spark.spec.needs import RULES, Needs
 from subcure_spark.spec.options import Options, build
-from subcure_spark.spec.query import Query, unit_of, with_unit
+from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
+
+_FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous")
 
 
 def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
@@ -97,7 +99,7 @@ def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
 def _as_asked(saved: QueryRecord) -> Query:
     if "formula" not in saved:
         return Query(**saved)
-    roles = {name: saved.get(name) for name in ("categorical", "weights", "cluster_by", "denominator", "control")}
+    roles = {name: value for name, value in saved.items() if name not in (*IN_A_FORMULA, *_FROM_A_FORMULA)}
     return Query.from_formula(saved["formula"], saved["treatment"], **roles)
 
 

@@ -67,6 +67,8 @@ def _other_numbers(problem: Problem, facts: FitFacts, found: set[str]) -> str:
             "No column of numbers is known to have changed. Check the categories and the fixed effects, and whether "
             "the fit lost digits to nearly collinear columns."
         )
+    if problem.query.family == "probit" and found == {"a standard error"}:
+        return "Most likely the fit's errors use the expected information. These use the observed one, as Stata does."
     if dropped := dropped_columns(problem.encoding, problem.before):
         return f"Most likely the fit counts the collinear columns {listing(dropped)} in its small-sample factor."
     if found == {"test"}:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from subcure_spark.design.encoding import build_encoding, first_pass_for
 from subcure_spark.design.first_pass import CountLabels
 from subcure_spark.design.fixed.level_index import index_levels
@@ -18,10 +20,11 @@ from subcure_spark.engine.scan import Block, Both, Each, Table
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.interface import Budget
+from subcure_spark.estimators.interface import Budget, Estimator
 from subcure_spark.estimators.registry import estimator_for, model_for
-from subcure_spark.pipeline.questions import expanded, two_arms, with_dummies
-from subcure_spark.problem.absorbed import absorb, all_kept, fit_and_recall
+from subcure_spark.estimators.reweighting import Predictor
+from subcure_spark.pipeline.questions import check_levels, expanded, two_arms, with_dummies
+from subcure_spark.problem.absorbed import Absorbed, absorb, all_kept, fit_and_recall
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.levels import Declarations
@@ -58,7 +61,7 @@ def bind_to(table: Table, query: Query, options: Options, declared: Declarations
     facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
     formula = None if query.formula is None else bind_formula(query, table.schema, declared, facts)
     if formula is None:
-        query, id_column = bind(with_dummies(query, options), options.id, names)
+        query, id_column = bind(query, options.id, names)
         listed = [name for name in (*query.confounders, *query.instruments) if name in declared]
         codes = [n for n in listed if declared[n].is_categorical and kind_of(table.schema.field(n).type) != "text"]
         query = replace(query, categorical=[*query.categorical, *codes])
@@ -66,6 +69,15 @@ def bind_to(table: Table, query: Query, options: Options, declared: Declarations
         id_column = None if options.id is None else find_column(options.id, names, "id")
     stored, options = formula.sources if formula else model_columns(query), replace(options, id=id_column)
     return Binding(query, options, formula, stored, _scanned_columns(stored, options, names))
+
+
+def _absorbed(table: Table, query: Query, estimator: Estimator, buckets: list[np.ndarray]) -> Absorbed | None:
+    encoding, family = estimator.encoding, estimator.model.family
+    index = index_levels(table, encoding, buckets, query.singletons == "drop", family.is_binary)
+    predictor = None if query.family == "linear" else Predictor.start(family, index, encoding.width)
+    variance = replace(estimator.variance, whole_clusters=index.clusters == index.largest)
+    estimator = replace(estimator, absorber=Absorber(index, predictor=predictor), variance=variance)
+    return absorb(table, estimator, estimator.origin(), all_kept)
 
 
 def prepare(
@@ -83,41 +95,41 @@ def prepare(
     if formula is not None:
         expansion = expanded(table, formula, options, facts, arms)
         derived = [name for name in model_columns(expansion.query) if isinstance(name, Derived)]
-        query, _ = bind(with_dummies(expansion.query, options), id_column, [*names, *derived])
+        query, _ = bind(expansion.query, id_column, [*names, *derived])
+    changes, asked_effects = expansion.changes if expansion else {}, query.fixed_effects
+    model = model_for(query, options, bool(changes))
+    query = query if model.solver else with_dummies(query)
     schema = with_derived(table.schema, model_columns(query))
     options = replace(options, unit=unit_of(query))
 
     fingerprinting = Fingerprint(fingerprint_columns(stored, id_column, names))
     id_scans = Each([] if id_column is None else [IdScan((id_column,))])
     counting = CountBuckets(tuple(query.fixed_effects))
-    changes = expansion.changes if expansion else {}
     reading = first_pass_for(query, schema, arms, changes)
     texts = [name for name in stored if name not in reading.discrete and kind_of(schema.field(name).type) == "text"]
     kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
     ((profile, labels), fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
-    model = model_for(query, options, bool(changes))
     encoding = build_encoding(query, profile, declared, model.in_outcome_units, arms, changes)
     if id_column is not None:
         check_ids(table, id_column, ids[0])
 
     sample = encoding(Block.of(profile.sample)).with_copies(profile.sample_counts).collapsed()
+    model = model.tuned(encoding, sample)
     encoding = replace(encoding, effect_scale=model.effect_scale(encoding, sample))
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
     estimator = estimator_for(model, encoding, query, budget, needs_error(target)).tuned(sample, options.penalty)
+    check_levels(query.family, asked_effects, profile, buckets)
     with refusing(query, encoding):
-        if query.fixed_effects:
-            index = index_levels(table, encoding, buckets, query.singletons == "drop")
-            variance = replace(estimator.variance, whole_clusters=index.clusters == index.largest)
-            estimator = replace(estimator, absorber=Absorber(index), variance=variance)
-            absorbed = absorb(table, estimator, estimator.origin(), all_kept)
+        if not query.fixed_effects:
+            measure = whole_table(table, encoding, "fitting the model")
+            found = estimator.first_fit(sample, profile.sample_is_whole, measure)
+        elif absorbed := _absorbed(table, query, estimator, buckets):
             fit, sample = fit_and_recall(table, absorbed, sample.cell, "fitting the model")
             encoding, found = absorbed.encoding, None if fit is None else (absorbed.estimator, fit)
         else:
-            found = estimator.first_fit(
-                sample, profile.sample_is_whole, whole_table(table, encoding, "fitting the model")
-            )
-    if found is None and budget.undefined[1]:
-        raise InputError(f"The effect of {query.treatment!r} has no finite value, because {budget.undefined[1]}.")
+            found = None
+    if found is None and budget.undefined:
+        raise InputError(f"The effect of {query.treatment!r} has no finite value, because {budget.undefined[-1][1]}.")
     estimator, before = identified(found, query, expansion.remedy if expansion else "")
     tolerance = first_tolerance(before.effect, encoding.effect_scale)
     goal = Goal.of(target, before.effect, tolerance, before.freedom)

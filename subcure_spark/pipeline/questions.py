@@ -1,20 +1,26 @@
 """From the query as it was asked to one that names a column for each role."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.design.encoding import unmodelled
+from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.binding import BoundFormula, arm_column
 from subcure_spark.design.formula.expanding import Expansion, expand
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
-from subcure_spark.errors import refuse
+from subcure_spark.errors import InputError, refuse
 from subcure_spark.estimators.registry import CROSS_CHECKED, model_for, model_named
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
+from subcure_spark.spec.names import listing
 from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options, flag
 from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_columns
+
+MOST_BINARY_LEVELS = 400
 
 
 def refuse_unhonoured(query: Query, options: Options) -> None:
@@ -47,10 +53,20 @@ def two_arms(table: Table, query: Query, formula: BoundFormula | None, declared:
     return TwoArms.named(table, column, treated, query.control, declared.get(column, NOTHING_DECLARED))
 
 
-def with_dummies(query: Query, options: Options) -> Query:
-    """Only a linear model's solver partials fixed effects out. For any other their levels are columns."""
-    if query.formula is not None or not query.fixed_effects or model_for(query, options).solver is not None:
-        return query
+def check_levels(family: str, effects: Sequence[str], profile: Profile, buckets: list[np.ndarray]) -> None:
+    counts = [len(profile.levels[name]) for name in effects if name in profile.levels]
+    if family in ("logit", "probit") and sum(counts or map(np.count_nonzero, buckets)) > MOST_BINARY_LEVELS:
+        raise InputError(
+            f"The fixed effects {listing(effects)} have more than {MOST_BINARY_LEVELS} levels, the limit for a "
+            f"{family}. With few rows in each level its coefficients are biased, which is the incidental parameter "
+            "problem. Use --family linear or --family poisson, which take any number."
+        )
+
+
+def with_dummies(query: Query) -> Query:
+    """For a model that cannot absorb fixed effects, their levels are columns."""
+    if query.fixed_effects and query.singletons == "drop":
+        raise InputError("For this effect the fixed effects are columns, so singletons count. Use --singletons keep.")
     effects = query.fixed_effects
     return replace(
         query, confounders=[*query.confounders, *effects], categorical=[*query.categorical, *effects], fixed_effects=()

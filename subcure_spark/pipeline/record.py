@@ -29,6 +29,7 @@ from subcure_spark.results.schema import (
     UnitRecord,
     UnitsRecord,
 )
+from subcure_spark.results.wording import rows, unit_noun
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.query import compares_means, fields_in_use
@@ -74,6 +75,8 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "degrees_of_freedom_after": after.freedom,
         "first_stage_f_before": before.first_stage_f,
         "first_stage_f_after": after.first_stage_f,
+        "trimmed_before": problem.estimator.model.trimmed(before),
+        "trimmed_after": problem.estimator.model.trimmed(after),
         "removed": answer.removed.rows,
         "lower_bound": None if answer.units else answer.lower_bound,
         "unproven": answer.unproven,
@@ -114,6 +117,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *settings,
             *answer.warnings,
             *_left_undone(problem),
+            *_smaller_but_infinite(problem, answer),
             *cautions,
             *doubts,
             *_weak_instruments(problem, after),
@@ -139,7 +143,8 @@ def _query(problem: Problem) -> QueryRecord:
 
 
 def _arms(problem: Problem, fit: Fit) -> ArmsRecord | None:
-    return {"treated": fit.arms[0], "control": fit.arms[1]} if fit.arms and compares_means(problem.query) else None
+    is_asked = compares_means(problem.query) or problem.options.estimator == "aipw"
+    return {"treated": fit.arms[0], "control": fit.arms[1]} if fit.arms and is_asked else None
 
 
 def _units(problem: Problem, answer: Answer) -> UnitsRecord | None:
@@ -176,6 +181,18 @@ def _left_undone(problem: Problem) -> Iterator[str]:
         yield (
             "The fit did not converge, or was too ill-conditioned, after some of the deletions that were tried. "
             "The search passed over those, so it may have missed a smaller repair."
+        )
+
+
+def _smaller_but_infinite(problem: Problem, answer: Answer) -> Iterator[str]:
+    budget, size = problem.estimator.budget, answer.removed.rows if answer.units is None else len(answer.units.removed)
+    met = budget.undefined_units if answer.units else [(problem.rows - kept, cause) for kept, cause in budget.undefined]
+    count, cause = min((each for each in met if each[0] > 0), default=(0, ""))
+    if count and (count < size or not problem.goal.met(answer.fit)):
+        things = rows(count) if answer.units is None else f"{count:,} {unit_noun(str(problem.options.unit), count)}"
+        yield (
+            f"The search met a deletion of only {things} after which the effect is infinite or undefined, because "
+            f"{cause}. That is no repair, but it shows how little the estimate rests on."
         )
 
 

@@ -59,6 +59,8 @@ class Result:
     degrees_of_freedom_after: int | None
     first_stage_f_before: float | None
     first_stage_f_after: float | None
+    trimmed_before: int | None
+    trimmed_after: int | None
     removed: int
     lower_bound: int | None
     unproven: str | None

@@ -23,7 +23,9 @@ def p_value(sizes: np.ndarray, split: tuple[int, int]) -> float:
 def sample_ratio_warnings(problem: Problem, answer: Answer) -> Iterator[str]:
     """The planned split is taken to be even if the sizes allow that, or else the usual one that they fit best."""
     query, fits = problem.query, (problem.before, answer.fit)
-    is_experiment = (compares_means(query) and problem.options.estimator == "ols") or problem.encoding.among
+    is_experiment = (
+        compares_means(query) and (problem.options.estimator, query.family) == ("ols", "linear")
+    ) or problem.encoding.among
     if not is_experiment or query.continuous:
         return
     (before, after), things = (fit.support.loadings[::-1, 0] for fit in fits if fit.support), "rows"

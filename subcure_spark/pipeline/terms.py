@@ -37,7 +37,11 @@ def level_notes(query: Query, before: Fit, after: Fit) -> list[str]:
     if before.levels is None or after.levels is None:
         return []
     notes = []
-    if dropped := before.levels.dropped_rows:
+    if zeros := before.levels.zero_rows:
+        notes.append(
+            f"Levels whose outcomes are all zero have no part in the effect or its error. They hold {rows(zeros)}."
+        )
+    if dropped := before.levels.dropped_rows - zeros:
         notes.append(f"Singletons: the standard error does not count {rows(dropped)} alone in a fixed effect's level.")
     for i, name in enumerate(query.fixed_effects):
         levels, singletons = before.levels.levels[i], before.levels.singletons[i]

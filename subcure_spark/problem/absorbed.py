@@ -77,14 +77,18 @@ class Absorbed(NamedTuple):
     anchor: Fit
 
 
-def absorb(table: Table, estimator: Estimator, anchor: Fit, kept: Kept, selection: Selection | None = None) -> Absorbed:
-    """Usually one pass. The `selection` is the one that `kept` reads."""
-    encoding, absorber = estimator.encoding, estimator.absorber
+def absorb(
+    table: Table, estimator: Estimator, anchor: Fit, kept: Kept, selection: Selection | None = None
+) -> Absorbed | None:
+    """Usually one pass, or a few for a likelihood. The `selection` is the one that `kept` reads."""
+    encoding = estimator.encoding
     measure = whole_table(table, replace(encoding, view=kept), "absorbing the fixed effects", selection)
-    found = absorber.fitted(encoding, measure, estimator.budget.ends_fit, in_memory=False)
+    if (fitted := estimator.absorber.fitted(encoding, measure, estimator.budget, in_memory=False)) is None:
+        return None
+    absorber, found = fitted
     basis = anchor.basis.with_noise(found.noise)
     return Absorbed(
-        replace(estimator, basis=basis, absorber=replace(absorber, counts=found.counts, mass=found.mass)),
+        replace(estimator, basis=basis, absorber=absorber),
         replace(encoding, view=_Projected(kept, found.projection)),
         replace(anchor, basis=basis, view=None, count=0),
     )

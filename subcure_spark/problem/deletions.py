@@ -50,8 +50,8 @@ class Selected(NamedTuple):
         if self.selection is None:
             return problem, self, guess
         kept = WithoutSelected(self.selection, problem.encoding.raw)
-        estimator, encoding, anchor = absorb(problem.table, problem.estimator, guess, kept, self.selection)
-        return replace(problem, encoding=encoding, estimator=estimator), self, anchor
+        found = absorb(problem.table, problem.estimator, guess, kept, self.selection)
+        return found and (replace(problem, encoding=found.encoding, estimator=found.estimator), self, found.anchor)
 
 
 class Copies(NamedTuple):
@@ -92,6 +92,8 @@ class Copies(NamedTuple):
         if sizes is None:
             sizes = problem.table.scan(self.kernel(problem, len), "counting the copies").sizes
         absorbed = absorb(problem.table, problem.estimator, guess, WithoutCells(cells.cell, 1 - cells.copies / sizes))
+        if absorbed is None:
+            return None
         problem = replace(problem, encoding=absorbed.encoding, estimator=absorbed.estimator)
         if self.sizes is None:
             return problem, self, absorbed.anchor

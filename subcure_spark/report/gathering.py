@@ -17,6 +17,7 @@ from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import DataChangedError
 from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.statement import Problem
+from subcure_spark.report.balance import Imbalance, SumBalance, imbalances
 from subcure_spark.report.cross_check_rows import Drawn, DrawSample
 from subcure_spark.report.curve import CurveSums, is_refitted, point
 from subcure_spark.report.faults import Contents, CountContents
@@ -56,6 +57,7 @@ class ReportData:
     curve: list[CurvePoint]
     fetched: pa.Table | None
     comparison: Comparison | None = None
+    balance: Sequence[Imbalance] = ()
 
 
 @dataclass(frozen=True)
@@ -132,9 +134,10 @@ class Gathering:
                 column.name for column in filter(None, (encoding.outcome, encoding.denominator, *encoding.numeric))
             ),
         )
+        balance = imbalances(found["balance"], encoding) if "balance" in found else ()
         if answer.units is not None:
-            return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison)
-        return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison)
+            return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison, balance)
+        return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison, balance)
 
     @cached_property
     def _curve(self) -> CurveSums | ShiftCurve:
@@ -152,6 +155,8 @@ class Gathering:
         if self.answer.removed.rows:
             tallies = TallyColumns([name for name in self.compared if name not in self.sampled])
             kernels |= {"outcomes": CountOutcomes.of(problem), "tallies": tallies}
+            if problem.before.arm_weights(problem.sample) is not None:
+                kernels["balance"] = SumBalance(problem.before, self.answer.fit)
             if self.answer.units is None:
                 kernels["curve"] = self._curve
             if self.sample:

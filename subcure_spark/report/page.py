@@ -8,7 +8,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined, Template
 
 from subcure_spark.io.write.folders import SIGNATURE
-from subcure_spark.report import context, cross_check
+from subcure_spark.report import balance, context, cross_check
 from subcure_spark.report.charts import fragility_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.findings import findings
@@ -71,6 +71,8 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         se_exact=all(point["se_exact"] for point in gathered.curve),
         found=described and findings(record, described, fewest),
         comparison=None if hide_rows else described,
+        balance=[each for each in gathered.balance if each.rows >= fewest] if described else [],
+        most_balance=balance.SHOWN,
         fewest=fewest,
         hide_rows=hide_rows,
         in_words=in_words,

@@ -15,6 +15,9 @@ class _LaterFields(TypedDict, total=False):
     continuous: bool
     test: str
     singletons: str
+    family: str
+    exposure: str
+    offset: str
     effect: str
     denominator: str
     control: str | int | float
@@ -45,7 +48,9 @@ class SettingsRecord(TypedDict):
     where: str | None
     estimator: str
     mode: str
-    unit: str | None  # not in older records
+    unit: str | None  # not in older records, nor are the next two
+    estimand: str
+    trim: float | None
 
 
 class InputRecord(TypedDict):
@@ -206,6 +211,8 @@ class Record(TypedDict):
     degrees_of_freedom_after: int | None
     first_stage_f_before: float | None
     first_stage_f_after: float | None
+    trimmed_before: int | None  # not in older records, nor is the next
+    trimmed_after: int | None
     removed: int
     lower_bound: int | None
     unproven: str | None  # not in older records, nor are the next three

@@ -1,5 +1,6 @@
 """A result in plain words. It is built from result.json's record alone."""
 
+import math
 import re
 
 from subcure_spark.results.reading import judgement, ratio, what_stands_out
@@ -9,6 +10,8 @@ from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
 LISTED_UNITS = 10
+_ESTIMANDS = {"ate": "", "att": ", for the treated", "overlap": ", with overlap weights"}
+_RATIOS = {"logit": "odds ratio", "poisson": "rate ratio"}
 
 
 def noun(record: Record, count: int = 2) -> str:
@@ -151,6 +154,13 @@ def question(record: Record) -> str:
     confounders = [] if "formula" in query else query["confounders"]
     adjusted = f", adjusted for {', '.join(confounders)}" if confounders else ""
     estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]].title
+    if "family" in query:
+        family = query["family"].replace("poisson", "Poisson")
+        kind = {"difference": "average difference", "lift": "model", None: "coefficient"}.get(
+            query.get("effect"), "coefficient"
+        )
+        estimator = f"{family} {kind}" if estimator == "OLS" else f"{estimator} with a {family} outcome"
+    estimator += _ESTIMANDS[record["settings"]["estimand"]]
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
     )
@@ -182,6 +192,10 @@ def model(record: Record) -> str:
         parts.append(f"Instruments: {named('instrument')}. First-stage F: {strength}.")
     if "weights" in query:
         parts.append(f"Weights: {query['weights']}.")
+    parts += [f"{role.capitalize()}: {query.get(role)}." for role in ("exposure", "offset") if role in query]
+    if (trim := record["settings"]["trim"]) is not None:
+        trimmed = before_and_after(record["trimmed_before"], record["trimmed_after"], ",")
+        parts.append(f"Rows trimmed for a propensity outside [{trim:g}, {1 - trim:g}]: {trimmed}.")
     if "cluster_by" in query:
         clusters = before_and_after(record["clusters_before"], record["clusters_after"], ",")
         unadjusted = ", without the small-sample factor" * (query.get("errors") == "hc0")
@@ -277,6 +291,9 @@ def estimates(record: Record) -> list[list[str]]:
     arms = {"before": record["arms_before"], "after": record["arms_after"]}
     compared = ["treated", "control"] * bool(arms["before"])
     cells = [["", "rows", *compared, effect_noun(record), "std. error", f"{confidence(record)} interval"]]
+    query = record["query"]
+    power = _RATIOS.get(query.get("family", "")) if not arms["before"] and query.get("effect") != "difference" else None
+    cells[0] += [power] if power else []
     counts: dict[When, int] = {"before": record["rows"], "after": record["rows"] - record["removed"]}
     for when, count in counts.items():
         low, high = (shown(record, edge) for edge in interval(record, when))
@@ -285,7 +302,15 @@ def estimates(record: Record) -> list[list[str]]:
             places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)
             figures[:0] = number(own["treated"], places), number(own["control"], places)
         cells.append([when, f"{count:,}", *figures, f"[{low}, {high}]"])
+        if power:
+            ratio, *ends = (_exponential(value) for value in (estimate_at(record, when)[0], *interval(record, when)))
+            cells[-1].append(f"{ratio} [{ends[0]}, {ends[1]}]")
     return cells[: 3 if record["removed"] else 2]
+
+
+def _exponential(value: float) -> str:
+    ratio = math.exp(min(value, 700))
+    return f"{ratio:,.3f}" if 0.1 <= ratio < 1e4 else f"{ratio:.3g}"
 
 
 def _aligned(cells: list[list[str]]) -> list[str]:

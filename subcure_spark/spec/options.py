@@ -23,23 +23,25 @@ class Listed(NamedTuple):
 ESTIMATORS = {
     "ols": Listed("OLS", "subcure_spark.estimators.models.regression.Regression"),
     "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
+    "aipw": Listed("AIPW", "subcure_spark.estimators.models.aipw.Aipw"),
 }
 METHODS = {
     "rows": ("auto", "clustered", "amplified", "single-update", "first-order", "exhaustive"),
     "pattern": ("auto", "walk", "exhaustive"),
 }
 
+_GLM = ("family", "exposure", "offset")
 # The later fields of `Query` that a method honours. Those that are not listed here honour all.
 METHOD_ROLES: dict[str, tuple[str, ...]] = {
     "clustered": ("control",),
     "amplified": (),
     "walk": ("control",),
-    "first-order": ("weights", "errors", "instruments", "continuous", "effect", "denominator", "control"),
+    "first-order": ("weights", "errors", "instruments", "continuous", "effect", "denominator", "control", *_GLM),
 }
 
 
 def option(default: object, help: str, **rules: object) -> Any:
-    """Rules: `choices`, `least`, `above`, `most`, and `only`, the settings under which it has an effect.
+    """Rules: `choices`, `least`, `above`, `below`, `most`, and `only`, the settings under which it has an effect.
 
     A `hint` follows any complaint about the option. A `blank` one is unset by an empty value, as schedulers pass.
     """
@@ -95,8 +97,18 @@ class Options:
     neighbors: int = option(100, "neighbours of each chosen row", least=1, only={"method": ("amplified",)})
     fisher_batch: int = option(100, "deleted rows per Fisher step", least=1, only=_FISHER)
     fisher_noise: float = option(0.0, "the Fisher step's noise, sigma", least=0, only=_FISHER)
+    estimand: str = option("ate", "whom IPW's weights stand for", choices=("ate", "att", "overlap"), blank=True)
+    trim: float | None = option(
+        None, "leave rows with a propensity outside [X, 1 - X] out of the means", least=0, below=0.5, blank=True
+    )
 
     def __post_init__(self) -> None:
+        if self.estimand != "ate" and self.estimator != "ipw":
+            raise InputError(f"--estimand {self.estimand} needs --estimator ipw.")
+        if self.trim is not None and self.estimator not in ("ipw", "aipw"):
+            raise InputError("--trim needs --estimator ipw or --estimator aipw.")
+        if self.cross_check and (self.trim or self.estimand != "ate"):
+            raise InputError("--cross-check is about all rows, so it does not go with --estimand or --trim.")
         if self.method not in METHODS[self.mode]:
             choices = listing(METHODS[self.mode])
             raise InputError(f"--method {self.method} does not go with --mode {self.mode}. Choose from {choices}.")
@@ -220,6 +232,8 @@ def _checked(value: Any, rules: Mapping[str, Any]) -> Any:
         raise ValueError(f"at least {rules['least']}")
     if "above" in rules and value <= rules["above"]:
         raise ValueError(f"above {rules['above']}")
+    if "below" in rules and value >= rules["below"]:
+        raise ValueError(f"below {rules['below']}")
     if "most" in rules and value > rules["most"]:
         raise ValueError(f"at most {rules['most']}")
     return value

@@ -13,7 +13,8 @@ from subcure_spark.spec.names import find_column, listing
 from subcure_spark.spec.options import flag, option
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
-ERRORS = ("hc1", "hc0", "classical")
+ERRORS = ("hc1", "hc0", "classical", "iid")
+FAMILIES = ("linear", "logit", "probit", "poisson")
 TESTS = ("normal", "t")
 EFFECTS = ("coefficient", "difference", "lift")
 IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
@@ -83,6 +84,17 @@ class Query:
         choices=("keep", "drop"),
         blank=True,
     )
+    family: str = option("linear", "the outcome's model", choices=FAMILIES, blank=True)
+    exposure: str | None = role(
+        Role("exposure", "numbers", "outcome", in_patterns=False, exclusive=False),
+        "for a Poisson model: what the outcome is a rate of, such as days at risk",
+        blank=True,
+    )
+    offset: str | None = role(
+        Role("offset", "numbers", "outcome", in_patterns=False, exclusive=False),
+        "for a Poisson model: a column that is added to its linear predictor",
+        blank=True,
+    )
     effect: str | None = option(
         None,
         "the treatment's coefficient, the difference of the arms' mean predictions, or their ratio less 1",
@@ -108,7 +120,7 @@ class Query:
 
     @staticmethod
     def from_fit(fit: object, treatment: str, **fields: Any) -> "Query":
-        """The model of a statsmodels formula fit or a pyfixest `feols` fit, with its weights, errors and test."""
+        """The model of a statsmodels formula fit or a pyfixest fit, with its family, weights, errors and test."""
         readers = {"statsmodels": read_statsmodels, "pyfixest": read_pyfixest}
         if (read := readers.get(type(fit).__module__.partition(".")[0])) is None:
             raise InputError(f"{KINDS} This is a {type(fit).__name__}.")
@@ -116,6 +128,7 @@ class Query:
         return FittedQuery(**found | fields, facts=facts)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "family", self.family or "linear")
         for name, declared in roles_of(self).items():
             if declared.many:
                 names = getattr(self, name)
@@ -189,8 +202,11 @@ def _contradictions(query: Query) -> Iterator[str]:
             yield f"{flag(item.name)} must be one of {listing(choices)}, not {value!r}."
     if query.continuous not in (True, False):
         yield f"--continuous must be true or false, not {query.continuous!r}."
-    if query.errors == "classical" and query.cluster_by is not None:
-        yield "--errors classical does not go with --cluster-by. Leave one of them out."
+    if query.errors in ("classical", "iid") and query.cluster_by is not None:
+        yield f"--errors {query.errors} does not go with --cluster-by. Leave one of them out."
+    for name in ("exposure", "offset"):
+        if getattr(query, name) is not None and query.family != "poisson":
+            yield f"{flag(name)} needs --family poisson."
     for name in ("treated", "control"):
         if query.continuous and getattr(query, name) is not None:
             yield f"{flag(name)} names an arm, and a --continuous treatment has none. Leave one of them out."

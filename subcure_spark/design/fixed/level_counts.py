@@ -22,6 +22,7 @@ class LevelCounts(NamedTuple):
     parameters: int
     dropped_rows: int = 0
     dropped_clusters: int = 0
+    zero_rows: int = 0  # those of the dropped rows that lie in a level without events
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class LevelTally(NamedTuple):
     hashes: np.ndarray  # by code: see `_cluster_moments`
     whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters
     row_count: float
-    clusters: _ClusterKeys  # only where singletons are dropped, and the clusters are no fixed effect
+    clusters: _ClusterKeys  # only where rows are dropped, and the clusters are no fixed effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +48,18 @@ class CountLevels:
 
     index: LevelIndex
     lone: np.ndarray | None = None
+    is_zero: Callable[[Rows], np.ndarray] | None = None  # marks further rows to leave out
 
     def __call__(self, rows: Rows) -> LevelTally:
         index, levels = self.index, rows.by_level(self.index.largest)
         codes, whole = index.codes(rows), index.is_whole(levels.keys)
+        is_zero = None if self.is_zero is None else self.is_zero(rows)
         if self.lone is not None:
             copies = rows.copies * ~np.append(self.lone, False)[codes].any(axis=0)
             is_alone = whole & (np.rint(levels.totals(copies[None])[0]) == 1)
             rows = rows.with_copies(copies * ~is_alone[levels.places])
+        if is_zero is not None:
+            rows = rows.with_copies(rows.copies * ~is_zero)
         sizes, hashes = np.zeros(index.size + 1), np.zeros((3, index.size + 1), np.uint64)
         for coded in codes[(codes < index.size).any(axis=1)]:
             sizes += np.bincount(coded, rows.copies, index.size + 1)
@@ -62,7 +67,7 @@ class CountLevels:
         counts, straddling, clusters = levels.totals(rows.copies[None])[0] * whole, np.zeros(0, bool), rows.cell[:0]
         if rows.cluster is not None and rows.by_cluster() is not levels:
             straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
-        if rows.cluster is not None and index.drops_singletons and index.clusters is None:
+        if rows.cluster is not None and (index.drops_singletons or rows.working is not None) and index.clusters is None:
             clusters = np.unique(rows.cluster[rows.copies > 0])
         tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, straddling)])
         return LevelTally(sizes[:-1], hashes[:, :-1], tallies, float(rows.copies.sum()), _ClusterKeys(clusters))
@@ -86,7 +91,11 @@ def _straddles(moments: np.ndarray) -> np.ndarray:
 
 
 def level_counts(
-    index: LevelIndex, tally: LevelTally, clustered: bool, measure: Callable[[CountLevels], LevelTally]
+    index: LevelIndex,
+    tally: LevelTally,
+    clustered: bool,
+    measure: Callable[[CountLevels], LevelTally],
+    is_zero: Callable[[Rows], np.ndarray] | None,
 ) -> LevelCounts:
     """Dropping a singleton can leave another row alone, so that takes passes until none is left."""
     levels, singletons, _ = _by_effect(index, tally)
@@ -94,12 +103,22 @@ def level_counts(
     while index.drops_singletons and _by_effect(index, left)[1].any():
         lone |= np.rint(left.rows) == 1
         left = measure(CountLevels(index, lone))
+    with_zeros = left.row_count
+    if is_zero is not None:
+        left = measure(CountLevels(index, lone if index.drops_singletons else None, is_zero))
     counted, _, straddling = _by_effect(index, left)
     parameters = np.maximum(counted - 1, 0) @ ((straddling > 0) | (not clustered))
     clusters = len(tally.clusters.keys) - len(left.clusters.keys)
     clusters = clusters if index.clusters is None else (levels - counted)[index.clusters]
     dropped = round(tally.row_count - left.row_count)
-    return LevelCounts(tuple(levels.tolist()), tuple(singletons.tolist()), int(parameters), dropped, int(clusters))
+    return LevelCounts(
+        tuple(levels.tolist()),
+        tuple(singletons.tolist()),
+        int(parameters),
+        dropped,
+        int(clusters),
+        round(with_zeros - left.row_count),
+    )
 
 
 def _by_effect(index: LevelIndex, tally: LevelTally) -> np.ndarray:

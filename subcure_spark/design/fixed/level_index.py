@@ -68,11 +68,13 @@ def _united(parts: list[list[np.ndarray]]) -> list[np.ndarray]:
     return [np.unique(np.concatenate(keys)) for keys in zip(*parts, strict=True)]
 
 
-def index_levels(table: Table, encoding: Encoding, buckets: list[np.ndarray], drops_singletons: bool) -> LevelIndex:
+def index_levels(
+    table: Table, encoding: Encoding, buckets: list[np.ndarray], drops_singletons: bool, codes_all: bool
+) -> LevelIndex:
     """Groups the table, and lists the levels in one pass. `buckets` are the counts of `CountBuckets`."""
     largest = max(range(len(buckets)), key=lambda effect: _fineness(buckets[effect]))
     grouping = Grouping.of(encoding.fixed_effects[largest], buckets[largest])
-    if np.count_nonzero(buckets[largest]) > FEW_LEVELS:
+    if np.count_nonzero(buckets[largest]) > FEW_LEVELS and not codes_all:
         table.group(grouping)
     else:
         grouping = replace(grouping, part_of_bucket=np.full_like(grouping.part_of_bucket, SPREAD))

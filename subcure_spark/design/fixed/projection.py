@@ -6,12 +6,12 @@ their normal equations. The driver solves those, and later passes subtract the c
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from subcure_spark.design.basis import EPSILON
-from subcure_spark.design.fixed.level_counts import CountLevels, LevelCounts, LevelTally, level_counts
+from subcure_spark.design.fixed.level_counts import CountLevels, LevelCounts, level_counts
 from subcure_spark.design.fixed.level_index import LevelIndex
 from subcure_spark.design.fixed.level_means import (
     LevelMeans,
@@ -38,8 +38,9 @@ class LevelSums(NamedTuple):
     assembled: Sparse  # D'WD, less the part that the largest effect explains
     links: list[Sparse]  # more to subtract, as factors
     totals: np.ndarray  # by code: mass, and X'WD
-    tally: LevelTally
+    tally: Any  # a `LevelTally`, if that was asked for
     squares: np.ndarray  # by column: as it was, and partialled
+    gram: np.ndarray  # X'WX, if the tally was not asked for
     mass: float
 
 
@@ -76,7 +77,7 @@ class Projection:
         subtract_means(rows, columns, level_mass, means)
         return columns, level_mass, means
 
-    def sums(self, rows: Rows) -> LevelSums:
+    def sums(self, rows: Rows, with_tally: bool = True) -> LevelSums:
         index, mass, columns = self.index, rows.mass, columns_of(rows)
         before = np.square(columns) @ mass
         columns, codes = self._partialled(rows, columns)[0], index.codes(rows)
@@ -89,7 +90,8 @@ class Projection:
         level_mass = levels.totals(mass[None])[0] * index.is_whole(levels.keys)
         assembled, links = _eliminated(codes, index.size, mass, levels.places, level_mass)
         squares = np.stack([before, np.einsum("ij,ij->i", weighted, columns)])
-        return LevelSums(assembled, links, totals[:, :-1], CountLevels(index)(rows), squares, float(mass.sum()))
+        tally, gram = (CountLevels(index)(rows), np.zeros(0)) if with_tally else (0, weighted @ columns.T)
+        return LevelSums(assembled, links, totals[:, :-1], tally, squares, gram, float(mass.sum()))
 
 
 def _eliminated(
@@ -119,7 +121,7 @@ def _eliminated(
 
 
 class Projected(NamedTuple):
-    projection: Projection
+    projection: Any  # a `Projection`, or one that first changes the rows
     counts: LevelCounts
     noise: np.ndarray  # of a partialled value, for each column of Z
     mass: float
@@ -131,6 +133,7 @@ def fit_levels(
     offsets: np.ndarray,
     clustered: bool,
     is_late: Callable[[int], bool],
+    is_zero: Callable[[Rows], np.ndarray] | None = None,
 ) -> Projected:
     """One pass, or more where the effects absorb nearly all of a column.
 
@@ -156,6 +159,6 @@ def fit_levels(
         noises = noise * np.sqrt(before / max(sums.mass, 1e-300)) + EPSILON * offsets
         absorbed = left <= (ABSORBED * noises) ** 2 * sums.mass
         if not (refine & ~absorbed).any():
-            counts = level_counts(index, sums.tally, clustered, measure)
+            counts = level_counts(index, sums.tally, clustered, measure, is_zero)
             return Projected(replace(projection, absorbed=absorbed, normal=normal), counts, noises[1:], sums.mass)
     raise UnconvergedError(MOST_REFINEMENTS)

@@ -17,7 +17,7 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.clusters import meat_change
 from subcure_spark.estimators.contributions import Contributions
-from subcure_spark.estimators.general.equation_sums import equations_at
+from subcure_spark.estimators.general.equation_sums import equations_at, predictors_at
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.model import Equations, Model, Values
 
@@ -62,6 +62,9 @@ class EquationFit(Fit):
     def equations(self, rows: Rows) -> Equations:
         """`rows` are in the basis."""
         return rows.remembered("equations", self.values, lambda: equations_at(self.model, rows, self.values))
+
+    def arm_weights(self, rows: Rows) -> np.ndarray | None:
+        return self.model.arm_weights(rows, *predictors_at(self.model, self.basis(rows), self.values))
 
     def _factors(self, rows: Rows) -> list[Values]:
         """By which each equation enters a row's score."""
@@ -111,7 +114,11 @@ class EquationFit(Fit):
         found = self.equations(rows := self.basis(self.viewed(rows)))
         if self.model.is_linear:
             return self._with_levels(rows)[0] + self._on_scalars(rows)[0]
-        weights = (np.maximum(np.abs(found.values[k]), -found.slopes[k, k]) for k in range(self.model.regressions))
+        misses = (np.abs(v) * (k not in self.model.linear_regressions) for k, v in enumerate(found.values))
+        weights = (
+            np.maximum(miss, -found.slopes[k, k])
+            for k, miss in zip(range(self.model.regressions), misses, strict=False)
+        )
         return reduce(np.add, map(np.multiply, weights, self._with_levels(rows)))
 
     def contributions(self, rows: Rows) -> Contributions:

@@ -77,15 +77,19 @@ def _places(size: int, regressions: int, dense: int) -> tuple[list[slice], np.nd
     return [slice(start, start + width) for start in starts], np.add.outer(starts, range(dense))
 
 
-def equations_at(model: Model, rows: Rows, parameters: np.ndarray) -> Equations:
+def predictors_at(model: Model, rows: Rows, parameters: np.ndarray) -> list[Values]:
     """`rows` are in the parameters' basis."""
     coefficients, scalars = parameters[: -model.scalars], parameters[-model.scalars :]
     coefficients = coefficients.reshape(-1, rows.width)
     changes = (
         () if rows.changes is None else (line for b in coefficients for line in b[: len(rows.dense)] @ rows.changes)
     )
+    return [*rows.times(coefficients), *scalars, *changes]
+
+
+def equations_at(model: Model, rows: Rows, parameters: np.ndarray) -> Equations:
     with np.errstate(over="ignore", invalid="ignore"):  # after a step that overshoots, which is then shortened
-        return model.equations(rows, *rows.times(coefficients), *scalars, *changes)
+        return model.equations(rows, *predictors_at(model, rows, parameters))
 
 
 def is_uncertain(found: Equations, regression: int, limit: float = CERTAIN) -> np.ndarray:
@@ -138,7 +142,7 @@ def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) 
         meat[spans[j], spans[i]] = meat[spans[i], spans[j]].T
     noise = np.array([hessian.diagonal()[span][: len(rows.dense)] for span in spans[:regressions]])
     uncertain = noise.copy()
-    for k in range(0 if model.is_linear else regressions):
+    for k in () if model.is_linear else {*range(regressions)}.difference(model.linear_regressions):
         if np.max(found.slopes[k, k], initial=-1) > -100 * CERTAIN and not is_uncertain(found, k, 100 * CERTAIN).all():
             noise[k] = np.square(rows.dense) @ (counted[k] * found.values[k])
             uncertain[k] = np.abs(rows.dense) @ (rows.copies * is_uncertain(found, k))

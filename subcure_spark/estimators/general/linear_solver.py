@@ -11,7 +11,7 @@ from subcure_spark.estimators.general.equation_fit import Elimination, EquationF
 from subcure_spark.estimators.general.equation_sums import EquationSums
 from subcure_spark.estimators.general.solver import GeneralSolver, Progress, Step
 from subcure_spark.estimators.linear.ols import MOST_SHRINKAGE
-from subcure_spark.estimators.newton import first_linear_fit
+from subcure_spark.estimators.newton import UnsettledError, first_linear_fit
 from subcure_spark.estimators.shortcuts import Shortcuts
 
 
@@ -47,6 +47,13 @@ class LinearSolver(GeneralSolver):
             return sums, fit
         return sums, super().solve_held(rows, replace(fit, lookup=anchor.lookup), rest, True)[1]
 
+    def verify(self, fit: EquationFit) -> None:
+        """The absorber's own steps have no basis, so they can miss a direction that this one finds."""
+        if (predictor := self.absorber.predictor) is not None and fit.precise and fit.elimination is not None:
+            spread = fit.elimination.inverse[0, 0] ** 0.5
+            if abs(fit.scalars[0] - predictor.slopes[0]) > 1e-3 * min(spread, 1 / self.encoding.dose_scale):
+                raise UnsettledError(self, 1)
+
     def _gains(self, step: Step, eliminated: Elimination) -> np.ndarray:
         """By how much the step lowers each regression's squared residuals."""
         alone = (step.alone * step.totals[: len(step.alone)]).reshape(self.model.regressions, -1).sum(axis=1)
@@ -62,9 +69,6 @@ class LinearSolver(GeneralSolver):
         precise = kept_digits and (gained <= MOST_SHRINKAGE * np.maximum(squares - gains, 0)).all()
         sizes = np.sqrt(np.abs(inverse * sums.outcome_squares) / sums.mass) + np.abs(values[size:])
         return Progress(float(np.sqrt(gained / np.maximum(squares, 1e-300)).max()), bool(precise), sizes)
-
-    def _dispersion(self, fit: EquationFit) -> float:
-        return max(float(fit.sums.squares[0]), 0.0) * fit.small_sample_factor()
 
 
 class LinearShortcuts(Shortcuts):

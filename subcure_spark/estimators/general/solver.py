@@ -9,15 +9,16 @@ import numpy as np
 
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.conditioning import MeasureDesign, choose_basis, conditioned, is_strained, penalised, without
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import spectrum, whitener
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit
 from subcure_spark.estimators.general.equation_sums import EquationSums, equation_sums, equations_at, is_uncertain
-from subcure_spark.estimators.interface import SETTLED, EstimatorOf
+from subcure_spark.estimators.interface import SETTLED, Budget, EstimatorOf
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
-from subcure_spark.estimators.model import Effect, Equations, UndefinedError
+from subcure_spark.estimators.model import Effect, Equations
 from subcure_spark.estimators.newton import fit_rows, settle
+from subcure_spark.estimators.undefined import LEAST_INFORMATION, SEPARATED, UndefinedError
 
 T = TypeVar("T")
 
@@ -72,7 +73,7 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
                 return None
             regression = found[1]
         solver = replace(self, basis=regression.basis) if self.penalty is None else self
-        shrunk = replace(solver, floor=self.floor if whole else SAMPLE_PENALTY, budget=replace(self.budget))
+        shrunk = replace(solver, floor=self.floor if whole else SAMPLE_PENALTY, budget=Budget(self.budget.deadline))
         guess = fit_rows(shrunk, sample, with_error=False) or solver.origin()
         fit = settle(solver, guess if whole else replace(guess, count=0), measure)
         if fit is None:
@@ -126,12 +127,14 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         axes = _whiteners([sums.hessian[span, span] + ridge for span in sums.spans])
         if (eliminated := _eliminated(sums, axes)) is None:
             return None
+        if not model.is_linear and self._is_separated(sums, eliminated):
+            raise UndefinedError(SEPARATED)
         step = self._step(sums, self._penalised(anchor, sums, ridge)[1], eliminated, boldness)
         values, means = anchor.values + step.taken, (sums.means + sums.mean_slopes @ step.taken) / sums.mass
         values[size:][np.abs(values[size:]) < 1e-9 * np.abs(anchor.values[size:])] = 0  # no step lands on zero exactly
         drift, precise, sizes = self._progress(sums, values, step, eliminated)
         try:
-            if self.encoding.interacts and not _determines_means(sums, eliminated):
+            if (self.encoding.interacts or model.extrapolates) and not _determines_means(sums, eliminated):
                 raise UndefinedError(UNSEEN)
             effect = model.effect(*values[size:], *means)
         except UndefinedError:
@@ -162,12 +165,20 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         )
         return self._with_error(fit, anchor, gradient) if with_error else fit
 
+    def _is_separated(self, sums: EquationSums, eliminated: Elimination) -> bool:
+        """Whether hardly any information is left about a coefficient, as on its way to infinity."""
+        variances = eliminated.inverse.diagonal()[sums.in_loss[-self.model.scalars :]]
+        return bool((variances * self.encoding.dose_scale**2 * LEAST_INFORMATION > 1).any())
+
     def _step(self, sums: EquationSums, totals: np.ndarray, eliminated: Elimination, boldness: int) -> Step:
         size, alone = sums.spans[-1].stop, _solved(totals, eliminated, sums)
         of_scalars = eliminated.inverse @ (totals[size:] - eliminated.on_equations @ totals[:size])
         step = np.append(alone - of_scalars @ eliminated.on_scalars, of_scalars)
         if np.abs(step).max() > 1e-3 and not self.model.is_linear:
-            step *= min(1.0, boldness * self.model.longest_step / _length(step, sums))
+            bounded = step.copy()
+            for k in self.model.linear_regressions:
+                bounded[sums.spans[k]] = 0
+            step *= min(1.0, boldness * self.model.longest_step / _length(bounded, sums))
         step[size:] /= np.clip(1 + sums.curvatures @ step / sums.hessian.diagonal()[size:], 0.5, 2)
         return Step(totals, alone, of_scalars, step)
 
@@ -177,16 +188,20 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         spreads = np.sqrt(abs(sums.counts[0]) * np.abs(eliminated.inverse**2 @ sums.squares[model.regressions :]))
         sizes = np.hypot(spreads, values[size:])
         if not model.in_outcome_units:  # on its way to infinity, a scalar's spread grows faster than its steps
-            most = 10 / (self.encoding.dose.scale if self.encoding.dose else 1.0)
-            spreads = np.where(sums.in_loss[size:], np.minimum(spreads, most), spreads)
+            spreads = np.where(sums.in_loss[size:], np.minimum(spreads, 10 / self.encoding.dose_scale), spreads)
         with np.errstate(over="ignore"):  # an arm whose outcomes are all alike has no spread
             moved = float(np.max((np.abs(step.of_scalars) - 64 * EPSILON * sizes) / np.maximum(spreads, 1e-300)))
-        drift = max(float(np.sqrt(abs(step.alone @ step.totals[:size]) / sums.mass)), moved)
+        dispersion = max([1.0, *(sums.squares[k] / sums.mass for k in model.linear_regressions)])
+        gained = abs(step.alone @ step.totals[:size]) / sums.mass / dispersion
+        drift = model.strictness * max(float(np.sqrt(gained)), moved)
         return Progress(max(drift, SETTLED) if _is_held_back(step.totals, sums) else drift, moved <= 0.1, sizes)
 
     def _dispersion(self, fit: EquationFit) -> float:
         """By which the inverse of the Hessian is the classical variance."""
-        return 1.0
+        if self.model.is_linear and self.model.dispersion is None:
+            return max(float(fit.sums.squares[0]), 0.0) * fit.small_sample_factor()
+        factor = (fit.counted - 1) * fit.small_sample_factor() if self.variance.as_in_fixest else 1.0
+        return (self.model.dispersion or 1.0) * factor
 
     def _with_error(self, fit: EquationFit, anchor: EquationFit, gradient: np.ndarray) -> EquationFit | None:
         assert fit.elimination is not None
@@ -194,6 +209,9 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         pulls = sums.meat @ multipliers
         parts = multipliers[size:] * (pulls[size:] - fit.elimination.on_equations @ pulls[:size])
         variance, drift = max(float(parts.sum() if fit.means is None else multipliers @ pulls), 0.0), fit.drift
+        if "errors" in self.model.roles and self.floor:  # the penalty's own directions are no coefficients
+            values = spectrum(fit.gram)[0]
+            fit = replace(fit, rank=int(np.sum(values > 2e-14 * values.max())) + self.model.scalars)
         shares = parts / variance if variance else 1 / len(parts)
         if self.variance.clustered:  # their scores are from the anchor, and stale by what has changed since
             turned = multipliers - anchor.multipliers
@@ -232,13 +250,13 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         """A row that is certain can hide a collinearity from the Hessian, but not from the meat."""
         if self.model.is_separated(sums.tallies) or not np.isfinite(sums.hessian).all():
             return True
-        for span, uncertain, dominated in zip(sums.spans, sums.uncertain, sums.dominated, strict=True):
+        for k, (span, uncertain, dominated) in enumerate(zip(sums.spans, sums.uncertain, sums.dominated, strict=True)):
             grams, separating = [sums.hessian], [column for column in basis.numeric if not uncertain[column]]
             if not isinstance(sums.meat, np.ndarray):
                 if dominated.any():
                     return False
                 separating = []
-            elif not roughly:
+            elif not roughly and k not in self.model.linear_regressions:
                 grams.append(sums.meat)
             limit = {"limit": 1e-9} if roughly else {}
             if any(
@@ -286,9 +304,12 @@ def _multipliers(gradient: np.ndarray, eliminated: Elimination, sums: EquationSu
 
 
 def _determines_means(sums: EquationSums, eliminated: Elimination) -> bool:
-    """Whether the means stay the same along every direction that the regressions leave open."""
+    """Whether the means and the scalars stay the same along every direction that the regressions leave open."""
     for inverse, span in zip(eliminated.inverses, sums.spans, strict=True):
-        slopes, hessian = sums.mean_slopes[:, span], sums.hessian[span, span]
+        slopes, hessian = (
+            np.vstack([sums.mean_slopes, sums.hessian[sums.spans[-1].stop :]])[:, span],
+            sums.hessian[span, span],
+        )
         rounding = 1e-9 * np.abs(slopes @ inverse) @ np.abs(hessian)
         if (np.abs(slopes - slopes @ inverse @ hessian) > 1e-3 + rounding).any():
             return False

@@ -104,7 +104,7 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         whitened = sums.cross @ axes
         explained, (step_t, step_r) = whitened @ whitened.T, whitened @ axes.T
         varied, covaried = t_squares - explained[0, 0], t_times_r - explained[0, 1]
-        typical = self.lightest * (encoding.dose.scale if encoding.dose else 1.0) ** 2  # one row's share of `varied`
+        typical = self.lightest * encoding.dose_scale**2  # one row's share of `varied`
         if varied < LEAST_SPREAD * typical + 1e-10 * t_squares + 1e-22 * treatment_squares:
             return None
         first = _FirstStage(varied, covaried, step_t, explained[0, 0])

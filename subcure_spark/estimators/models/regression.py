@@ -11,6 +11,7 @@ from subcure_spark.estimators.comparison import ArmComparison
 from subcure_spark.estimators.general.linear_solver import LinearShortcuts, LinearSolver
 from subcure_spark.estimators.linear.ols import LeastSquares
 from subcure_spark.estimators.model import Effect, Equations, Mean, Model, Values
+from subcure_spark.estimators.models.glm import AbsorbedGlm, Glm
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query, compares_means
 
@@ -18,12 +19,16 @@ from subcure_spark.spec.query import Query, compares_means
 class Regression(Model):
     """What --estimator ols names. It only chooses the model."""
 
-    roles = LeastSquares.roles | {"denominator"}
+    roles = LeastSquares.roles | {"denominator", "family", "exposure", "offset"}
     takes_interactions = True
 
     @classmethod
     def of(cls, query: Query, options: Options, interacts: bool) -> Model:
         refuse(list(_undefined(query, interacts)))
+        if query.family != "linear":
+            is_rate_ratio = query.family == "poisson" and query.effect == "lift" and not interacts
+            absorbs = query.fixed_effects and (is_rate_ratio or not compares_means(query))
+            return AbsorbedGlm(query) if absorbs else Glm(query)
         is_coefficient = not compares_means(query) or not (interacts or query.denominator or query.effect == "lift")
         return LeastSquares() if is_coefficient else LinearMeans(query)
 
@@ -37,8 +42,12 @@ def _undefined(query: Query, interacts: bool) -> Iterator[str]:
         )
     if asked and query.continuous:
         yield f"{asked} compares two arms, and a dose has none. Use --effect difference for the outcome's mean slope."
-    if query.denominator and query.errors == "classical":
-        yield "--errors classical does not go with --denominator. Leave it out, for robust errors."
+    if query.denominator and query.errors in ("classical", "iid"):
+        yield f"--errors {query.errors} does not go with --denominator. Leave it out, for robust errors."
+    if query.family != "linear" and query.instruments:
+        yield f"--family {query.family} cannot take --instruments. Use --family linear."
+    if query.family != "linear" and query.denominator:
+        yield f"--family {query.family} cannot take --denominator. Use --family linear, or poisson with --exposure."
 
 
 class LinearMeans(Model):
@@ -54,10 +63,7 @@ class LinearMeans(Model):
         self.regressions = self.scalars = self.outcomes = 1 + (query.denominator is not None)
 
     def effect_scale(self, encoding: Encoding, sample: Rows) -> float:
-        assert sample.measured is not None
-        sizes = np.abs(sample.measured) @ sample.mass / sample.mass.sum()
-        unit = sizes[0] if self.compared.is_lift else sizes[1] if self.outcomes > 1 else 1.0
-        return super().effect_scale(encoding, sample) / float(unit or 1.0)
+        return super().effect_scale(encoding, sample) / self.compared.unit(sample)
 
     def equations(self, rows: Rows, *predictors: Values) -> Equations:
         """The means are each outcome's prediction without the treatment, and what the treatment adds to that."""

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subcure_spark.design.fixed.level_means import averaged
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Rows, View, concatenate
 from subcure_spark.engine.hashing import find, places_in
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Block, by_part
 from subcure_spark.engine.sums import add, subtract
-from subcure_spark.estimators.absorber import View
 from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.search.units.choosing import Choice
 from subcure_spark.search.units.scoring import Scored

@@ -88,7 +88,10 @@ class UnitSpace(SearchSpace):
             if cancelled(rest, self._everything):
                 rest = add([self._outside, *(part for place, part in self.parts.items() if not removed[place])])
             tracker = self._lone_tracker.beside(rest)
-        return tracker.fit(self._kept(removed), near, with_error)
+        budget = self.problem.estimator.budget
+        known, fit = len(budget.undefined), tracker.fit(self._kept(removed), near, with_error)
+        budget.undefined_units += [(int(removed.sum()) + self.frozen, cause) for _, cause in budget.undefined[known:]]
+        return fit
 
     def _kept(self, removed: np.ndarray) -> np.ndarray:
         return self.rows.copies * (1 - removed)[self._owners]

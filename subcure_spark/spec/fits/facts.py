@@ -11,7 +11,10 @@ from subcure_spark.spec.expressions import Variable
 from subcure_spark.spec.levels import matching_levels
 from subcure_spark.spec.names import listing, suggestion
 
-KINDS = "Query.from_fit takes a statsmodels fit from smf.ols or smf.wls, or a pyfixest fit from feols."
+KINDS = (
+    "Query.from_fit takes a statsmodels formula fit from ols, wls, logit, probit, poisson or glm, "
+    "or a pyfixest fit from feols, fepois or feglm."
+)
 
 
 @dataclass(frozen=True)

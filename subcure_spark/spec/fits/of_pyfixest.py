@@ -15,6 +15,7 @@ _FIELDS = {
     "formula": ("model.formula", "_fml"),
     "weights": ("options.weights", "_weights_name"),
     "weights_type": ("options.weights_type", "_weights_type"),
+    "offset": ("options.offset", "_offset_name"),
     "drop_intercept": ("options.drop_intercept", "_drop_intercept"),
     "drop_singletons": ("options.drop_singletons", "_drop_singletons"),
     "ssc": ("options.ssc", "_ssc_dict"),
@@ -24,6 +25,9 @@ _FIELDS = {
     "rows": ("sample_info.n_obs", "_N"),
     "collinear": ("collinearity.dropped_coef_names", "_collin_vars"),
 }
+
+_FAMILIES = {"feols": "linear", "fepois": "poisson", "feglm-logit": "logit", "feglm-probit": "probit"}
+_CLASSES = ("Feols", "Feiv", "Fepois", "Felogit", "Feprobit")
 
 
 def _field(fit: Any, name: str) -> Any:
@@ -43,7 +47,7 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
     if type(fit).__name__ == "FixestMulti":
         raise InputError("This fit holds several models. Choose one with fit.fetch_model(0).")
     kind = _field(fit, "method") if hasattr(fit, "coef") else type(fit).__name__
-    if kind != "feols" or type(fit).__name__ not in ("Feols", "Feiv"):
+    if kind not in _FAMILIES or type(fit).__name__ not in _CLASSES:
         raise InputError(f"{KINDS} This is a {kind} fit, which subcure cannot reproduce.")
     text, weights = _field(fit, "formula"), _field(fit, "weights")
     formula, names = parse_formula(text), list(fit.coef().index)
@@ -51,8 +55,12 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
         raise InputError("The fit has frequency weights, which subcure cannot reproduce. Repeat each row instead.")
     if _field(fit, "drop_intercept") and not formula.fixed_effects:
         raise InputError("The fit has no intercept, which subcure cannot reproduce. Fit without drop_intercept.")
-    name, errors = own_name(treatment, names), _errors(fit, bool(formula.fixed_effects))
+    name, errors = own_name(treatment, names), _errors(fit, bool(formula.fixed_effects), kind == "feols")
     fields = {"formula": text, "treatment": name, "weights": weights, **errors}
+    if kind != "feols":  # a likelihood has a normal test
+        fields |= {"family": _FAMILIES[kind], "test": "normal" if "cluster_by" in fields else None}
+    if kind == "fepois":
+        fields["offset"] = _field(fit, "offset")
     if formula.fixed_effects and _field(fit, "drop_singletons"):
         fields["singletons"] = "drop"
     frame = getattr(fit, "_data", {})
@@ -61,11 +69,16 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
     estimate, counts = (fit.coef()[name], fit.se()[name]), (_field(fit, "rows"), _field(fit, "freedom"))
     coefficients = [*names, *(_field(fit, "collinear") or ())]
     return fields, FitFacts(
-        float(estimate[0]), float(estimate[1]), int(counts[0]), int(counts[1]), coefficients, moments
+        float(estimate[0]),
+        float(estimate[1]),
+        int(counts[0]),
+        int(counts[1]) if kind == "feols" else None,
+        coefficients,
+        moments,
     )
 
 
-def _errors(fit: Any, has_fixed_effects: bool) -> dict[str, str | None]:
+def _errors(fit: Any, has_fixed_effects: bool, is_linear: bool) -> dict[str, str | None]:
     kind, ssc = _field(fit, "errors"), _field(fit, "ssc")
     if kind not in ("iid", "hetero", "HC1", "CRV1"):
         raise unreproducible(f"{kind} errors")
@@ -74,7 +87,9 @@ def _errors(fit: Any, has_fixed_effects: bool) -> dict[str, str | None]:
     read = ssc.get if isinstance(ssc, Mapping) else lambda key, default: getattr(ssc, key, default)
     adjusted = {read("k_adj", True), read("G_adj" if kind == "CRV1" else "k_adj", True)}
     counts_effects = not has_fixed_effects or read("k_fixef", "nonnested") == "nonnested"
-    if not (adjusted == {True} and counts_effects or adjusted == {False} and kind != "iid"):
+    if not (adjusted == {True} and counts_effects or adjusted == {False} and not (kind == "iid" and is_linear)):
         raise InputError(f"The fit has small-sample factors that subcure cannot reproduce: {ssc}. Leave ssc out.")
-    errors = "classical" if kind == "iid" else None if True in adjusted else "hc0"
+    errors = None if True in adjusted else "hc0"
+    if kind == "iid":
+        errors = "classical" if is_linear or False in adjusted else "iid"
     return {"errors": errors, **({"cluster_by": _field(fit, "clusters")[0]} if kind == "CRV1" else {"test": "t"})}

@@ -1,0 +1,93 @@
+"""The likelihoods of a row's outcome, given its linear predictor."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Rows
+
+FARTHEST = 100.0  # of a linear predictor, so that its exponential stays finite
+
+
+class Terms(NamedTuple):
+    score: np.ndarray  # the log likelihood's slope in the predictor
+    weight: np.ndarray  # minus its second derivative
+    outcome_slope: np.ndarray | float  # of the score
+    loss: np.ndarray
+
+
+class Response(NamedTuple):
+    """The mean outcome, and its first two derivatives in the predictor."""
+
+    mean: np.ndarray
+    slope: np.ndarray
+    bend: np.ndarray
+
+
+@dataclass(frozen=True)
+class Family:
+    """This one is linear. Outcomes count in a `unit` of their usual size, so that zero is a fair start."""
+
+    unit: float = 1.0
+    is_binary = False
+
+    def tuned(self, sample: Rows, encoding: Encoding) -> "Family":
+        size = np.abs(sample.outcome) @ sample.mass / sample.mass.sum()
+        return self if self.is_binary else type(self)(float(size) or encoding.outcome.scale)
+
+    def response(self, predictor: np.ndarray) -> Response:
+        return Response(self.unit * predictor, np.full(len(predictor), self.unit), np.zeros(len(predictor)))
+
+    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+        residual = outcome / self.unit - predictor
+        return Terms(residual, np.ones(len(residual)), 1 / self.unit, residual**2 / 2)
+
+
+class Logit(Family):
+    is_binary = True
+
+    def response(self, predictor: np.ndarray) -> Response:
+        odds = np.exp(np.minimum(predictor, FARTHEST))
+        mean, rest = odds / (1 + odds), 1 / (1 + odds)
+        return Response(mean, mean * rest, mean * rest * (rest - mean))
+
+    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+        side = 2 * outcome - 1
+        against = -side * predictor
+        odds = np.exp(np.minimum(against, FARTHEST))
+        inverse = 1 + odds
+        miss = odds / inverse
+        return Terms(side * miss, miss / inverse, 1.0, np.maximum(np.log(inverse), against))
+
+
+class Probit(Family):
+    is_binary = True
+
+    def response(self, predictor: np.ndarray) -> Response:
+        from scipy.special import ndtr
+
+        density = np.exp(-(predictor**2) / 2) / np.sqrt(2 * np.pi)
+        return Response(ndtr(predictor), density, -predictor * density)
+
+    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+        from scipy.special import erfcx, log_ndtr
+
+        side = 2 * outcome - 1
+        own, other = (np.sqrt(2 / np.pi) / erfcx(sign * predictor / np.sqrt(2)) for sign in (-side, side))
+        weight = np.clip(own * (own + side * predictor), 0, 1)
+        return Terms(side * own, weight, own + other, -log_ndtr(side * predictor))
+
+
+class Poisson(Family):
+    def response(self, predictor: np.ndarray) -> Response:
+        mean = self.unit * np.exp(np.minimum(predictor, FARTHEST))
+        return Response(mean, mean, mean)
+
+    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+        counted, mean = outcome / self.unit, np.exp(capped := np.minimum(predictor, FARTHEST))
+        return Terms(counted - mean, mean, 1 / self.unit, mean - counted * capped)
+
+
+FAMILIES = {"linear": Family(), "logit": Logit(), "probit": Probit(), "poisson": Poisson()}
