@@ -50,7 +50,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.many hundred-local
 
 bench-growth: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.growth rows levels executors
+	$(BIN)/python -m benchmarks.growth rows families levels executors
 
 out/fertility.parquet: | $(VENV)/.demo
 	mkdir -p out

@@ -1,52 +1,58 @@
 """One plain regression as a whole process: the yardstick for every speed figure.
 
-Usage: python benchmarks/baselines.py mllib|statsmodels TABLE TREATMENT OUTCOME A,B,C
-       python benchmarks/baselines.py pyfixest TABLE TREATMENT OUTCOME A,B,C EFFECT,EFFECT CLUSTER
+Usage: python benchmarks/baselines.py mllib|statsmodels TABLE FAMILY TREATMENT OUTCOME A,B,C
+       python benchmarks/baselines.py pyfixest TABLE FAMILY TREATMENT OUTCOME A,B,C EFFECT,EFFECT CLUSTER
 The confounders must be numeric. Prints the treatment's coefficient.
 """
 
 import sys
 
 
-def mllib_effect(spark, path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
+def mllib_effect(spark, path: str, family: str, treatment: str, outcome: str, confounders: list[str]) -> float:
+    from pyspark.ml.classification import LogisticRegression
     from pyspark.ml.feature import VectorAssembler
     from pyspark.ml.regression import LinearRegression
 
     assembler = VectorAssembler(inputCols=[treatment, *confounders], outputCol="features")
-    model = LinearRegression(labelCol=outcome).fit(assembler.transform(spark.read.parquet(path)))
+    kind = {"linear": LinearRegression, "logit": LogisticRegression}[family]
+    model = kind(labelCol=outcome).fit(assembler.transform(spark.read.parquet(path)))
     return float(model.coefficients[0])
 
 
-def mllib(path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
+def mllib(path: str, family: str, treatment: str, outcome: str, confounders: list[str]) -> float:
     from pyspark.sql import SparkSession
 
     spark = SparkSession.builder.config("spark.ui.enabled", "false").getOrCreate()
-    effect = mllib_effect(spark, path, treatment, outcome, confounders)
+    effect = mllib_effect(spark, path, family, treatment, outcome, confounders)
     spark.stop()
     return effect
 
 
-def statsmodels(path: str, treatment: str, outcome: str, confounders: list[str]) -> float:
+def statsmodels(path: str, family: str, treatment: str, outcome: str, confounders: list[str]) -> float:
     import pandas as pd
     import statsmodels.api as sm
 
     table = pd.read_csv(path) if path.endswith(".csv") else pd.read_parquet(path)
-    fit = sm.OLS(table[outcome], sm.add_constant(table[[treatment, *confounders]])).fit()
+    model = {"linear": sm.OLS, "logit": sm.Logit}[family](
+        table[outcome], sm.add_constant(table[[treatment, *confounders]])
+    )
+    fit = model.fit(disp=0)
     return float(fit.params[treatment])
 
 
 def pyfixest(
-    path: str, treatment: str, outcome: str, confounders: list[str], effects: list[str], cluster: list[str]
+    path: str, family: str, treatment: str, outcome: str, confounders: list[str], effects: list[str], cluster: list[str]
 ) -> float:
     import pandas as pd
-    from pyfixest import feols
+    from pyfixest import feols, fepois
 
     table = pd.read_parquet(path, columns=list({treatment, outcome, *confounders, *effects, *cluster}))
     formula = f"{outcome} ~ {' + '.join([treatment, *confounders])} | {' + '.join(effects)}"
-    return float(feols(formula, table, vcov={"CRV1": cluster[0]}, fixef_rm="none").coef()[treatment])
+    fit = {"linear": feols, "poisson": fepois}[family]
+    return float(fit(formula, table, vcov={"CRV1": cluster[0]}, fixef_rm="none").coef()[treatment])
 
 
 if __name__ == "__main__":
-    kind, path, treatment, outcome, *lists = sys.argv[1:]
+    kind, path, family, treatment, outcome, *lists = sys.argv[1:]
     fit = {"mllib": mllib, "statsmodels": statsmodels, "pyfixest": pyfixest}[kind]
-    print(fit(path, treatment, outcome, *(names.split(",") for names in lists)))
+    print(fit(path, family, treatment, outcome, *(names.split(",") for names in lists)))

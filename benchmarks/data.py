@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -34,6 +34,11 @@ CENSUS_RATIO = Question(
 VISITS = Question(
     Query("coupon", "spend", ["pages"], cluster_by="user", fixed_effects=["user", "day"]), Target.flip_sign()
 )
+CENSUS_LOGIT = Question(
+    Query("able", "insured", [name for name in _CONFOUNDERS if name != "insured"], family="logit"),
+    Target.near(0.05, 0.002),
+)
+VISITS_POISSON = Question(replace(VISITS.query, family="poisson"), Target.flip_sign())
 LAUNCH = Question(Query("redesign", "spend", ["pages"], cluster_by="user"), Target.flip_sign())
 GERMAN = Question(Query("housing", "credit_risk", ["personal_status", "age"]), Target.near(0, 0.01))
 STACK_OVERFLOW = Question(

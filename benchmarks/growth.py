@@ -1,4 +1,4 @@
-"""How an audit grows with its table: python -m benchmarks.growth [rows|users|levels|executors ...]
+"""How an audit grows with its table: python -m benchmarks.growth [rows|users|families|levels|executors ...]
 
 Linux only. Each line is one whole process. Exits 1 if a limit of docs/performance.md is passed.
 """
@@ -53,6 +53,18 @@ def users(scratch: Path) -> bool:
     return tenfold.seconds <= 10 * once.seconds and tenfold.driver_mib < DRIVER_MIB
 
 
+def families(scratch: Path) -> bool:
+    """With five times the rows, the driver needs more memory only for the larger repair."""
+    logit, poisson = (
+        [on_spark(f"{name}, {times} times", data.stacked(make, scratch / folder, times), question) for times in (1, 5)]
+        for name, make, folder, question in (
+            ("Census, logit", synthetic_census, "census", data.CENSUS_LOGIT),
+            ("Visits, Poisson", synthetic_visits, "visits", data.VISITS_POISSON),
+        )
+    )
+    return all(large.driver_mib < 1.25 * small.driver_mib for small, large in (logit, poisson))
+
+
 def levels(scratch: Path) -> bool:
     """A hundred times the levels would cost 10,000 times as much with dense dummies."""
     census, query = synthetic_census(), data.CENSUS.query
@@ -77,7 +89,7 @@ def executors(scratch: Path) -> bool:
 
 
 def main(*names: str) -> int:
-    parts = {"rows": rows, "users": users, "levels": levels, "executors": executors}
+    parts = {"rows": rows, "users": users, "families": families, "levels": levels, "executors": executors}
     print(markdown.table(HEADER, []), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         held = [parts[name](Path(scratch)) for name in names or parts]

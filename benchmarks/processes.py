@@ -30,7 +30,9 @@ def regression(library: str, table: Path, question: Question) -> tuple[float, fl
     """The seconds of one plain fit, and its effect."""
     query, script = question.query, Path(__file__).with_name("baselines.py")
     lists = [query.confounders, *([query.fixed_effects, [query.cluster_by]] if library == "pyfixest" else [])]
-    seconds, printed = timed(script, library, table, query.treatment, query.outcome, *map(",".join, lists))
+    seconds, printed = timed(
+        script, library, table, query.family, query.treatment, query.outcome, *map(",".join, lists)
+    )
     return seconds, float(printed.split()[-1])
 
 

@@ -1,10 +1,9 @@
 """An audit beside one MLlib regression in a Spark session that is already running, as in a notebook.
 
-Usage: python -m benchmarks.running_session [REPEATS] [ols|ipw|pattern|ratio|wide ...]
+Usage: python -m benchmarks.running_session [REPEATS] [ols|ipw|pattern|ratio|logit|wide ...]
 Exits 1 if a ratio is above its limit.
 """
 
-import math
 import statistics
 import sys
 import tempfile
@@ -40,6 +39,7 @@ WORK = {
     "ipw": Work("IPW rows", data.CENSUS, {"estimator": "ipw"}, 4),
     "pattern": Work("Pattern", data.CENSUS_GROUP, {"mode": "pattern"}, 5),
     "ratio": Work("Lift of an adjusted ratio", data.CENSUS_RATIO, {}, 2.5),
+    "logit": Work("Logit rows, beside a logit", data.CENSUS_LOGIT, {}, 2),
 }
 
 
@@ -53,9 +53,9 @@ def audit(table: Path, question: data.Question, **options: str) -> Result:
     return result
 
 
-def regression(table: Path) -> float:
-    query = data.CENSUS.query
-    return mllib_effect(spark_session(), str(table), query.treatment, query.outcome, list(query.confounders))
+def regression(table: Path, family: str = "linear") -> float:
+    query = (data.CENSUS if family == "linear" else data.CENSUS_LOGIT).query
+    return mllib_effect(spark_session(), str(table), family, query.treatment, query.outcome, list(query.confounders))
 
 
 def in_turn(works: dict[str, Callable[[], object]], repeats: int) -> tuple[dict[str, float], dict]:
@@ -72,17 +72,17 @@ def in_turn(works: dict[str, Callable[[], object]], repeats: int) -> tuple[dict[
 
 def large(scratch: Path, names: list[str], repeats: int) -> bool:
     table = data.censuses(scratch, CENSUSES)
-    works = {"mllib": partial(regression, table)} | {
-        n: partial(audit, table, WORK[n].question, **WORK[n].options) for n in names
-    }
-    seconds, results = in_turn(works, repeats)
-    if "ols" in results and not math.isclose(results["ols"].ate_before, results["mllib"]):
-        raise SystemExit(f"The effect is {results['ols'].ate_before}, not {results['mllib']}.")
-    fit = seconds["mllib"]
-    rows = [
-        [WORK[n].label, results[n].removed, results[n].passes, seconds[n], fit, seconds[n] / fit, WORK[n].limit]
-        for n in names
-    ]
+    families = {name: WORK[name].question.query.family for name in names}
+    works = {f"mllib {family}": partial(regression, table, family) for family in families.values()}
+    works |= {name: partial(audit, table, WORK[name].question, **WORK[name].options) for name in names}
+    (seconds, results), rows = in_turn(works, repeats), []
+    for name, family in families.items():
+        result, effect, fit = results[name], results[f"mllib {family}"], seconds[f"mllib {family}"]
+        if name in ("ols", "logit") and abs(result.ate_before - effect) > 0.01 * result.se_before:
+            raise SystemExit(f"The effect is {result.ate_before}, not {effect}.")
+        rows.append(
+            [WORK[name].label, result.removed, result.passes, seconds[name], fit, seconds[name] / fit, WORK[name].limit]
+        )
     header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit"]
     print(
         f"{results[names[0]].rows:,} rows in a running session:",

@@ -26,7 +26,6 @@ class Work:
     engine: str
     flags: tuple[str, ...]
     limit: float
-    goal: float
 
     @property
     def library(self) -> str:
@@ -36,13 +35,15 @@ class Work:
 def all_work(census: Path, visits: Path, survey: Path | None) -> list[Work]:
     ols, ipw, pattern = ("--id=id",), ("--id=id", "--estimator=ipw"), ("--id=id", "--mode=pattern")
     return [
-        Work("Census, OLS rows, Spark", census, data.CENSUS, "spark", ols, 2, 1.25),
-        Work("Census, IPW rows, Spark", census, data.CENSUS, "spark", ipw, 3, 1.5),
-        Work("Census, pattern, Spark", census, data.CENSUS_GROUP, "spark", pattern, 4, 2),
-        Work("Census, OLS rows, local", census, data.CENSUS, "local", ols, 2, 1),
-        Work("Census, IPW rows, local", census, data.CENSUS, "local", ipw, 4, 2),
-        Work("Visits, user and day effects, local", visits, data.VISITS, "local", ols, 2, 1),
-        *([Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2, 1)] if survey else []),
+        Work("Census, OLS rows, Spark", census, data.CENSUS, "spark", ols, 2),
+        Work("Census, IPW rows, Spark", census, data.CENSUS, "spark", ipw, 3),
+        Work("Census, pattern, Spark", census, data.CENSUS_GROUP, "spark", pattern, 4),
+        Work("Census, OLS rows, local", census, data.CENSUS, "local", ols, 2),
+        Work("Census, logit rows, local", census, data.CENSUS_LOGIT, "local", ols, 2),
+        Work("Census, IPW rows, local", census, data.CENSUS, "local", ipw, 4),
+        Work("Visits, user and day effects, local", visits, data.VISITS, "local", ols, 2),
+        Work("Visits, Poisson with those effects, local", visits, data.VISITS_POISSON, "local", ols, 3),
+        *([Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2)] if survey else []),
     ]
 
 
@@ -52,7 +53,7 @@ def measure(works: list[Work], repeats: int) -> list[list]:
     for turn in range(repeats):
         effects = {}
         for work in works:
-            if (yardstick := (work.engine, work.table)) not in effects:
+            if (yardstick := (work.engine, work.table, work.question.query.family)) not in effects:
                 seconds, effects[yardstick] = regression(work.library, work.table, work.question)
                 theirs[yardstick].append(seconds)
             seconds, results[work.name] = audit(work.table, work.question, f"--engine={work.engine}", *work.flags)
@@ -64,9 +65,12 @@ def measure(works: list[Work], repeats: int) -> list[list]:
             print(f"{turn + 1} of {repeats}, {work.name}: {seconds:.2f} s", file=sys.stderr)
     rows = []
     for work in works:
-        own, other = statistics.median(ours[work.name]), statistics.median(theirs[work.engine, work.table])
+        own, other = (
+            statistics.median(ours[work.name]),
+            statistics.median(theirs[work.engine, work.table, work.question.query.family]),
+        )
         result = results[work.name]
-        rows.append([work.name, result["removed"], result["passes"], own, other, own / other, work.limit, work.goal])
+        rows.append([work.name, result["removed"], result["passes"], own, other, own / other, work.limit])
     return rows
 
 
@@ -77,9 +81,9 @@ def main(repeats: str = "5", engine: str = "") -> int:
         census = data.write(synthetic_census(), Path(scratch, "census.parquet"))
         works = all_work(census, data.write(synthetic_visits(), Path(scratch, "visits.parquet")), survey)
         rows = measure([work for work in works if engine in ("", work.engine)], int(repeats))
-    header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit", "Goal"]
+    header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit"]
     print(markdown.table(header, rows), f"Medians of {repeats} runs on {markdown.machine()}.", sep="\n\n")
-    return int(any(ratio > limit for *_, ratio, limit, _ in rows))
+    return int(any(ratio > limit for *_, ratio, limit in rows))
 
 
 if __name__ == "__main__":

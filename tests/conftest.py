@@ -65,8 +65,17 @@ def short_searches(monkeypatch, request):
     """Searches and proofs get a tenth of their usual work or less."""
     if not LONG and not request.node.get_closest_marker("full_search"):
         monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 10_000)
+        monkeypatch.setattr("subcure_spark.search.rows.search_space.JUMP_TRIALS", 4)
         monkeypatch.setattr("subcure_spark.bounds.least_squares.WORK", work := {"auto": 2e6, "tight": 2e7})
         monkeypatch.setattr("subcure_spark.bounds.whole_units.WORK", work)
+
+
+@pytest.fixture
+def few_sets(monkeypatch):
+    """A search by unit does not go on to try every smaller set."""
+    from subcure_spark.search.units import every_set
+
+    monkeypatch.setitem(every_set.WORK, "auto", 0)
 
 
 @pytest.fixture

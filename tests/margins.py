@@ -37,6 +37,8 @@ def margins(frame, terms, query, arms=None, family=None, offset=None):
     fits = [sm.GLM(y, np.asarray(x), family, offset, var_weights=w).fit(tol=1e-13) for y in outcomes]
 
     def effect(values):
+        if not (query.effect or query.denominator):
+            return values[x.design_info.column_name_indexes[query.treatment]]
         parts = values.reshape(len(fits), -1)
         means = np.array([[np.average(family.fitted(z @ b + offset), weights=w) for z in designs] for b in parts])
         treated, control = means[0] / means[1] if len(means) > 1 else means[0]

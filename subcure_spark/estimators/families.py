@@ -1,6 +1,7 @@
 """The likelihoods of a row's outcome, given its linear predictor."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,10 @@ class Family:
         size = np.abs(sample.outcome) @ sample.mass / sample.mass.sum()
         return self if self.is_binary else type(self)(float(size) or encoding.outcome.scale)
 
+    def curvature(self, mean: float) -> float:
+        """The response's second derivative over its first, at this mean outcome."""
+        return 0.0
+
     def response(self, predictor: np.ndarray) -> Response:
         return Response(self.unit * predictor, np.full(len(predictor), self.unit), np.zeros(len(predictor)))
 
@@ -47,6 +52,9 @@ class Family:
 
 class Logit(Family):
     is_binary = True
+
+    def curvature(self, mean: float) -> float:
+        return 1 - 2 * mean
 
     def response(self, predictor: np.ndarray) -> Response:
         odds = np.exp(np.minimum(predictor, FARTHEST))
@@ -65,6 +73,9 @@ class Logit(Family):
 class Probit(Family):
     is_binary = True
 
+    def curvature(self, mean: float) -> float:
+        return -NormalDist().inv_cdf(min(max(mean, 1e-5), 1 - 1e-5))
+
     def response(self, predictor: np.ndarray) -> Response:
         from scipy.special import ndtr
 
@@ -81,6 +92,9 @@ class Probit(Family):
 
 
 class Poisson(Family):
+    def curvature(self, mean: float) -> float:
+        return 1.0
+
     def response(self, predictor: np.ndarray) -> Response:
         mean = self.unit * np.exp(np.minimum(predictor, FARTHEST))
         return Response(mean, mean, mean)

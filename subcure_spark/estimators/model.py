@@ -33,7 +33,9 @@ class Equations(NamedTuple):
 
     values: Sequence[np.ndarray]
     slopes: Mapping[tuple[int, int], Values]
-    outcome_slopes: Mapping[int, Values]  # the derivative of `values[i]` in the outcome
+    outcome_slopes: Mapping[
+        int, Values
+    ]  # the derivative of `values[i]` in the outcome, times any unequal spread of that
     loss: np.ndarray | None = None  # which the regressions minimise. With it, a step that overshoots is shortened
     curvatures: Mapping[tuple[int, int], Values] = {}  # of a scalar's `slopes[i, i]` in regression k: for long steps
     tallies: Sequence[np.ndarray] = ()  # further sums, for the model's own `check`, `is_separated` and `cautions`

@@ -52,7 +52,7 @@ def test_the_result_folder_follows_the_contract(capsys):
 )
 def test_the_verdict_shows_the_digits_that_matter(before, after, removed, rows, words):
     record = {"status": "reached", "ate_before": before, "ate_after": after, "removed": removed, "rows": rows}
-    record |= {"units": None, "lower_bound": None}
+    record |= {"units": None, "lower_bound": None, "query": {}}
     assert verdict(record | {"target": {"epsilon": None, "alpha": None}}) == words
 
 

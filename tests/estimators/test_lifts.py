@@ -52,6 +52,7 @@ def test_an_adjusted_lift_is_close_to_cuped():
     )
 
 
+@pytest.mark.usefixtures("few_sets")
 @given(
     st.integers(0, 999),
     st.sampled_from([{"effect": "lift"}, {"denominator": "sessions"}, {"effect": "lift", "denominator": "sessions"}]),

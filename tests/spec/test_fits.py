@@ -12,6 +12,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from models import panel
+from statsmodels.genmod.families import Gamma, Poisson, links
 
 from subcure_spark import InputError, Query, Target, repair
 
@@ -104,7 +105,10 @@ def test_a_difference_is_said_with_its_cause(fit, table, words):
 @pytest.mark.parametrize(
     ("fit", "words"),
     [
-        (lambda: smf.logit("t ~ x", FRAME).fit(disp=0), "This is a Logit"),
+        (lambda: smf.mnlogit("t ~ x", FRAME).fit(disp=0), "This is a MNLogit"),
+        (lambda: smf.logit("t ~ x", FRAME).fit_regularized(disp=0), "This is a regularised fit"),
+        (lambda: smf.glm("w ~ t", FRAME, family=Gamma(links.Log())).fit(), "family and link gamma log"),
+        (lambda: smf.glm("period ~ t", FRAME, family=Poisson()).fit(scale="X2"), "estimated scale"),
         (lambda: smf.rlm("y ~ t", FRAME).fit(), "This is a RLM"),
         (lambda: smf.ols("y ~ t", FRAME).fit_regularized(alpha=1), "cannot reproduce"),
         (lambda: smf.ols("y ~ t", FRAME), "has not been fitted"),
@@ -118,7 +122,7 @@ def test_a_difference_is_said_with_its_cause(fit, table, words):
         (lambda: feols("y ~ t", FRAME.assign(n=2), weights="n", weights_type="fweights"), "frequency weights"),
         (lambda: feols("y ~ t", FRAME, vcov={"CRV1": "unit"}, ssc=pyfixest.ssc(G_adj=False)), "small-sample factors"),
         (lambda: feols("y + z ~ t", FRAME), "several models"),
-        (lambda: pyfixest.fepois("period ~ t", FRAME), "This is a fepois fit"),
+        (lambda: pyfixest.feglm("y ~ t", FRAME, "gaussian"), "This is a feglm-gaussian fit"),
         (lambda: "y ~ t", "This is a str"),
     ],
 )

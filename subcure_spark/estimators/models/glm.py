@@ -17,6 +17,7 @@ from subcure_spark.spec.query import Query, compares_means
 class Glm(Model):
     roles = Model.roles | {"errors"}
     remedies = ", or use --family linear"
+    is_count = False  # whether the outcome's spread is taken to grow with the root of its mean
 
     def __init__(self, query: Query) -> None:
         self.family, self.subject = FAMILIES[query.family], f"The {query.family} model"
@@ -26,6 +27,7 @@ class Glm(Model):
     def tuned(self, encoding: Encoding, sample: Rows) -> "Glm":
         model = copy(self)
         model.family = self.family.tuned(sample, encoding)
+        model.is_count = not (self.family.is_binary or encoding.step)
         model.dispersion = 1 / model.family.unit / (encoding.weights.centre if encoding.weights else 1.0)
         return model
 
@@ -39,6 +41,7 @@ class Glm(Model):
         untreated = np.asarray(baseline if rows.offset is None else baseline + rows.offset)
         score, weight, outcome_slope, loss = self.family.terms(y, predictor := untreated + coefficient * t)
         along_t, is_event = -weight * t, y > 0
+        outcome_slope = outcome_slope * np.sqrt(weight) if self.is_count else outcome_slope
         (to_control, gain), means = (changes[0], coefficient + changes[1]) if changes else (0.0, coefficient), []
         if self.compared is not None and self.has_arms:
             control, treated = (self.family.response(untreated + to_control + more) for more in (0.0, gain))
@@ -83,6 +86,7 @@ class AbsorbedGlm(Glm):
         assert rows.working is not None and rows.measured is not None
         t, (own_weight, slope) = rows.treated, rows.working
         residual, minus_t, means = rows.outcome - predictors[0] - predictors[1] * t, -t, []
+        slope = slope * np.sqrt(rows.weight / own_weight) if self.is_count else slope
         if self.compared is not None:  # these only give a Poisson model's arms
             scale = own_weight / rows.weighted(1.0)
             means = [Mean(scale * part, {}) for part in (1.0, rows.measured[0], rows.measured[0] * rows.arm)]

@@ -22,6 +22,8 @@ class DealtSide(NamedTuple):
     score: np.ndarray
     share: np.ndarray
     first_stage: np.ndarray
+    sign: float
+    bend: float = 0.0  # a move x of its mean, in units of the effect, moves the effect by log(1 + bend * x) / bend
 
 
 def deal(binned: Residuals, step: float, deals: int, random: np.random.Generator) -> list[DealtSide]:
@@ -32,8 +34,10 @@ def deal(binned: Residuals, step: float, deals: int, random: np.random.Generator
         places, held = (part.where(part["blank"] == blank) for part in (dealt, residuals))
         parts.append(_dealt(places, held, deals, random))
     counts, signs, *values = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    cells = ((signs == sign) & counts.any(axis=0) for sign in (1, -1))
-    sides = [_centred(counts[:, own], *(line[own] for line in values)) for own in cells if own.any()]
+    cells = {sign: (signs == sign) & counts.any(axis=0) for sign in (1, -1)}
+    sides = [
+        _centred(sign, counts[:, own], *(line[own] for line in values)) for sign, own in cells.items() if own.any()
+    ]
     variance = np.sum([(side.counts * side.score**2).sum(axis=1, keepdims=True) for side in sides], axis=0)
     scale = np.sqrt(binned.variance / np.where(variance > 1e-12 * binned.variance, variance, np.inf))
     return [side._replace(score=side.score * scale) for side in sides]
@@ -88,8 +92,10 @@ def _cells(
     return [(counts * room).reshape(len(counts), -1), *(line.ravel() for line in values)]
 
 
-def _centred(counts: np.ndarray, score: np.ndarray, share: np.ndarray, first_stage: np.ndarray) -> DealtSide:
+def _centred(
+    sign: float, counts: np.ndarray, score: np.ndarray, share: np.ndarray, first_stage: np.ndarray
+) -> DealtSide:
     """A dealt table keeps the effect and the first stage that the real one has."""
     shares = share / np.maximum(counts @ share, 1e-300)[:, None]
     scores, first_stages = (line - shares * (counts @ line)[:, None] for line in (score, first_stage))
-    return DealtSide(counts, scores, shares, first_stages)
+    return DealtSide(counts, scores, shares, first_stages, sign)

@@ -31,7 +31,7 @@ def fewest_deletions(sides: Sequence[DealtSide], members: int, gap: float, error
     fewest = np.full(len(variance), float(members))
     for ranking in rankings:
         sums = [_sums(*parts, bool(error_term)) for parts in zip(sides, ranking, deleted, strict=False)]
-        move, variance_after = _after(sums)
+        move, variance_after = _after(sums, [side.bend for side in sides])
         move += error_term * (np.sqrt(variance_after / variance) - 1)
         fewest = np.minimum(fewest, _crossing(sizes, move - gap * (1 - 1e-9)).min(axis=1))
     return np.maximum(np.ceil(fewest - 1e-6), 1).astype(np.int64)
@@ -40,7 +40,7 @@ def fewest_deletions(sides: Sequence[DealtSide], members: int, gap: float, error
 def _sums(side: DealtSide, gains: np.ndarray, deleted: np.ndarray, with_squares: bool) -> list[np.ndarray]:
     """The deleted members' scores, shares and first-stage scores, and then the kept members' products of those."""
     order = np.argsort(-gains.mean(axis=0), kind="stable")
-    counts, *values = (array[:, order] for array in side)
+    counts, *values = (array[:, order] for array in side[:4])
 
     def running(terms: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(terms), terms.shape[1] + 1))
@@ -58,18 +58,20 @@ def _sums(side: DealtSide, gains: np.ndarray, deleted: np.ndarray, with_squares:
     return [*(at(running(counts * line)) for line in values), *(at(line[:, -1:] - line) for line in products)]
 
 
-def _after(sums: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+def _after(sums: Sequence[Sequence[np.ndarray]], bends: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """The move of the effect, and its variance."""
     kept = [np.maximum(1 - side[1], 1e-12) for side in sums]
     gained, lost = (reduce(np.add, (side[i] / left for side, left in zip(sums, kept, strict=True))) for i in (0, 2))
     strength = np.where(np.abs(1 - lost) < 1e-12, 1e-12, 1 - lost)  # of the first stage
     move = gained / strength
-    variance = np.zeros(1)
-    for (score, _, first_stage, *products), left in zip(sums, kept, strict=True):
+    variance, beyond = np.zeros(1), np.zeros(1)
+    for (score, _, first_stage, *products), left, bend in zip(sums, kept, bends, strict=True):
+        slope = np.maximum(1 + bend * score / left, 1e-3) if bend else 1.0  # of the side's mean in its predictor
+        beyond = beyond + (np.log(slope) / bend - score / left if bend else 0.0)
         factors = (1.0, (score + move * first_stage) / left, move)  # which make a kept member's new score
         for (i, j), product in zip(combinations_with_replacement(range(3), 2), products, strict=False):
-            variance = variance + (1 + (i != j)) * factors[i] * factors[j] * product / left**2
-    return move, np.maximum(variance, 0) / strength**2
+            variance = variance + (1 + (i != j)) * factors[i] * factors[j] * product / (left * slope) ** 2
+    return move + beyond, np.maximum(variance, 0) / strength**2
 
 
 def _crossing(sizes: np.ndarray, surplus: np.ndarray) -> np.ndarray:

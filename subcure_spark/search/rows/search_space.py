@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.ranking import rounded
+from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.target import Goal
+
+JUMP_TRIALS, JUMP_WORK = 24, 50_000
 
 
 @dataclass
@@ -41,6 +43,7 @@ class SearchSpace:
         exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor
         self._score_work = 100 + sweep
         self._fit_work = solve if exact_sums else (solve + 2 * sweep) * problem.estimator.steps
+        self._fit_work *= problem.estimator.model.regressions
         if not problem.estimator.additive:
             self._score_work *= 3
             self._fit_work = (
@@ -70,10 +73,19 @@ class SearchSpace:
     def deletion_shifts(self, state: State) -> np.ndarray:
         if state.shifts is None:
             self.work += self._score_work
-            state.shifts = rounded(
-                state.fit.shifts(self.cells, self.problem.goal.error_factor), self.problem.shift_scale
-            )
+            shifts = rounded(state.fit.shifts(self.cells, self.problem.goal.error_factor), self.problem.shift_scale)
+            state.shifts = self._with_jumps(state, shifts) if self.problem.options.trim else shifts
         return state.shifts
+
+    def _with_jumps(self, state: State, shifts: np.ndarray) -> np.ndarray:
+        """A deletion may carry other rows over the trimming limit. Near the goal, the best rows get a trial fit."""
+        gap = self.problem.goal.gap(state.statistic)
+        gains = np.where(self.copies > state.removed, np.sign(gap) * shifts, -np.inf)
+        best = top(gains, min(JUMP_TRIALS, int(JUMP_WORK / self._fit_work)))
+        for place in best if gains[best].sum() > abs(gap) > 0 else ():
+            trial = self.moved(state, delete=np.array([place]))
+            shifts[place] = 0.0 if trial is None else trial.statistic - state.statistic
+        return rounded(shifts, self.problem.shift_scale)
 
     def return_shifts(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the deleted cells, and the shift from putting one copy of each back."""

@@ -61,7 +61,7 @@ def _family(fit: Any) -> str:
         family, kind = _LINKS.get(kind), f"GLM of the family and link {kind}"
         if family not in (None, "linear") and fit.scale != 1 and fit.cov_type == "nonrobust":
             raise unreproducible("errors with an estimated scale")
-    if not hasattr(fit, "cov_type") or type(getattr(fit, "_results", fit)).__name__.startswith("L1"):
+    if family and (not hasattr(fit, "cov_type") or type(fit).__name__.startswith("L1")):
         family, kind = None, "regularised fit"
     if family is None:
         raise InputError(f"{KINDS} This is a {kind}, which subcure cannot reproduce.")
