@@ -64,6 +64,7 @@ def error_obstacle(problem: Problem) -> str | None:
         "a ratio metric": query.denominator,
         "a lift": query.effect == "lift",
         ESTIMATORS[options.estimator].title: not isinstance(problem.before, OlsFit),
+        "HC2 or HC3 errors": query.errors in ("hc2", "hc3"),
         "clustered errors": query.cluster_by,
         "fixed effects": query.fixed_effects,
         "an instrument": query.instruments,

@@ -12,6 +12,7 @@ from subcure_spark.bounds.proof import Proof
 from subcure_spark.bounds.strata import strata_of
 from subcure_spark.design.fixed.level_solver import MOST_DENSE
 from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.linear.ols import LeastSquares
 from subcure_spark.estimators.linear.partialling import OlsFit
 from subcure_spark.problem.absorbed import projection_of
 from subcure_spark.problem.statement import Problem
@@ -24,7 +25,7 @@ class LinearProof(Proof):
     """For a coefficient of least squares."""
 
     def covers(self, problem: Problem) -> bool:
-        return isinstance(problem.before, OlsFit)
+        return type(problem.estimator.model) is LeastSquares
 
     def obstacle(self, problem: Problem) -> str | None:
         if (instruments := cast(OlsFit, problem.before).instruments) is not None and len(instruments) > 1:

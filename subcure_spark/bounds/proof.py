@@ -7,7 +7,7 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.query import BASIC_FIELDS, fields_in_use
 
 KNOWN_FIELDS = BASIC_FIELDS | {"weights", "cluster_by", "errors", "fixed_effects", "instruments", "continuous"}
-KNOWN_FIELDS |= {"unit", "test", "singletons", "effect", "denominator", "control"}
+KNOWN_FIELDS |= {"unit", "test", "singletons", "effect", "denominator", "control", "ssc"}
 
 
 class Proof(ABC):

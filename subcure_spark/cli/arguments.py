@@ -9,10 +9,10 @@ from subcure_spark.cli.commands import COMMANDS
 from subcure_spark.cli.config import override, read_config
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.names import suggestion
-from subcure_spark.spec.options import flag, number_or_percentage, value_type
+from subcure_spark.spec.options import flag, name_or_names, number_or_percentage, value_type
 from subcure_spark.version import VERSION
 
-_PLACEHOLDERS = {list: "A,B", int: "N", float: "X", number_or_percentage: "X", str: "TEXT"}
+_PLACEHOLDERS = {list: "A,B", int: "N", float: "X", number_or_percentage: "X", str: "TEXT", name_or_names: "A,B"}
 _TRUTH = {"true": True, "false": False}
 
 

@@ -55,6 +55,10 @@ class TwoArms:
     control: Level
     cause = "other_arms"
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
     @classmethod
     def named(cls, table: Table, column: str, treated: object, control: object, declared: Declaration) -> "TwoArms":
         """Takes one pass, which reads only this column."""

@@ -11,6 +11,7 @@ import pyarrow as pa
 from subcure_spark.design.arms import treated_value
 from subcure_spark.design.domains import domains_of
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, FirstPass, Profile, check_rows
+from subcure_spark.design.panel import Cohorts
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import combine, value_words
 from subcure_spark.engine.scan import Block
@@ -20,7 +21,7 @@ from subcure_spark.errors import DataChangedError, refuse
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.names import fold
 from subcure_spark.spec.query import Query, compares_means, model_columns, unit_of
-from subcure_spark.spec.roles import columns_by_role
+from subcure_spark.spec.roles import columns_by_role, names_in
 
 T = TypeVar("T")
 Changes = Mapping[str, tuple[str, str]]  # by confounder, the columns behind `Rows.changes`
@@ -71,13 +72,15 @@ class Encoding:
     instruments: tuple[str, ...] = ()
     dose: Numeric | None = None
     weights: Numeric | None = None
-    cluster: str | None = None
+    clusters: tuple[str, ...] = ()
     fixed_effects: tuple[str, ...] = ()
     unit: str | None = None
     denominator: Numeric | None = None
     exposure: Numeric | None = None
     offset: Numeric | None = None
     among: Among | None = None
+    cohorts: Cohorts | None = None  # they say which rows are treated
+    treated_weight: float = 1.0  # a further factor in the treated rows' weights
     keeps_measured: bool = False
     effect_scale: float = 1.0  # the size of an effect that moves the outcome by its typical spread
     base: float | None = None  # the end of the outcome's range at which most rows lie, such as zero for revenue
@@ -137,8 +140,9 @@ class Encoding:
             return self.view(block, block.derive(self.raw))
         if not block.derive(self.complete).all():
             block = block.take(self.positions(block), self.columns)
+        is_treated, place = (None, None) if self.cohorts is None else self.cohorts(block)
         if self.dose is None:
-            is_treated = codes_in(block[self.treatment], {self.treated: 1}) == 1
+            is_treated = codes_in(block[self.treatment], {self.treated: 1}) == 1 if is_treated is None else is_treated
             treated, treated_words = is_treated.astype(float), is_treated.astype(np.uint64)
         else:
             doses = as_floats(block[self.treatment]) + 0.0
@@ -155,7 +159,8 @@ class Encoding:
         if (codes < 0).any():
             raise DataChangedError("The table changed between two passes: it has a new category. Audit a snapshot.")
         weights = None if self.weights is None else as_floats(block[self.weights.name])
-        cluster, unit = (None if name is None else value_words(block[name]) for name in (self.cluster, self.unit))
+        keys = (*self.clusters, None, None)[:2]
+        cluster, second, unit = (None if name is None else value_words(block[name]) for name in (*keys, self.unit))
         levels = [value_words(block[name]) for name in self.fixed_effects]
         denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
         offset = self._offset(block) if self.exposure or self.offset else None
@@ -166,11 +171,14 @@ class Encoding:
             *codes.astype(np.int64, copy=False).view(np.uint64),
             *(
                 values.view(np.uint64)
-                for values in (weights, cluster, *levels, unit, denominator, offset)
+                for values in (weights, cluster, *levels, unit, denominator, offset, second, place)
                 if values is not None
             ),
             *(() if changes is None else np.concatenate(changes).view(np.uint64)),
         ]
+        weight = None if weights is None or self.weights is None else weights / self.weights.centre
+        if self.treated_weight != 1:
+            weight = np.where(treated, self.treated_weight, 1.0) * (1.0 if weight is None else weight)
         return Rows(
             treated=treated,
             outcome=raw[0] - self.outcome.centre,
@@ -179,7 +187,7 @@ class Encoding:
             copies=np.ones(block.size),
             cell=combine(words, block.size),
             width=self.width,
-            weight=None if weights is None or self.weights is None else weights / self.weights.centre,
+            weight=weight,
             cluster=cluster,
             levels=np.array(levels) if levels else None,
             unit=unit,
@@ -188,6 +196,8 @@ class Encoding:
             measured=np.array([raw[0], denominator][: 1 + bool(self.denominator)]) if self.keeps_measured else None,
             changes=changes,
             offset=offset,
+            second_cluster=second,
+            panel_cell=place,
         )
 
     def _offset(self, block: Block) -> np.ndarray:
@@ -246,7 +256,13 @@ def first_pass_for(query: Query, schema: pa.Schema, among: Among | None, changes
 
 
 def build_encoding(
-    query: Query, profile: Profile, declared: Declarations, centred: bool, among: Among | None, changes: Changes
+    query: Query,
+    profile: Profile,
+    declared: Declarations,
+    centred: bool,
+    among: Among | None,
+    changes: Changes,
+    cohorts: Cohorts | None,
 ) -> Encoding:
     """`centred` is about the outcome and the denominator."""
     check_rows(profile.rows, profile.complete, profile.excluded, profile.missing)
@@ -268,22 +284,23 @@ def build_encoding(
     base, step = _base_and_step(
         as_floats(sample[query.outcome]), profile.sample_counts, profile.extremes[query.outcome]
     )
-    beside = [*(name for pair in changes.values() for name in pair), *([among.column] if among else [])]
+    beside = [*(name for pair in changes.values() for name in pair), *(among.columns if among else ())]
     encoding = Encoding(
         columns=tuple(dict.fromkeys([*model_columns(query), *beside])),
         treatment=query.treatment,
-        treated=None if dose else treated_value(query.treatment, arms, query.treated, order),
+        treated=None if dose or cohorts else treated_value(query.treatment, arms, query.treated, order),
         outcome=outcome,
         numeric=numeric,
         categorical=tuple(categorical),
         instruments=tuple(query.instruments),
         dose=dose,
         weights=None if query.weights is None else _standardised(query.weights, sample),
-        cluster=query.cluster_by,
+        clusters=names_in(query, "cluster_by"),
         fixed_effects=tuple(query.fixed_effects),
         unit=unit_of(query),
         denominator=next(iter(denominator), None),
         among=among,
+        cohorts=cohorts,
         exposure=None if query.exposure is None else _standardised(query.exposure, sample),
         offset=None if query.offset is None else _standardised(query.offset, sample),
         keeps_measured=compares_means(query) or (query.family != "linear" and bool(query.fixed_effects)),
@@ -315,9 +332,9 @@ def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
 
     if encoding.dose and is_constant(encoding.treatment):
         yield f"The treatment {encoding.treatment!r} has only one value among the rows analysed, so it has no effect."
-    if encoding.cluster is not None and is_constant(encoding.cluster):
+    for cluster in filter(is_constant, encoding.clusters):
         yield (
-            f"All the rows analysed lie in one cluster of {encoding.cluster!r}, which gives no standard error. "
+            f"All the rows analysed lie in one cluster of {cluster!r}, which gives no standard error. "
             "Cluster by a finer column, or leave --cluster-by out."
         )
     if encoding.unit is not None and is_constant(encoding.unit):

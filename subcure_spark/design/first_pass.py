@@ -27,7 +27,7 @@ class Among(Protocol):
     """A block recipe that marks the rows which the question is about."""
 
     @property
-    def column(self) -> str: ...
+    def columns(self) -> tuple[str, ...]: ...
 
     @property
     def cause(self) -> str:
@@ -103,7 +103,7 @@ class FirstPass:
         with_sample: bool = True,
     ) -> None:
         self.discrete, self.numeric, self.treatment, self.keys = discrete, numeric, treatment, keys
-        self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *([among.column] if among else [])]))
+        self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *(among.columns if among else ())]))
         self.complete, self.domains = Complete(self.columns, weights, among), domains
         self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns)) * with_sample
 

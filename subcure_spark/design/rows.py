@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.hashing import combine, tally
 from subcure_spark.engine.values import factorise
 
 T = TypeVar("T")
@@ -59,6 +59,8 @@ class Rows:
     # Two lines like `dense`: its change when a row is untreated, and from there when it is treated, or with a dose.
     changes: np.ndarray | None = None
     offset: np.ndarray | None = None  # of the linear predictor
+    second_cluster: np.ndarray | None = None  # keys, where errors are clustered in two ways
+    panel_cell: np.ndarray | None = None  # the cohort's place times the number of periods, plus the period's
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
@@ -87,6 +89,14 @@ class Rows:
 
     def by_cluster(self) -> Keyed:
         return self.remembered("cluster", None, lambda: self._keyed(self.cluster))
+
+    def cluster_ways(self) -> list[Keyed]:
+        """With two ways: each of them, and their combinations. A key's two highest bits then say which it is of."""
+        if self.cluster is None or self.second_cluster is None:
+            return [self.by_cluster()]
+        ways = [self.cluster], [self.second_cluster], [self.cluster, self.second_cluster]
+        keys = (combine(words, len(self)) >> np.uint64(2) | np.uint64(i << 62) for i, words in enumerate(ways))
+        return self.remembered("cluster ways", None, lambda: list(map(Keyed.of, keys)))
 
     def by_unit(self) -> Keyed:
         if self.cluster is not None and self.unit is not None and np.array_equal(self.unit, self.cluster):

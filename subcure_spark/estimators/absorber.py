@@ -47,10 +47,10 @@ class Absorber:
             offsets[:2] = abs(encoding.outcome.centre), abs(encoding.dose.centre) if encoding.dose else 0.0
             offsets[2 : len(basis.offsets) + 1] = (basis.offsets * basis.rounded)[1:]
             offsets[encoding.width + 1 :] = abs(encoding.denominator.centre) if encoding.denominator else 0.0
-        predictor, clustered = self.predictor, encoding.cluster is not None
+        predictor, ways = self.predictor, len(encoding.clusters)
         index = self.index.in_memory() if in_memory and not (predictor and predictor.family.is_binary) else self.index
         if predictor is None:
-            found = fit_levels(index, measure, offsets, clustered, budget.ends_fit)
+            found = fit_levels(index, measure, offsets, ways, budget.ends_fit)
             return replace(self, counts=found.counts, mass=found.mass), found
         if in_memory:  # such rows hold the rest of their predictor as an offset
             predictor = Predictor.start(predictor.family, index, encoding.width, predictor.slopes[0])
@@ -61,7 +61,7 @@ class Absorber:
             index,
             lambda summary: measure(partial(_on_working, fit.predictor, summary)),
             offsets,
-            clustered,
+            ways,
             budget.ends_fit,
             is_zero,
         )

@@ -11,6 +11,7 @@ import numpy as np
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.level_counts import LevelCounts
+from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Measure, Rows, View
 from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
@@ -62,7 +63,8 @@ class Fit(ABC):
     precise: bool = True  # False if the anchor was so far off that it took digits from this fit
     rounding: float = 0.0  # about how far float64 may have moved the effect
     variance: Variance = Variance()
-    clusters: int | None = None  # those that have rows
+    ways: tuple[int, ...] = ()  # the clusters that have rows, in each way
+    is_negative: bool = False  # whether a two-way variance came out so
     lookup: ScoreLookup = ScoreLookup()
     levels: LevelCounts | None = None
     view: View | None = None  # how rows look under its fixed effects
@@ -78,6 +80,10 @@ class Fit(ABC):
     @property
     def has_exact_effect(self) -> bool:
         return self.drift < SETTLED
+
+    @property
+    def clusters(self) -> int | None:
+        return min(self.ways, default=None)
 
     @property
     def counted(self) -> int:
@@ -98,15 +104,16 @@ class Fit(ABC):
     def small_sample_factor(self, fewer_rows: float = 0.0, more_parameters: int = 0) -> float:
         return self.variance.factor(self.counted - fewer_rows, self.parameters + more_parameters, self.clusters)
 
-    def with_clusters(self: "F", scores: ClusterScores, clusters: int, earlier: ScoreLookup) -> "F | None":
+    def with_clusters(self: "F", scores: ClusterScores, counts: np.ndarray, earlier: ScoreLookup) -> "F | None":
         """None if too few are left for a standard error. The scores are kept only where a search follows the error."""
         if not self.variance.clustered:
             return self
-        if (clusters := clusters - (self.levels.dropped_clusters if self.levels else 0)) < 2:
+        dropped = self.levels.dropped_clusters if self.levels else (0, 0)
+        if min(ways := tuple(int(count - fewer) for count, fewer in zip(counts, dropped, strict=False))) < 2:
             return None
         if self.variance.followed:
-            return replace(self, clusters=clusters, lookup=earlier.updated(scores))
-        return replace(self, clusters=clusters, sums=self.sums._replace(scores=self.sums.scores.open_for(None)))
+            return replace(self, ways=ways, lookup=earlier.updated(scores))
+        return replace(self, ways=ways, sums=self.sums._replace(scores=self.sums.scores.open_for(None)))
 
     @abstractmethod
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
@@ -117,6 +124,20 @@ class Fit(ABC):
 
     @abstractmethod
     def contributions(self, rows: Rows) -> Contributions: ...
+
+    def inflation(self, rows: Rows) -> np.ndarray | float:
+        """Of each row's squared score, for HC2 and HC3. A row that is fitted exactly has none."""
+        if not (self.variance.leverage_power and self.count):
+            return 1.0
+        return safe_ratio(np.ones(len(rows)), 1 - self.leverage(rows)) ** self.variance.leverage_power
+
+    def coefficient_scores(self, rows: Rows) -> np.ndarray | None:
+        """Where the effect is a coefficient: its scores, and then those of each column of Z in the basis."""
+        return None
+
+    def gaps(self, rows: Rows) -> np.ndarray:
+        """For staggered adoption: each row's outcome less what its comparison predicts, or NaN."""
+        raise NotImplementedError
 
     def arm_weights(self, rows: Rows) -> np.ndarray | None:
         """For weighting: by which each row counts in its arm, before its own weight."""

@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.panel import Panel
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.scan import Table
 from subcure_spark.estimators.families import Family
 from subcure_spark.estimators.interface import Caution, Estimator, Fit
 from subcure_spark.estimators.shortcuts import Shortcuts
+from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import BASIC_FIELDS, Query
 
@@ -54,10 +58,12 @@ class Model:
     regressions = 1
     scalars = 1
     outcomes = 1  # each has regressions and scalars of its own
-    roles = BASIC_FIELDS | {"weights", "cluster_by"}  # other fields of `Query` are refused
+    roles = BASIC_FIELDS | {"weights", "cluster_by", "control"}  # other fields of `Query` are refused
     in_outcome_units = False  # of the scalars. Only then is the outcome centred, which keeps digits
     takes_interactions = False  # whether a formula's treatment may share a column with another term
     takes_penalty = False
+    clusters_by_unit = False  # unless the query names other clusters
+    treated_weight = 1.0  # a factor in the treated rows' weights
     is_linear = False  # whether one step solves its equations. It then needs the `LinearSolver`
     linear_regressions: Sequence[int] = ()  # of a model that is not linear as a whole. They need no safeguards
     extrapolates = False  # whether the scalars need a regression's predictions for rows that it does not fit
@@ -76,6 +82,10 @@ class Model:
     def of(cls, query: Query, options: Options, interacts: bool) -> "Model":
         """The model for a question, or its refusal. `interacts` says that confounders change with the treatment."""
         return cls()
+
+    def survey(self, table: Table, schema: pa.Schema, query: Query, declared: Declarations) -> Panel | None:
+        """For staggered adoption: which rows can be compared."""
+        return None
 
     def tuned(self, encoding: Encoding, sample: Rows) -> "Model":
         """For the table that has this sample."""

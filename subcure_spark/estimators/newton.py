@@ -10,7 +10,9 @@ from subcure_spark.design.conditioning import ImpreciseError, Residues, has_leak
 from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.interface import SETTLED, Budget, Estimator, EstimatorOf, F, Fit, Sums
+from subcure_spark.estimators.negative_variance import coefficient_sums, mended_error
 from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.estimators.support import Support
 
@@ -48,6 +50,7 @@ class FreshSums(NamedTuple):
     support: Support
     first_stage: Any
     binned: Residuals | float
+    coefficients: ClusterScores | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,14 @@ class FreshSummary:
         found, wanted = anchor.contributions(rows), self.with_residuals and rows.unit is None
         with np.errstate(over="ignore", invalid="ignore"):  # at an anchor that is far off, whose sums are not used
             binned = Residuals.of_rows(rows, found, anchor.count, self.estimator.encoding.step) if wanted else 0.0
-            return FreshSums(sums, dropped, Support.of(rows, found), anchor.first_stage_sums(rows), binned)
+            return FreshSums(
+                sums,
+                dropped,
+                Support.of(rows, found),
+                anchor.first_stage_sums(rows),
+                binned,
+                coefficient_sums(anchor, rows),
+            )
 
     def fit(self, fresh: FreshSums) -> Fit | None:
         """One step from the anchor. None if the effect is not identified."""
@@ -72,7 +82,11 @@ class FreshSummary:
             return None
         self.estimator.verify(fit)
         strength = fresh.first_stage.f_statistic(fit) if fresh.first_stage else None
-        drift = fit.drift if self.anchor.is_close else max(fit.drift, SETTLED)
+        is_stale = fit.is_negative > self.anchor.is_negative
+        is_stale |= bool(fit.variance.leverage_power) and fit.count != self.anchor.count
+        drift = fit.drift if self.anchor.is_close and not is_stale else max(fit.drift, SETTLED)
+        if fit.is_negative and isinstance(fresh.coefficients, ClusterScores):
+            fit = replace(fit, error=mended_error(fit, fresh.coefficients, self.estimator.encoding))
         binned = fresh.binned if isinstance(fresh.binned, Residuals) else None
         return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength, binned=binned)
 

@@ -21,13 +21,17 @@ class Variance:
     uses_t: bool = False
     followed: bool = True
     whole_clusters: bool = False
-    as_in_fixest: bool = False  # whether a likelihood's classical errors have a small-sample factor
+    ssc: bool = False  # whether HC2, HC3 or a likelihood's classical errors have a small-sample factor
 
     @classmethod
     def of(cls, query: Query, usual: str, followed: bool) -> "Variance":
         clustered = query.cluster_by is not None
-        uses_t, is_iid = clustered if query.test is None else query.test == "t", query.errors == "iid"
-        return cls("classical" if is_iid else query.errors or usual, clustered, uses_t, followed, as_in_fixest=is_iid)
+        uses_t = clustered if query.test is None else query.test == "t"
+        return cls(query.errors or usual, clustered, uses_t, followed, ssc=query.ssc)
+
+    @property
+    def leverage_power(self) -> int:
+        return {"hc2": 1, "hc3": 2}.get(self.kind, 0)
 
     def cluster_sums(self, rows: Rows, scores: np.ndarray, followed: bool = True) -> ClusterScores:
         """Unless a search follows it, a cluster that a block holds whole stays there: only its square travels."""
@@ -41,7 +45,7 @@ class Variance:
         freedom = max(count - parameters, 1)
         if self.kind == "classical":
             return 1 / freedom
-        if self.kind == "hc0":
+        if self.kind != "hc1" and not self.ssc:
             return 1.0
         return count / freedom if clusters is None else (count - 1) / freedom * clusters / max(clusters - 1, 1)
 

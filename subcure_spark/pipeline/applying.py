@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from subcure_spark.engine.scan import EVERY_COPY, Both, Selection, Table
 from subcure_spark.engine.selected import CountSelected
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import DataChangedError, InputError, SubcureError
+from subcure_spark.estimators.registry import model_named
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.export import check_export, export
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
-from subcure_spark.pipeline.preparing import bind_to, fingerprint_columns
 from subcure_spark.pipeline.questions import two_arms
+from subcure_spark.pipeline.resolving import bind_to, fingerprint_columns, resolve
 from subcure_spark.results.schema import PatternRecord, QueryRecord, Record
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
@@ -30,7 +32,7 @@ from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
 
-_FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous")
+_FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous", "combination")
 
 
 def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
@@ -76,9 +78,14 @@ def _located(
     source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
     check_export(request.out, request.overwrite, source, [*source.places(), request.result])
     table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
-    query, options, formula, stored, _ = bind_to(table, query, options, source.declared)
-    arms, query = two_arms(table, query, formula, source.declared), formula.query if formula else query
-    analysed = Complete(formula.columns if formula else stored, query.weights, arms)
+    options = replace(options, estimator=settings["estimator"], comparison=settings.get("comparison"))
+    query, options, formula, stored, _ = binding = bind_to(table, query, options, source.declared)
+    if "period" in model_named(options.estimator).roles:
+        among = resolve(table, binding, source.declared).among
+    else:
+        among = two_arms(table, query, formula, source.declared)
+    query = formula.query if formula else query
+    analysed = Complete(formula.columns if formula else stored, query.weights, among)
     if record["pattern"]:
         return source, *_matching(table, record["pattern"], analysed)
     selection = _saved_rows(table, record, removed, unit_of(query), options.id, analysed)
@@ -97,9 +104,10 @@ def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
 
 
 def _as_asked(saved: QueryRecord) -> Query:
-    if "formula" not in saved:
-        return Query(**saved)
-    roles = {name: value for name, value in saved.items() if name not in (*IN_A_FORMULA, *_FROM_A_FORMULA)}
+    expanded = (*IN_A_FORMULA, *_FROM_A_FORMULA) if "formula" in saved else ()
+    roles: dict[str, Any] = {name: value for name, value in saved.items() if name not in expanded}
+    if not expanded:
+        return Query(**roles)
     return Query.from_formula(saved["formula"], saved["treatment"], **roles)
 
 

@@ -48,7 +48,7 @@ def data_warnings(problem: Problem) -> list[str]:
 def arm_remarks(problem: Problem, declared: Declarations) -> tuple[list[str], list[str]]:
     """The notes and the warnings on which arms are compared."""
     encoding, name = problem.encoding, problem.encoding.treatment
-    levels: Counter[Level] = Counter() if encoding.dose else problem.profile.levels[name]
+    levels: Counter[Level] = Counter() if encoding.dose or encoding.cohorts else problem.profile.levels[name]
     controls = sorted((level for level in levels if level != encoding.treated), key=lambda v: (-levels[v], str(v)))
     if len(controls) > 1:
         mixed = f"{name!r} has {len(levels):,} values, so the controls mix {listing(controls)}."

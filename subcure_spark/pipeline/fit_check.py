@@ -19,7 +19,7 @@ TOLERANCE = 1e-3  # of a standard error
 
 
 def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
-    before, scale = problem.before, facts.error or problem.before.error
+    before, scale = problem.before, facts.error if (facts.error or 0) > 0 else problem.before.error
     rows = before.counted
     found = {}
     if facts.rows not in (None, rows):
@@ -28,7 +28,11 @@ def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
         ("an effect", before.effect, facts.effect),
         ("a standard error", before.error, facts.error),
     ]:
-        if theirs is not None and not abs(ours - theirs) <= TOLERANCE * scale + 1e-12 * abs(theirs):
+        if (
+            theirs is not None
+            and math.isfinite(theirs)
+            and not abs(ours - theirs) <= TOLERANCE * (scale or 0) + 1e-12 * abs(theirs)
+        ):
             found[name] = f"{name} of {ours:.6g}, not {theirs:.6g}"
     if not math.isclose(*(1 / (freedom or math.inf) for freedom in (before.freedom, facts.freedom)), abs_tol=1e-4):
         found["test"] = f"{_test(before.freedom)}, not {_test(facts.freedom)}"
@@ -73,6 +77,8 @@ def _other_numbers(problem: Problem, facts: FitFacts, found: set[str]) -> str:
         return f"Most likely the fit counts the collinear columns {listing(dropped)} in its small-sample factor."
     if found == {"test"}:
         return "The fit counts its degrees of freedom otherwise, or the query sets another test."
+    if isinstance(problem.query.cluster_by, tuple):
+        return "These two-way errors have pyfixest's small-sample factor. statsmodels gives each way its own."
     clusters = f"the clusters of {problem.query.cluster_by!r}" if problem.query.cluster_by else "no clusters"
     return f"The fit's errors follow another convention. These are {problem.query.errors or 'hc1'}, with {clusters}."
 

@@ -4,21 +4,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.design.encoding import unmodelled
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.binding import BoundFormula, arm_column
+from subcure_spark.design.formula.computing import JointKey, Values
 from subcure_spark.design.formula.expanding import Expansion, expand
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.estimators.registry import CROSS_CHECKED, model_for, model_named
+from subcure_spark.spec.expressions import column_variable
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
-from subcure_spark.spec.names import listing
+from subcure_spark.spec.names import find_column, listing, matching_columns
 from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options, flag
-from subcure_spark.spec.query import BASIC_FIELDS, Query, fields_in_use, model_columns
+from subcure_spark.spec.query import BASIC_FIELDS, Query, check_formula, fields_in_use, model_columns
+from subcure_spark.spec.roles import names_in
+from subcure_spark.spec.ways import cluster_ways
 
 MOST_BINARY_LEVELS = 400
 
@@ -29,7 +34,7 @@ def refuse_unhonoured(query: Query, options: Options) -> None:
     if options.cross_check and options.estimator not in CROSS_CHECKED:
         problems.append(f"The estimators of --cross-check do not check {asked}. Leave --cross-check out.")
     for name in (name for name in fields_in_use(query) if name not in (*BASIC_FIELDS, "formula", "unit", "test")):
-        if name not in (*model_named(options.estimator).roles, "control"):
+        if name not in model_named(options.estimator).roles:
             remedy = _first_that(lambda model, name=name: name in model.roles)
             problems.append(f"{asked} cannot take {flag(name)}. Leave it out, or use {remedy}.")
         if name not in METHOD_ROLES.get(options.method, [name]):
@@ -42,6 +47,23 @@ def refuse_unhonoured(query: Query, options: Options) -> None:
 
 def _first_that(suits: Callable[..., bool]) -> str:
     return next((f"--estimator {name}" for name in ESTIMATORS if suits(model_named(name))), "another estimator")
+
+
+def with_cluster_keys(query: Query, schema: pa.Schema) -> Query:
+    """With a column for each way of clustering. pyfixest calls an interacted fixed effect a^b or a_b."""
+    effects = () if query.formula is None else check_formula(query).fixed_effects
+    aliases = {"_".join(names): "^".join(names) for names in ([item.text for item in term] for term in effects)}
+    given = [
+        text if matching_columns(str(text), schema.names) else aliases.get(text, text)
+        for text in names_in(query, "cluster_by")
+    ]
+    found: list[str] = []
+    for way in cluster_ways(given, schema.names):
+        names = [find_column(str(name), schema.names, "cluster") for name in way]
+        refuse(unmodelled({name: schema.field(name).type for name in names}))
+        key = JointKey(tuple(Values(column_variable(name).expression, True) for name in names))
+        found.append(names[0] if len(names) == 1 else Derived("^".join(names), key, pa.int64()))
+    return replace(query, cluster_by=tuple(dict.fromkeys(found)))
 
 
 def two_arms(table: Table, query: Query, formula: BoundFormula | None, declared: Declarations) -> TwoArms | None:

@@ -9,6 +9,7 @@ from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.support import FEW_CLUSTERS
 from subcure_spark.io.read import account
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
@@ -96,6 +97,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             "missing": {name: count for name, count in sorted(missing.items()) if count},
             "weightless": profile.excluded["weightless"],
             "other_arms": profile.excluded["other_arms"],
+            "without_comparison": profile.excluded["without_comparison"],
             "rules": RULES,
         },
         "fingerprints": {"input": str(problem.fingerprint)},
@@ -106,6 +108,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
             *problem.table.notes,
             *(expansion.notes if expansion else ()),
             *arm_notes,
+            *(problem.panel.notes if problem.panel else ()),
             *dropped_notes(problem.encoding, before, after),
             *level_notes(problem.query, before, after),
             *answer.notes,
@@ -125,6 +128,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         ],
         "cross_check": None,
         "curve": None,
+        "event_study": None,
         "passes": 0,
         "seconds": 0.0,
     }
@@ -139,6 +143,7 @@ def _query(problem: Problem) -> QueryRecord:
     query["categorical"] = [name for name in problem.query.categorical if not isinstance(name, Derived)]
     if problem.expansion is not None:
         query["formula"] = problem.expansion.text
+        query |= {"combination": problem.expansion.combination} if problem.expansion.combination else {}
     return cast(QueryRecord, query)
 
 
@@ -221,15 +226,22 @@ def error_doubts(problem: Problem, fit: Fit) -> list[str]:
     encoding, outcome = problem.encoding, problem.encoding.outcome
     arms = ("low-dose", "high-dose") if encoding.dose else ("control", "treated")
     doubts = []
-    if encoding.cluster is not None and fit.sums is not None:
-        clusters, fourths, squares = fit.sums.scores.moments()
-        effective = squares[0, 0] / fourths * squares[0, 0] if fourths > 0 else clusters
-        doubts = fit.support.cluster_doubts(encoding.cluster, clusters, effective, arms)
+    if encoding.clusters and fit.sums is not None:
+        counts, fourths, squares = fit.sums.scores.moments()
+        way = int(counts.argmin()) if counts.min() < FEW_CLUSTERS else 0
+        effective = squares[0, 0] / fourths * squares[0, 0] if fourths > 0 and len(counts) == 1 else counts[way]
+        doubts = fit.support.cluster_doubts(encoding.clusters[way], int(counts[way]), effective, arms)
+    if fit.is_negative:
+        mended = "It was mended as in fixest, by raising the negative eigenvalues to zero" + (
+            "" if fit.error > 2_000 * fit.rounding else ", and is now zero, which supports no test"
+        )
+        return [*doubts, f"comes from a two-way variance that is negative. {mended}. Cluster in one way instead."]
     if fit.error > 2_000 * fit.rounding:
         return doubts + fit.support.doubts(arms)
     if doubts and fit.support.scores[1] > (2_000 * fit.rounding) ** 2:
         return [
-            f"is zero, because the model fits the mean of each cluster of {encoding.cluster!r}. It needs more clusters."
+            f"is zero, because the model fits the mean of each cluster of {listing(encoding.clusters)}. "
+            "It needs more clusters."
         ]
     if fit.error > 200 * fit.rounding or fit.rounding > 1e-11 * max(encoding.effect_scale, abs(fit.effect)):
         raise InputError(

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from subcure_spark.results.schema import (
     ArmsRecord,
     CrossCheckRecord,
     CurvePoint,
+    EventPoint,
     PatternRecord,
     Record,
     Term,
@@ -107,6 +109,12 @@ class Result:
         """The effect as the repair's rows are deleted: `removed`, `ate`, `se`, `ate_exact` and `se_exact` per point."""
         return [point.copy() for point in self._gathered.curve]
 
+    @property
+    def event_study(self) -> list[EventPoint] | None:
+        """For staggered adoption, the mean effect `before` and `after` the deletion in each `period` since adoption."""
+        with self._timed():
+            return deepcopy(self._gathering.event_study)
+
     @cached_property
     def removed_rows(self) -> Any:
         """The rows that the repair deletes, as a frame of the kind that was passed in."""
@@ -162,6 +170,7 @@ class Result:
     def _gathered(self) -> "ReportData":
         with self._timed():
             found = self._gathering.data
+            self._record["event_study"] = self._gathering.event_study
         self._record["curve"] = found.curve
         return found
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from subcure_spark.design.arms import TwoArms
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.wording import unit_noun
@@ -25,7 +26,7 @@ def sample_ratio_warnings(problem: Problem, answer: Answer) -> Iterator[str]:
     query, fits = problem.query, (problem.before, answer.fit)
     is_experiment = (
         compares_means(query) and (problem.options.estimator, query.family) == ("ols", "linear")
-    ) or problem.encoding.among
+    ) or isinstance(problem.encoding.among, TwoArms)
     if not is_experiment or query.continuous:
         return
     (before, after), things = (fit.support.loadings[::-1, 0] for fit in fits if fit.support), "rows"

@@ -16,12 +16,11 @@ def describe_terms(query: Query, encoding: Encoding, fit: Fit, units: int | None
     """What result.json holds under "terms". `dropped` counts the column's coefficients that others determine."""
     dropped = dropped_columns(encoding, fit)
     levels: dict[str, dict[str, int | None]] = {
-        "labels": {encoding.treatment: 2},
+        "labels": {encoding.treatment: len(encoding.cohorts.cohorts) if encoding.cohorts else 2},
         "either": {factor.name: len(factor.levels) for factor in encoding.categorical},
         "keys": dict(zip(encoding.fixed_effects, fit.levels.levels if fit.levels else (), strict=True)),
     }
-    if encoding.cluster is not None:
-        levels["keys"][encoding.cluster] = fit.clusters
+    levels["keys"] |= dict(zip(encoding.clusters, fit.ways, strict=True))
     if encoding.unit is not None:
         levels["keys"][encoding.unit] = units
     terms: list[Term] = []

@@ -12,7 +12,7 @@ from subcure_spark.engine.scan import Table, log
 from subcure_spark.engine.sharing import SharedPassFailed, share
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.auditing import solved
-from subcure_spark.pipeline.preparing import Binding, bind_to
+from subcure_spark.pipeline.resolving import Binding, bind_to
 from subcure_spark.pipeline.result import Result
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import Claim

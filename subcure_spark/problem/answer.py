@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.design.encoding import Encoding
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.scan import Selection
 from subcure_spark.estimators.interface import Fit
@@ -59,4 +60,5 @@ class Answer:
     warnings: tuple[str, ...] = ()
     before: Fit | None = None
     units: RemovedUnits | None = None  # with these, the bound counts units
+    encoding: Encoding | None = None  # as the fit saw the rows. With fixed effects they have the kept copies
     unproven: str | None = None  # why there is no bound beyond 1

@@ -93,6 +93,7 @@ def refit(
             with giving_up(place):
                 newton.advance_by_pass(kept.sums)
             if newton.has_ended and running.pop(place) and newton.fit is not None:
-                answer, extra = Answer(kept.selection, kept.digest, newton.fit), next(iter(gathered), None)
+                answer = Answer(kept.selection, kept.digest, newton.fit, encoding=seen.encoding)
+                extra = next(iter(gathered), None)
                 found[place] = Refit(answer, seen, deletion, kept.sizes, newton.anchor, kept.sums.sums, extra)
     return found

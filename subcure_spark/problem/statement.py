@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.expanding import Expansion
+from subcure_spark.design.panel import Panel
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.identity import KeySelection, key_columns
@@ -40,6 +41,7 @@ class Problem:
     expansion: Expansion | None = None  # of the formula, from which the query then comes
     facts: FitFacts | None = None
     labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
+    panel: Panel | None = None
     units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both
 
     @property

@@ -1,14 +1,15 @@
-"""The fragility curve as inline SVG, drawn with leather. Its colours come from report.css."""
+"""The fragility curve and the event study as inline SVG, drawn with leather. Their colours come from report.css."""
 
 import math
 import xml.etree.ElementTree as ET
+from functools import partial
 
 import leather
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subcure_spark.report.figures import figure, steady
-from subcure_spark.results.schema import CurvePoint
+from subcure_spark.results.schema import CurvePoint, EventPoint
 from subcure_spark.spec.target import Goal
 
 
@@ -83,9 +84,7 @@ def fragility_chart(
     chart.add_x_axis(name=f"{noun[0].upper()}{noun[1:]} removed")
     chart.add_y_axis(name="Lift" if is_lift else "Effect")
 
-    def draw(tag: str, style: str, across: ArrayLike, down: ArrayLike) -> None:
-        chart.add_series(leather.Series(np.column_stack([across, down]).tolist()), _Mark(tag, style))
-
+    draw = partial(_draw, chart)
     if bound and bound > 1:
         edge = min(bound - 1, last)
         draw("polygon", "ruled-out", [0, edge, edge, 0], [bottom, bottom, top, top])
@@ -98,6 +97,32 @@ def fragility_chart(
 
     start, end = (figure(value, percentage=is_lift) for value in effect[[0, -1]])
     label = f"The effect goes from {start} to {end} as {last:,.0f} {noun} are removed."
+    return _svg(chart, label, width, height)
+
+
+def event_chart(points: list[EventPoint], width: int, height: int) -> str:
+    times, *lines = np.array([(p["period"], p["before"], p["after"]) for p in points], float).T
+    low, high = min(np.nanmin(lines), 0), max(np.nanmax(lines), 0)
+    margin, beside = 0.1 * (high - low or 1.0), 0.04 * (np.ptp(times) or 1.0)
+    chart, (first, last) = leather.Chart(), (times[0] - beside, times[-1] + beside)
+    chart.set_x_scale(_Scale(first, last, width // 70, least=np.diff(times).min(initial=np.ptp(times) or 1.0)))
+    chart.set_y_scale(_Scale(low - margin, high + margin, 7))
+    chart.add_x_axis(name="Time since adoption")
+    chart.add_y_axis(name="Effect")
+    start = times[times < 0].max(initial=2 * first) / 2
+    _draw(chart, "polygon", "ruled-out", [first, start, start, first], np.repeat([low - margin, high + margin], 2))
+    for style, line in zip(("", " after"), lines, strict=True):
+        if (known := ~np.isnan(line)).any():
+            _draw(chart, "polyline", f"effect{style}", times[known], line[known])
+            _draw(chart, "circle", f"ends{style}", times[known], line[known])
+    return _svg(chart, "The effect by the time since adoption, before and after the deletion.", width, height)
+
+
+def _draw(chart: leather.Chart, tag: str, style: str, across: ArrayLike, down: ArrayLike) -> None:
+    chart.add_series(leather.Series(np.column_stack([across, down]).tolist()), _Mark(tag, style))
+
+
+def _svg(chart: leather.Chart, label: str, width: int, height: int) -> str:
     inset = round(leather.theme.margin * width) - 10  # leather's blank border
     view = f"{inset} {inset + 14} {width - 2 * inset} {height - 2 * inset - 6}"
     svg = ET.Element("svg", {"viewBox": view, "role": "img", "aria-label": label})

@@ -20,6 +20,7 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.report.balance import Imbalance, SumBalance, imbalances
 from subcure_spark.report.cross_check_rows import Drawn, DrawSample
 from subcure_spark.report.curve import CurveSums, is_refitted, point
+from subcure_spark.report.event_study import event_study
 from subcure_spark.report.faults import Contents, CountContents
 from subcure_spark.report.figures import figure
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
@@ -28,7 +29,7 @@ from subcure_spark.report.rest_sample import OnSelected, RestSample, Wanted
 from subcure_spark.report.shift_curve import ShiftCurve, unit_curve
 from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
-from subcure_spark.results.schema import CurvePoint
+from subcure_spark.results.schema import CurvePoint, EventPoint
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,10 @@ class Gathering:
     def drawn(self) -> list[Drawn]:
         """The cross-check's sample."""
         return self._first.results["drawn"]
+
+    @cached_property
+    def event_study(self) -> list[EventPoint] | None:
+        return event_study(self.problem, self.answer)
 
     def narrow(self) -> None:
         """With a sample, make the first pass, and leave out of `table` the rows that the second does not read."""

@@ -9,7 +9,7 @@ from jinja2 import Environment, StrictUndefined, Template
 
 from subcure_spark.io.write.folders import SIGNATURE
 from subcure_spark.report import balance, context, cross_check
-from subcure_spark.report.charts import fragility_chart
+from subcure_spark.report.charts import event_chart, fragility_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.findings import findings
 from subcure_spark.report.gathering import ReportData
@@ -39,7 +39,9 @@ def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     sizes = CHART_SIZES if record["removed"] else {}
     draw = partial(fragility_chart, gathered.curve, goal, reach, bound, noun, summary.is_lift(record))
-    return {name: draw(*size) for name, size in sizes.items()}
+    events = record["event_study"]
+    studies = {f"events_{name}": event_chart(events, *size) for name, size in CHART_SIZES.items() if events}
+    return {name: draw(*size) for name, size in sizes.items()} | studies
 
 
 def _unnamed(record: Record) -> Record:

@@ -8,7 +8,9 @@ When = Literal["before", "after"]
 
 class _LaterFields(TypedDict, total=False):
     weights: str
-    cluster_by: str
+    cluster_by: str | list[str]
+    period: str
+    ssc: bool
     errors: str
     fixed_effects: list[str]
     instruments: list[str]
@@ -21,6 +23,7 @@ class _LaterFields(TypedDict, total=False):
     effect: str
     denominator: str
     control: str | int | float
+    combination: str  # the treatment as it was asked, if it combines coefficients
     formula: str  # the other keys then name the columns that it expands to
 
 
@@ -48,9 +51,10 @@ class SettingsRecord(TypedDict):
     where: str | None
     estimator: str
     mode: str
-    unit: str | None  # not in older records, nor are the next two
+    unit: str | None  # not in older records, nor are the next three
     estimand: str
     trim: float | None
+    comparison: str | None
 
 
 class InputRecord(TypedDict):
@@ -59,7 +63,8 @@ class InputRecord(TypedDict):
     guessed: dict[str, object]
     missing: dict[str, int]
     weightless: int
-    other_arms: int  # not in older records
+    other_arms: int  # not in older records, nor is the next
+    without_comparison: int
     rules: int  # the version of the reading rules. Older records have none, and were read by version 1
 
 
@@ -153,6 +158,12 @@ class CurvePoint(_InUnits):
     se_exact: bool
 
 
+class EventPoint(TypedDict):
+    period: float  # since adoption
+    before: float | None
+    after: float | None
+
+
 class OtherEstimate(TypedDict):
     estimator: str
     ate_before: float | None
@@ -233,6 +244,7 @@ class Record(TypedDict):
     warnings: list[str]
     cross_check: CrossCheckRecord | None
     curve: list[CurvePoint] | None
+    event_study: list[EventPoint] | None
     passes: int
     seconds: float
 

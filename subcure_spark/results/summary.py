@@ -164,6 +164,12 @@ def question(record: Record) -> str:
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
     )
+    cause = query.get("combination", cause)
+    if record["settings"]["estimator"] == "callaway-santanna":
+        cause = f"adoption in {query['treatment']}"
+        estimator += (
+            f", against units that are {(record['settings']['comparison'] or 'never').replace('-', ' ')} treated"
+        )
     if "control" in query:
         cause = f"{query['treatment'] if 'formula' in query else cause} against {query['control']}"
     metric = query["outcome"] + (f" per {query['denominator']}" if "denominator" in query else "")
@@ -199,9 +205,10 @@ def model(record: Record) -> str:
     if "cluster_by" in query:
         clusters = before_and_after(record["clusters_before"], record["clusters_after"], ",")
         unadjusted = ", without the small-sample factor" * (query.get("errors") == "hc0")
-        parts.append(f"Errors clustered by {query['cluster_by']} ({clusters}){unadjusted}.")
+        ways = f"{query['cluster_by']} ({clusters})" if isinstance(query["cluster_by"], str) else named("cluster")
+        parts.append(f"Errors clustered by {ways}{unadjusted}.")
     elif "errors" in query:
-        parts.append(f"Errors: {query['errors']}.")
+        parts.append(f"Errors: {query['errors']}{', with a small-sample factor' * ('ssc' in query)}.")
     if query.get("test") == "t":
         freedom = before_and_after(record["degrees_of_freedom_before"], record["degrees_of_freedom_after"], ",")
         parts.append(f"Test: t. Degrees of freedom: {freedom}.")
@@ -242,6 +249,7 @@ def _by_term(columns: list[str]) -> list[str]:
 
 def exclusions(record: Record) -> str:
     causes = {"for a weight of zero": record["input"]["weightless"], "in other arms": record["input"]["other_arms"]}
+    causes["from the panel"] = record["input"]["without_comparison"]
     columns = ", ".join(f"{name}: {count:,}" for name, count in record["input"]["missing"].items())
     incomplete = record["rows_excluded"] - sum(causes.values())
     lines = [f"Excluded for missing values: {rows(incomplete)} ({columns})."] * bool(incomplete)

@@ -1,5 +1,6 @@
 """What a reader must know about the columns that the question names."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,8 @@ class Needs:
     @classmethod
     def of(cls, query: Query, id_column: str | None) -> "Needs":
         pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
+        for text in names_in(query, "cluster_by"):  # either it is a column's name, or its parts are
+            pairs += [(part.strip(), "group") for part in re.split("[,^]", str(text)) if part.strip()]
         if query.continuous and query.formula is None:  # a dose is read as numbers are
             pairs = [(name, "outcome" if reading == "treatment" else reading) for name, reading in pairs]
         if query.formula is not None:

@@ -24,6 +24,8 @@ ESTIMATORS = {
     "ols": Listed("OLS", "subcure_spark.estimators.models.regression.Regression"),
     "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
     "aipw": Listed("AIPW", "subcure_spark.estimators.models.aipw.Aipw"),
+    "did2s": Listed("two-stage difference in differences", "subcure_spark.estimators.models.did2s.Did2s"),
+    "callaway-santanna": Listed("Callaway and Sant'Anna", "subcure_spark.estimators.models.cohorts.CallawaySantanna"),
 }
 METHODS = {
     "rows": ("auto", "clustered", "amplified", "single-update", "first-order", "exhaustive"),
@@ -36,7 +38,7 @@ METHOD_ROLES: dict[str, tuple[str, ...]] = {
     "clustered": ("control",),
     "amplified": (),
     "walk": ("control",),
-    "first-order": ("weights", "errors", "instruments", "continuous", "effect", "denominator", "control", *_GLM),
+    "first-order": ("weights", "errors", "ssc", "instruments", "continuous", "effect", "denominator", "control", *_GLM),
 }
 
 
@@ -101,8 +103,13 @@ class Options:
     trim: float | None = option(
         None, "leave rows with a propensity outside [X, 1 - X] out of the means", least=0, below=0.5, blank=True
     )
+    comparison: str | None = option(
+        None, "for callaway-santanna: the control group; never unless given", choices=("never", "not-yet"), blank=True
+    )
 
     def __post_init__(self) -> None:
+        if self.comparison is not None and self.estimator != "callaway-santanna":
+            raise InputError("--comparison needs --estimator callaway-santanna.")
         if self.estimand != "ate" and self.estimator != "ipw":
             raise InputError(f"--estimand {self.estimand} needs --estimator ipw.")
         if self.trim is not None and self.estimator not in ("ipw", "aipw"):
@@ -179,8 +186,13 @@ def number_or_percentage(value: object) -> float | str:
     return value if isinstance(value, str) and value.strip().endswith("%") else _converted(value, float)
 
 
+def name_or_names(value: object) -> str | tuple[str, ...]:
+    """Text stays whole, since a column's own name may hold a comma."""
+    return _converted(value, list if isinstance(value, list | tuple) else str)
+
+
 def value_type(item: Field[object]) -> type:
-    """bool, int, float, str, `number_or_percentage`, or list for a sequence of names."""
+    """bool, int, float, str, one of the two functions above, or list for a sequence of names."""
     annotation = item.metadata.get("type", item.type)
     inner = next((kind for kind in get_args(annotation) if kind is not type(None)), annotation)
     return list if Sequence in (get_origin(annotation), get_origin(inner)) else inner
@@ -200,7 +212,7 @@ def build(kind: type[T], values: Mapping[str, object]) -> T:
 
 
 def _converted(value: Any, kind: Any) -> Any:
-    if kind is number_or_percentage:
+    if kind in (number_or_percentage, name_or_names):
         return kind(value)
     if kind is list:
         names = [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value

@@ -10,10 +10,10 @@ from subcure_spark.spec.fits.of_pyfixest import read_pyfixest
 from subcure_spark.spec.fits.of_statsmodels import read_statsmodels
 from subcure_spark.spec.formula import Formula, parse_formula
 from subcure_spark.spec.names import find_column, listing
-from subcure_spark.spec.options import flag, option
+from subcure_spark.spec.options import flag, name_or_names, option
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
-ERRORS = ("hc1", "hc0", "classical", "iid")
+ERRORS = ("hc1", "hc0", "classical", "hc2", "hc3")
 FAMILIES = ("linear", "logit", "probit", "poisson")
 TESTS = ("normal", "t")
 EFFECTS = ("coefficient", "difference", "lift")
@@ -57,8 +57,11 @@ class Query:
         "sampling or analytic weights",
         blank=True,
     )
-    cluster_by: str | None = role(
-        Role("cluster", "keys", "group", exclusive=False), "cluster the standard errors by this column", blank=True
+    cluster_by: str | Sequence[str] | None = role(
+        Role("cluster", "keys", "group", exclusive=False),
+        "cluster the standard errors by a column, by two as in A,B, or by their combinations as in A^B",
+        blank=True,
+        type=name_or_names,
     )
     errors: str | None = option(None, "the kind of standard error; hc1 unless given", choices=ERRORS, blank=True)
     fixed_effects: Sequence[str] = role(
@@ -110,6 +113,13 @@ class Query:
         default=None,
         metadata={"help": "compare --treated with this arm alone, and exclude the others", "type": str, "blank": True},
     )
+    period: str | None = role(
+        Role("period", "keys", "confounder", exclusive=False), "for staggered adoption: the time of a row", blank=True
+    )
+    ssc: bool = field(
+        default=False,
+        metadata={"help": "give hc2, hc3 or a likelihood's classical errors the small-sample factor of pyfixest"},
+    )
 
     @classmethod
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
@@ -130,7 +140,9 @@ class Query:
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", self.family or "linear")
         for name, declared in roles_of(self).items():
-            if declared.many:
+            if name == "cluster_by" and isinstance(ways := self.cluster_by, list | tuple):
+                object.__setattr__(self, name, tuple(ways) if len(ways) > 1 else next(iter(ways), None))
+            elif declared.many:
                 names = getattr(self, name)
                 names = [names] if isinstance(names, str) else [] if names is None else names
                 object.__setattr__(self, name, tuple(dict.fromkeys(map(str, names))))
@@ -200,10 +212,13 @@ def _contradictions(query: Query) -> Iterator[str]:
     for item in fields(query):
         if (choices := item.metadata.get("choices")) and (value := getattr(query, item.name)) not in (None, *choices):
             yield f"{flag(item.name)} must be one of {listing(choices)}, not {value!r}."
-    if query.continuous not in (True, False):
-        yield f"--continuous must be true or false, not {query.continuous!r}."
-    if query.errors in ("classical", "iid") and query.cluster_by is not None:
+    for name in ("continuous", "ssc"):
+        if getattr(query, name) not in (True, False):
+            yield f"{flag(name)} must be true or false, not {getattr(query, name)!r}."
+    if query.errors in ("classical", "hc2", "hc3") and query.cluster_by is not None:
         yield f"--errors {query.errors} does not go with --cluster-by. Leave one of them out."
+    if query.ssc and query.errors not in ("hc2", "hc3") and (query.errors != "classical" or query.family == "linear"):
+        yield "--ssc is for --errors hc2 or hc3, or for a likelihood's classical errors. Leave it out."
     for name in ("exposure", "offset"):
         if getattr(query, name) is not None and query.family != "poisson":
             yield f"{flag(name)} needs --family poisson."
@@ -234,7 +249,7 @@ def bind(query: Query, id_column: str | None, columns: Sequence[str]) -> tuple[Q
     for name, declared in roles_of(query).items():
         exclusive = bool(declared.holds) and declared.exclusive
         if found := [find(typed, declared.label, exclusive) for typed in names_in(query, name)]:
-            spelled[name] = found if declared.many else found[0]
+            spelled[name] = found if declared.many or len(found) > 1 else found[0]
         elif name in BASIC_FIELDS and not declared.many:
             problems.append(f"The query needs a column as its {declared.label}.")
     bound = replace(query, **spelled)

@@ -78,9 +78,9 @@ def test_what_cannot_be_fitted_is_refused_by_name(columns, query, words):
         repair(FRAME.assign(**columns), query)
 
 
-def test_clustering_in_two_ways_is_refused():
-    with pytest.raises(InputError, match="cluster is one column"):
-        replace(PLAIN, cluster_by=["unit", "period"])
+def test_a_role_of_one_column_refuses_a_list():
+    with pytest.raises(InputError, match="weight is one column"):
+        replace(PLAIN, weights=["w", "x"])
 
 
 def test_too_many_values_point_to_the_right_flag():

@@ -21,7 +21,7 @@ class LevelCounts(NamedTuple):
     singletons: tuple[int, ...]
     parameters: int
     dropped_rows: int = 0
-    dropped_clusters: int = 0
+    dropped_clusters: tuple[int, ...] = (0, 0)  # in each way
     zero_rows: int = 0  # those of the dropped rows that lie in a level without events
 
 
@@ -37,7 +37,7 @@ class _ClusterKeys:
 class LevelTally(NamedTuple):
     rows: np.ndarray  # by code
     hashes: np.ndarray  # by code: see `_cluster_moments`
-    whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters
+    whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters of each way
     row_count: float
     clusters: _ClusterKeys  # only where rows are dropped, and the clusters are no fixed effect
 
@@ -60,45 +60,52 @@ class CountLevels:
             rows = rows.with_copies(copies * ~is_alone[levels.places])
         if is_zero is not None:
             rows = rows.with_copies(rows.copies * ~is_zero)
-        sizes, hashes = np.zeros(index.size + 1), np.zeros((3, index.size + 1), np.uint64)
+        sizes, hashes = np.zeros(index.size + 1), np.zeros((2, 3, index.size + 1), np.uint64)
         for coded in codes[(codes < index.size).any(axis=1)]:
             sizes += np.bincount(coded, rows.copies, index.size + 1)
             hashes += _cluster_moments(rows, coded, index.size + 1)
-        counts, straddling, clusters = levels.totals(rows.copies[None])[0] * whole, np.zeros(0, bool), rows.cell[:0]
-        if rows.cluster is not None and rows.by_cluster() is not levels:
+        counts, straddling, clusters = (
+            levels.totals(rows.copies[None])[0] * whole,
+            np.zeros((2, 0), bool),
+            rows.cell[:0],
+        )
+        if rows.cluster is not None and rows.cluster_ways()[0] is not levels:
             straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
         if rows.cluster is not None and (index.drops_singletons or rows.working is not None) and index.clusters is None:
-            clusters = np.unique(rows.cluster[rows.copies > 0])
-        tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, straddling)])
-        return LevelTally(sizes[:-1], hashes[:, :-1], tallies, float(rows.copies.sum()), _ClusterKeys(clusters))
+            clusters = np.concatenate(
+                [way.keys[way.totals(rows.copies[None])[0] > 0] for way in rows.cluster_ways()[:2]]
+            )
+        tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, *straddling)])
+        return LevelTally(sizes[:-1], hashes[..., :-1], tallies, float(rows.copies.sum()), _ClusterKeys(clusters))
 
 
 def _cluster_moments(rows: Rows, places: np.ndarray, size: int) -> np.ndarray:
-    """Sums of the 0th, 1st and 2nd powers of the clusters' hashes, modulo 2**64. They add up over blocks."""
-    moments = np.zeros((3, size), np.uint64)
-    if rows.cluster is not None:
-        kept = np.flatnonzero(rows.copies > 0)
-        places, hashes = places[kept], mix(rows.cluster[kept])
-        moments[0] = np.bincount(places, minlength=size)
-        np.add.at(moments[1], places, hashes)
-        np.add.at(moments[2], places, hashes * hashes)
+    """For each way, sums of the 0th, 1st and 2nd powers of the clusters' hashes, modulo 2**64. They add up."""
+    moments = np.zeros((2, 3, size), np.uint64)
+    for own, keys in zip(moments, (rows.cluster, rows.second_cluster), strict=True):
+        if keys is not None:
+            kept = np.flatnonzero(rows.copies > 0)
+            hashes = mix(keys[kept])
+            own[0] = np.bincount(places[kept], minlength=size)
+            np.add.at(own[1], places[kept], hashes)
+            np.add.at(own[2], places[kept], hashes * hashes)
     return moments
 
 
 def _straddles(moments: np.ndarray) -> np.ndarray:
     """Whether the hashes have a variance, so that the level lies in several clusters."""
-    return moments[0] * moments[2] != moments[1] * moments[1]
+    return moments[:, 0] * moments[:, 2] != moments[:, 1] * moments[:, 1]
 
 
 def level_counts(
     index: LevelIndex,
     tally: LevelTally,
-    clustered: bool,
+    ways: int,
     measure: Callable[[CountLevels], LevelTally],
     is_zero: Callable[[Rows], np.ndarray] | None,
 ) -> LevelCounts:
     """Dropping a singleton can leave another row alone, so that takes passes until none is left."""
-    levels, singletons, _ = _by_effect(index, tally)
+    levels, singletons, *_ = _by_effect(index, tally)
     left, lone = tally, np.zeros(index.size, bool)
     while index.drops_singletons and _by_effect(index, left)[1].any():
         lone |= np.rint(left.rows) == 1
@@ -106,25 +113,26 @@ def level_counts(
     with_zeros = left.row_count
     if is_zero is not None:
         left = measure(CountLevels(index, lone if index.drops_singletons else None, is_zero))
-    counted, _, straddling = _by_effect(index, left)
-    parameters = np.maximum(counted - 1, 0) @ ((straddling > 0) | (not clustered))
-    clusters = len(tally.clusters.keys) - len(left.clusters.keys)
-    clusters = clusters if index.clusters is None else (levels - counted)[index.clusters]
+    counted, _, *straddling = _by_effect(index, left)
+    parameters = np.maximum(counted - 1, 0) @ np.all(np.array(straddling)[:ways] > 0, axis=0)
+    gone = np.setdiff1d(tally.clusters.keys, left.clusters.keys) >> np.uint64(62)
+    clusters = np.bincount(gone.astype(np.intp) * (ways > 1), minlength=2)
+    clusters[0] += 0 if index.clusters is None else (levels - counted)[index.clusters]
     dropped = round(tally.row_count - left.row_count)
     return LevelCounts(
         tuple(levels.tolist()),
         tuple(singletons.tolist()),
         int(parameters),
         dropped,
-        int(clusters),
+        tuple(clusters.tolist()),
         round(with_zeros - left.row_count),
     )
 
 
 def _by_effect(index: LevelIndex, tally: LevelTally) -> np.ndarray:
-    """The levels that have rows, those of one row, and those in several clusters."""
+    """The levels that have rows, those of one row, and those in several clusters of each way."""
     rows = np.rint(tally.rows)
-    coded = np.stack([rows > 0, rows == 1, _straddles(tally.hashes)])
+    coded = np.stack([rows > 0, rows == 1, *_straddles(tally.hashes)])
     tallies = np.array([coded[:, span].sum(axis=1) for span in index.spans])
     tallies[index.largest] += tally.whole
     return tallies.T

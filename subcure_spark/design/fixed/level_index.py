@@ -78,7 +78,7 @@ def index_levels(
         table.group(grouping)
     else:
         grouping = replace(grouping, part_of_bucket=np.full_like(grouping.part_of_bucket, SPREAD))
-    clusters = encoding.fixed_effects.index(encoding.cluster) if encoding.cluster in encoding.fixed_effects else None
+    clusters = next((i for i, name in enumerate(encoding.fixed_effects) if (name,) == encoding.clusters), None)
     index = LevelIndex(largest, grouping, (np.zeros(0, np.uint64),), clusters, drops_singletons)
     if len(buckets) == 1 and not (grouping.part_of_bucket == SPREAD).any():
         return index

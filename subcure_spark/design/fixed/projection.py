@@ -131,7 +131,7 @@ def fit_levels(
     index: LevelIndex,
     measure: Measure,
     offsets: np.ndarray,
-    clustered: bool,
+    ways: int,
     is_late: Callable[[int], bool],
     is_zero: Callable[[Rows], np.ndarray] | None = None,
 ) -> Projected:
@@ -159,6 +159,6 @@ def fit_levels(
         noises = noise * np.sqrt(before / max(sums.mass, 1e-300)) + EPSILON * offsets
         absorbed = left <= (ABSORBED * noises) ** 2 * sums.mass
         if not (refine & ~absorbed).any():
-            counts = level_counts(index, sums.tally, clustered, measure, is_zero)
+            counts = level_counts(index, sums.tally, ways, measure, is_zero)
             return Projected(replace(projection, absorbed=absorbed, normal=normal), counts, noises[1:], sums.mass)
     raise UnconvergedError(MOST_REFINEMENTS)

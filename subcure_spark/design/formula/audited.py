@@ -1,22 +1,50 @@
 """Find the term, and then the one column of it, that the treatment names."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from subcure_spark.design.formula.binding import BoundFormula, spelled_as_in
 from subcure_spark.design.formula.coding import Coded, Levels, Piece, Pieces
 from subcure_spark.errors import InputError
 from subcure_spark.spec.coefficients import Factor, means, parse_coefficient
+from subcure_spark.spec.combinations import parse_combination
 from subcure_spark.spec.expressions import Variable, column_variable
 from subcure_spark.spec.formula import Interaction
 from subcure_spark.spec.levels import matching_levels
 from subcure_spark.spec.names import listing, suggestion
+from subcure_spark.spec.query import compares_means
+
+
+class Summand(NamedTuple):
+    name: str
+    weight: float
+    term: Interaction
+    levels: dict[Variable, object]
 
 
 def term_text(term: Interaction) -> str:
     return ":".join(variable.text for variable in term)
 
 
-def audited_term(bound: BoundFormula, pieces: Pieces) -> tuple[Interaction, dict[Variable, object]]:
+def audited_terms(bound: BoundFormula, pieces: Pieces) -> list[Summand]:
+    """One, unless the treatment is a combination of coefficients."""
+    query = bound.query
+    try:
+        return [Summand(query.treatment, 1.0, *_audited_term(bound, pieces))]
+    except InputError:
+        if (weights := parse_combination(query.treatment)) is None:
+            raise
+    if query.treated is not None or bound.formula.endogenous or compares_means(query):
+        raise InputError(
+            "A combination of coefficients does not go with --treated, --control, instruments, --denominator, or "
+            "an effect other than the coefficient."
+        )
+    each = {name: replace(bound, query=replace(query, treatment=name)) for name in weights}
+    return [Summand(name, weight, *_audited_term(each[name], pieces)) for name, weight in weights.items()]
+
+
+def _audited_term(bound: BoundFormula, pieces: Pieces) -> tuple[Interaction, dict[Variable, object]]:
     """Also the levels that the treatment names, or that --treated does."""
     formula, query = bound.formula, bound.query
     terms = [term for term in (formula.endogenous, *formula.terms) if term]

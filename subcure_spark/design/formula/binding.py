@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from subcure_spark.design.encoding import unmodelled
-from subcure_spark.design.formula.computing import JointKey, Values
+from subcure_spark.design.formula.computing import Values
 from subcure_spark.design.formula.rewriting import as_declared
 from subcure_spark.engine.derived import Computation, Derived, sources_of
 from subcure_spark.engine.scan import Block
@@ -67,7 +67,7 @@ def bind_formula(
 ) -> BoundFormula:
     """A variable is categories or a number as the fit took it, or else as the table has it."""
     derive = Namer(schema)
-    formula, query, joined = _spelled_out(query, schema.names)
+    formula, query = _spelled_out(query, schema.names)
     for name in (name for variable in formula.variables for name in variable.expression.columns):
         refuse(unmodelled({name: schema.field(name).type}))
 
@@ -104,9 +104,6 @@ def bind_formula(
     formula = replace(formula.changed(typed), outcome=outcome, fixed_effects=keys)
     recipes = {variable: computed(variable)[0] for variable in formula.variables}
     values = {variable: derive(variable.text, recipe) for variable, recipe in recipes.items()}
-    if joined is not None:
-        key = JointKey(tuple(recipes[item] for item in keys[joined]))
-        query = replace(query, cluster_by=derive(str(query.cluster_by), key))
     others = tuple(name for name, role in columns_by_role(query) if not role.exclusive)
     return BoundFormula(formula, query, schema, declared, recipes, values, others)
 
@@ -121,8 +118,8 @@ def arm_column(query: Query, schema: pa.Schema) -> tuple[str, object]:
     return find_column(name, schema.names, "treatment"), first.level if query.treated is None else query.treated
 
 
-def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query, int | None]:
-    """Unknown names are reported together. Also which interacted fixed effect the clusters are, if no column is."""
+def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query]:
+    """Unknown names are reported together."""
     problems: list[str] = []
 
     def find(name: str, label: str = "formula's variable") -> str:
@@ -133,15 +130,14 @@ def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query, int 
             return name
 
     formula = check_formula(query).changed(spelled(find))
-    effects = {sign.join(v.text for v in term): i for i, term in enumerate(formula.fixed_effects) for sign in "^_"}
-    joined = None if matching_columns(query.cluster_by or "", columns) else effects.get(query.cluster_by or "")
     roles: dict[str, Any] = {}
     for name, role in roles_of(query).items():
-        is_column = name != "treatment" and (name != "cluster_by" or joined is None)
-        if is_column and (found := [find(typed, role.label) for typed in names_in(query, name)]):
+        if name not in ("treatment", "cluster_by") and (
+            found := [find(typed, role.label) for typed in names_in(query, name)]
+        ):
             roles[name] = found if role.many else found[0]
     refuse(list(dict.fromkeys(problems)))
-    return formula, replace(query, **roles), joined
+    return formula, replace(query, **roles)
 
 
 def spelled(find: Callable[[str], str]) -> Callable[[Variable], Variable]:

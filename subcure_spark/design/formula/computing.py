@@ -66,6 +66,20 @@ class Product:
 
 
 @dataclass(frozen=True)
+class Combined:
+    """A weighted sum of columns."""
+
+    parts: tuple[tuple[float, Product], ...]
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for _, part in self.parts for name in part.sources))
+
+    def __call__(self, block: Block) -> pa.Array:
+        return pa.array(sum(weight * as_floats(block.derive(part)) for weight, part in self.parts) + 0.0)
+
+
+@dataclass(frozen=True)
 class JointKey:
     """One key for each combination of some variables' values."""
 

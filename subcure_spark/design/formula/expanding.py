@@ -9,7 +9,7 @@ from typing import Any
 from subcure_spark.design.arms import order_warnings
 from subcure_spark.design.encoding import Changes
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, check_rows
-from subcure_spark.design.formula.audited import audited_column, audited_term, term_text
+from subcure_spark.design.formula.audited import audited_column, audited_terms, term_text
 from subcure_spark.design.formula.binding import BoundFormula, Namer
 from subcure_spark.design.formula.coding import (
     Coded,
@@ -20,7 +20,7 @@ from subcure_spark.design.formula.coding import (
     ordered_levels,
     pieces_by_term,
 )
-from subcure_spark.design.formula.computing import JointKey, Product
+from subcure_spark.design.formula.computing import Combined, JointKey, Product
 from subcure_spark.design.formula.interactions import changes_of
 from subcure_spark.design.formula.survey import Survey, Surveyed
 from subcure_spark.engine.derived import Derived
@@ -47,15 +47,18 @@ class Expansion:
     remedy: str  # if the audited coefficient turns out not to be identified
     unused_references: list[str]  # variables for whose every level the fit has a contrast
     changes: Changes
+    combination: str | None  # the treatment as it was asked, if it combines coefficients
 
 
 def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Among | None) -> Expansion:
     formula = bound.formula
     terms = [*formula.terms, *filter(None, [formula.endogenous]), *formula.instruments]
     pieces = pieces_by_term(list(dict.fromkeys(terms)))
-    audited, named = audited_term(bound, pieces)
-    whole = _taken_whole(terms, audited)
-    _check_intercept(formula, audited, whole)
+    summands = sorted(audited_terms(bound, pieces), key=lambda each: (-abs(each.weight), -each.weight))
+    _, _, audited, named = summands[0]
+    whole = set.intersection(*(_taken_whole(terms, each.term) for each in summands))
+    for each in summands:
+        _check_intercept(formula, each.term, whole)
     coded = [term for term in pieces if term not in whole]
     listed = list(dict.fromkeys(item for term in coded for item in term if item.is_labelled))
 
@@ -71,10 +74,13 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Amo
         raise InputError(f"The formula expands to {count:,} encoded columns, and the limit is {MOST_COLUMNS:,}.")
 
     columns = {term: list(coded_columns(term, pieces[term], levels)) for term in coded}
-    treatment = audited_column(columns[audited], named, levels, bound.query.treatment)
+    weighted = [(each.weight, audited_column(columns[each.term], each.levels, levels, each.name)) for each in summands]
+    treatment, is_combination = weighted[0][1], summands[0].name != bound.query.treatment
+    if len({id(column) for _, column in weighted}) < len(weighted):
+        raise InputError(f"The treatment {bound.query.treatment!r} names one coefficient twice.")
     if formula.endogenous and len(columns[audited]) > 1:
         raise InputError(f"{term_text(audited)!r} has several coefficients, and only one can have instruments.")
-    roles = _Roles(bound, surveyed, columns, treatment)
+    roles = _Roles(bound, surveyed, columns, treatment, weighted if is_combination else [])
     query = roles.query()
     follow = partial(changes_of, bound, treatment, levels, query.continuous, roles.coded, roles.derive)
     changes = follow() if compares_means(query) else {}
@@ -82,10 +88,24 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Amo
         f"The formula's {item.text} is not finite in {rows(count)}, which {'is' if count == 1 else 'are'} excluded."
         for item, count in sorted(surveyed.not_finite.items(), key=lambda pair: pair[0].text)
     ]
-    notes = [*_references(treatment, {audited: columns[audited]} if changes else columns, levels), *_readings(bound)]
+    wider = {audited: columns[audited]} if changes else columns
+    notes = [
+        *dict.fromkeys(note for _, column in weighted for note in _references(column, wider, levels)),
+        *_readings(bound),
+    ]
     unused = [item.text for item in listed if sum(factor.is_contrast for factor in fitted[item]) >= len(levels[item])]
     text, remedy = str(bound.query.formula), _remedy(treatment, levels)
-    return Expansion(text, query, missing, notes, warnings, remedy, unused, changes)
+    return Expansion(
+        text,
+        query,
+        missing,
+        notes,
+        warnings,
+        remedy,
+        unused,
+        changes,
+        bound.query.treatment if is_combination else None,
+    )
 
 
 def _taken_whole(terms: Sequence[Interaction], audited: Interaction) -> set[Interaction]:
@@ -150,11 +170,20 @@ def _references(treatment: Coded, columns: dict[Interaction, list[Coded]], level
 
 
 class _Roles:
-    """Gives each role its columns. A stored column stands for itself wherever it can."""
+    """Gives each role its columns. A stored column stands for itself wherever it can.
+
+    In a `combination`, the first column is scaled and taken out of the others, so that its coefficient is their sum.
+    """
 
     def __init__(
-        self, bound: BoundFormula, surveyed: Surveyed, columns: dict[Interaction, list[Coded]], treatment: Coded
+        self,
+        bound: BoundFormula,
+        surveyed: Surveyed,
+        columns: dict[Interaction, list[Coded]],
+        treatment: Coded,
+        combination: list[tuple[float, Coded]],
     ) -> None:
+        self.combination = combination
         self.bound, self.surveyed, self.columns, self.treatment = bound, surveyed, columns, treatment
         self.derive, self.categorical = Namer(bound.schema), list(bound.query.categorical)
         self.claimed: set[str] = set()
@@ -170,7 +199,7 @@ class _Roles:
             "confounders": self._regressors(formula.terms),
             "instruments": self._regressors(formula.instruments),
         }
-        continuous = asked.continuous or not self.surveyed.is_binary
+        continuous = asked.continuous or not self.surveyed.is_binary or any(w != 1 for w, _ in self.combination[:1])
         if continuous and asked.treated is not None:
             raise InputError(f"The formula takes {asked.treatment!r} as a number, so --treated does not go with it.")
         return replace(
@@ -206,12 +235,21 @@ class _Roles:
         return names
 
     def _product(self, column: Coded, name: str = "") -> str:
+        for place, (weight, summand) in enumerate(self.combination):
+            if summand is column:
+                first, pivot = self.combination[0]
+                parts = [(1.0, column), (-weight / first, pivot)] if place else [(1 / first, column)]
+                return self.derive(column.name, Combined(tuple((w, self._computed(part)) for w, part in parts)))
         numbers = [item for item in column.term if not item.is_labelled]
         stored = self.bound.computed[numbers[0]].expression.column if len(column.term) == len(numbers) == 1 else None
         if stored is not None and not self.surveyed.not_finite[numbers[0]] and self._claim(stored):
             return stored
-        levels = tuple((self.bound.computed[item], level) for item, level in column.levels.items())
-        return self.derive(name or column.name, Product(tuple(self.bound.computed[item] for item in numbers), levels))
+        return self.derive(name or column.name, self._computed(column))
+
+    def _computed(self, column: Coded) -> Product:
+        values = self.bound.computed
+        levels = tuple((values[item], level) for item, level in column.levels.items())
+        return Product(tuple(values[item] for item in column.term if not item.is_labelled), levels)
 
     def _key(self, term: Interaction, sign: str) -> str:
         stored = term[0].expression.column if len(term) == 1 else None

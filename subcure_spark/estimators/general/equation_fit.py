@@ -66,6 +66,12 @@ class EquationFit(Fit):
     def arm_weights(self, rows: Rows) -> np.ndarray | None:
         return self.model.arm_weights(rows, *predictors_at(self.model, self.basis(rows), self.values))
 
+    def coefficient_scores(self, rows: Rows) -> np.ndarray | None:
+        if self.elimination is None or self.means is not None or self.model.scalars > 1:
+            return None
+        own, pulls = self.scores(rows := self.basis(rows)), rows.weighted(self.equations(rows).values[0])
+        return np.vstack([own, rows.times(self.elimination.inverses[0]) * pulls - self.elimination.on_scalars.T * own])
+
     def _factors(self, rows: Rows) -> list[Values]:
         """By which each equation enters a row's score."""
         coefficients, scalars = self.multipliers[: -self.model.scalars], self.multipliers[-self.model.scalars :]
@@ -144,6 +150,7 @@ class EquationFit(Fit):
         )
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
+        inflation = self.inflation(rows) if error_factor else 1.0
         found, factors = self.equations(rows := self.basis(self.viewed(rows))), self._factors(rows)
         scores = without = self.scores(rows)
         for k, reach in enumerate(self._with_levels(rows, share)):  # the score once the regression has lost the row
@@ -160,5 +167,5 @@ class EquationFit(Fit):
         if self.variance.kind == "classical":
             change /= 2
         else:
-            change += meat_change(scores, self.lookup(rows) if self.variance.clustered else None, share)
+            change += meat_change(scores, self.lookup(rows) if self.variance.clustered else None, share) * inflation
         return shift + error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error)

@@ -96,7 +96,9 @@ def is_uncertain(found: Equations, regression: int, limit: float = CERTAIN) -> n
     return (np.abs(found.values[regression]) > limit) | (found.slopes[regression, regression] < -limit)
 
 
-def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) -> EquationSums:
+def equation_sums(model: Model, rows: Rows, found: Equations, inflation: Values | None) -> EquationSums:
+    """The meat is summed only if its `inflation` is given."""
+    with_error = inflation is not None
     regressions, width, mass = model.regressions, rows.width, rows.mass
     edges = list(accumulate([0, *[width] * regressions, *[1] * model.scalars]))
     spans = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
@@ -138,7 +140,8 @@ def equation_sums(model: Model, rows: Rows, found: Equations, with_error: bool) 
     for (i, k), slopes in found.curvatures.items():
         curvatures[i - regressions, spans[k]] = -summed(i, k, slopes)
     for i, j in combinations_with_replacement(range(len(spans) * with_error), 2):
-        meat[spans[i], spans[j]] = block(i, j, counted[i] * rows.weighted(found.values[j]))
+        products = counted[i] * rows.weighted(found.values[j])
+        meat[spans[i], spans[j]] = block(i, j, products * inflation if isinstance(inflation, np.ndarray) else products)
         meat[spans[j], spans[i]] = meat[spans[i], spans[j]].T
     noise = np.array([hessian.diagonal()[span][: len(rows.dense)] for span in spans[:regressions]])
     uncertain = noise.copy()

@@ -94,9 +94,9 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         return sums.loss + bool(sums.loss) * float(pull @ anchor.values) / 2, sums.totals - pull
 
     def summarise(self, rows: Rows, anchor: EquationFit, with_error: bool = True) -> EquationSums:
-        rows = anchor.basis(rows)
+        inflation, rows = anchor.inflation(rows) if with_error else None, anchor.basis(rows)
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = equation_sums(self.model, rows, anchor.equations(rows), with_error)
+            sums = equation_sums(self.model, rows, anchor.equations(rows), inflation)
         if not (with_error and self.variance.clustered):
             return sums
         return sums._replace(scores=self.variance.cluster_sums(rows, anchor.scores(rows)[None]))
@@ -200,7 +200,7 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         """By which the inverse of the Hessian is the classical variance."""
         if self.model.is_linear and self.model.dispersion is None:
             return max(float(fit.sums.squares[0]), 0.0) * fit.small_sample_factor()
-        factor = (fit.counted - 1) * fit.small_sample_factor() if self.variance.as_in_fixest else 1.0
+        factor = (fit.counted - 1) * fit.small_sample_factor() if self.variance.ssc else 1.0
         return (self.model.dispersion or 1.0) * factor
 
     def _with_error(self, fit: EquationFit, anchor: EquationFit, gradient: np.ndarray) -> EquationFit | None:
@@ -221,7 +221,7 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
             clusters, _, products = sums.scores.moments()
             if (counted := fit.with_clusters(sums.scores, clusters, anchor.lookup)) is None:
                 return None
-            fit, variance = counted, float(products[0, 0])
+            fit, variance = replace(counted, is_negative=products[0, 0] < 0), max(float(products[0, 0]), 0.0)
         if self.variance.kind == "classical":
             variance = abs(float(multipliers @ gradient)) * self._dispersion(fit)
         else:

@@ -68,15 +68,15 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         return self.origin(anchor.basis) if is_far or t_squares > MOST_SHRINKAGE * treatment_squares > 0 else None
 
     def summarise(self, rows: Rows, anchor: OlsFit, with_error: bool = True) -> OlsSums:
-        residuals, rows, mass = anchor.residuals(rows), anchor.basis(rows), rows.mass
+        residuals, plain, rows, mass = anchor.residuals(rows), rows, anchor.basis(rows), rows.mass
         (t, r), u, weighted = residuals[:2], instrumented(residuals), residuals[:2] * mass
         squares = rows.outcome**2
         sizes = np.array([(mass * rows.treated) @ rows.treated, mass @ squares, rows.weighted(mass * u * u) @ squares])
         products = np.array([weighted[0] @ t, weighted[0] @ r, weighted[1] @ r])
-        counts = np.array([rows.copies.sum(), rows.copies @ rows.arm])
+        counts = np.array([rows.copies.sum(), rows.copies @ rows.arm, mass @ rows.arm])
         meat = Meat(0.0, 0.0, np.zeros((2, rows.width)))
         if with_error:
-            meat = meat_of(rows, residuals, anchor.lookup, anchor.cluster_sums(rows, residuals, self.variance))
+            meat = meat_of(plain, residuals, anchor, anchor.cluster_sums(rows, residuals, self.variance))
         return OlsSums(rows.gram(mass), rows.totals(weighted), products, sizes, counts, *meat)
 
     def solve(self, sums: OlsSums, anchor: OlsFit, with_error: bool = True) -> OlsFit | None:
@@ -97,7 +97,7 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
             sums.products,
             sums.sizes,
         )
-        encoding, (count, in_arm) = self.encoding, map(round, sums.counts)
+        encoding, (count, in_arm) = self.encoding, map(round, sums.counts[:2])
         if count < 2 or (encoding.dose is None and not 0 < in_arm < count):
             return None
         axes = whitener(without(sums.gram, self.basis.instruments))
@@ -162,13 +162,14 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         stale = (0.0 if sums is None else sums.squares) + float(products[0, 0])
         squares = max(stale - 2 * slope, 0)
         if rows is not None and residuals is not None:
-            parts.append(meat_of(fit.basis(rows), residuals, counted.lookup, held[0]))
+            parts.append(meat_of(rows, residuals, counted, held[0]))
             squares += parts[-1].squares
         meat = Meat(squares, sum(part.along_effect for part in parts), np.sum([part.pulls for part in parts], axis=0))
         # Beside a wild outcome, even a slight step in u can move the error.
         drift = max(fit.drift, 1e-2 * abs(slope) / (abs(stale) + (1e3 * fit.rounding * fit.spread) ** 2 + 1e-300))
         variance = fit.residual_squares / fit.spread if self.variance.kind == "classical" else squares / fit.spread**2
-        return replace(counted, meat=meat, drift=drift, error=float(np.sqrt(variance * counted.small_sample_factor())))
+        error = float(np.sqrt(variance * counted.small_sample_factor()))
+        return replace(counted, meat=meat, drift=drift, error=error, is_negative=len(counted.ways) > 1 and stale < 0)
 
 
 def _first_stage(sums: OlsSums, anchor: OlsFit, axes: np.ndarray) -> _FirstStage:
@@ -180,7 +181,7 @@ def _first_stage(sums: OlsSums, anchor: OlsFit, axes: np.ndarray) -> _FirstStage
 
 
 class LeastSquares(Model):
-    roles = Model.roles | {"errors", "fixed_effects", "instruments", "continuous", "singletons", "effect"}
+    roles = Model.roles | {"errors", "fixed_effects", "instruments", "continuous", "singletons", "effect", "ssc"}
     in_outcome_units = takes_interactions = True
     subject = "The regression"
     solver, shortcuts = Ols, ExactShortcuts()

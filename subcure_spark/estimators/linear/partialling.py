@@ -13,7 +13,7 @@ import numpy as np
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
-from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, ScoreLookup, meat_change
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, meat_change
 from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.linear.instruments import FirstStageSums
@@ -36,7 +36,7 @@ class OlsSums(NamedTuple):
     cross: np.ndarray  # Z'W[t, r]
     products: np.ndarray  # t'Wt, t'Wr, r'Wr
     sizes: np.ndarray  # the weighted squares of the treatment and of the outcome, and the sum of (w u y)^2
-    counts: np.ndarray  # all rows, and those of the treated arm
+    counts: np.ndarray  # all rows, those of the treated arm, and their mass
     squares: float
     along_effect: float
     pulls: np.ndarray
@@ -67,6 +67,7 @@ class OlsFit(Fit):
     inverse: np.ndarray  # of the confounders' part of the Gram matrix
     is_ordinary: bool = False  # without weights, instruments or fixed effects
     spread: float = 0.0  # u'Wu
+    least_room: float = 0.0  # of 1 - leverage. A row with less cannot be deleted
     meat: Meat | None = None
     residual_squares: float = 0.0
     instruments: np.ndarray | None = None  # one mix of Z's columns for each, whitened and free of the confounders
@@ -108,6 +109,15 @@ class OlsFit(Fit):
             return NO_CLUSTERS
         return variance.cluster_sums(rows, rows.weighted(instrumented(residuals) * residuals[1])[None])
 
+    def coefficient_scores(self, rows: Rows) -> np.ndarray:
+        residuals = self.residuals(rows)
+        own = instrumented(residuals) * (pulls := rows.weighted(residuals[1])) / self.spread
+        return np.vstack([own, self.basis(rows).times(self.inverse) * pulls - self.coefficients[:1].T * own])
+
+    def gaps(self, rows: Rows) -> np.ndarray:
+        t, r = self.residuals(rows)
+        return r + self.effect * t
+
     def contributions(self, rows: Rows) -> Contributions:
         residuals = self.residuals(rows)
         u, r = instrumented(residuals), residuals[1]
@@ -146,6 +156,7 @@ class OlsFit(Fit):
         """Exact, unless there are several fixed effects."""
         t, r = residuals[:2]
         room = 1 - self._on_z(rows, share)
+        room = np.where(room > self.least_room, room, 0) if self.least_room else room
         t_out = safe_ratio(share * rows.weighted(t), room)
         spread, moment = self.spread - t * t_out, -r * t_out
         v_out: np.ndarray | float = 0.0
@@ -176,7 +187,11 @@ class OlsFit(Fit):
         )
         if totals is not None and rows.level_mass is not None:  # the rest of its level moves too
             scores = safe_ratio(scores, level_room(rows, share))
-        return self.meat.squares + meat_change(scores, totals, share) + 2 * (others - share * own)
+        return (
+            self.meat.squares
+            + (meat_change(scores, totals, share) - 2 * share * own) * self.inflation(rows)
+            + 2 * others
+        )
 
 
 def instrumented(residuals: np.ndarray) -> np.ndarray:
@@ -184,10 +199,10 @@ def instrumented(residuals: np.ndarray) -> np.ndarray:
     return residuals[2 if len(residuals) > 2 else 0]
 
 
-def meat_of(rows: Rows, residuals: np.ndarray, lookup: ScoreLookup, scores: ClusterScores) -> Meat:
-    """`rows` are in the fit's basis."""
+def meat_of(rows: Rows, residuals: np.ndarray, fit: OlsFit, scores: ClusterScores) -> Meat:
     t, r, u = residuals[0], residuals[1], instrumented(residuals)
-    totals = rows.weighted(u * r) if rows.cluster is None else lookup(rows)
+    totals = rows.weighted(u * r) if rows.cluster is None else fit.lookup(rows)
+    totals, rows = totals * fit.inflation(rows) if fit.variance.leverage_power else totals, fit.basis(rows)
     slopes, counted = np.empty((2, len(rows))), rows.mass * totals
     np.multiply(r, counted, out=slopes[0])
     np.multiply(u, counted, out=slopes[1])

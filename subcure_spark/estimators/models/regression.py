@@ -42,8 +42,10 @@ def _undefined(query: Query, interacts: bool) -> Iterator[str]:
         )
     if asked and query.continuous:
         yield f"{asked} compares two arms, and a dose has none. Use --effect difference for the outcome's mean slope."
-    if query.denominator and query.errors in ("classical", "iid"):
-        yield f"--errors {query.errors} does not go with --denominator. Leave it out, for robust errors."
+    if query.denominator and query.errors == "classical":
+        yield "--errors classical does not go with --denominator. Leave it out, for robust errors."
+    if query.errors in ("hc2", "hc3") and (query.fixed_effects or query.instruments or query.family != "linear"):
+        yield f"--errors {query.errors} is for least squares without fixed effects or instruments. Use --errors hc1."
     if query.family != "linear" and query.instruments:
         yield f"--family {query.family} cannot take --instruments. Use --family linear."
     if query.family != "linear" and query.denominator:

@@ -22,7 +22,8 @@ REMEMBERED = 3000
 
 def capacity(problem: Problem, whole_table: bool = False) -> int:
     """How many patterns' sums fit in one pass's result. They are of each group, or of the whole table without it."""
-    clusters = problem.before.clusters or 0
+    ways = problem.before.ways
+    clusters = sum(ways) + (min(ways[0] * ways[1], problem.rows) if len(ways) > 1 else 0)
     clusters = clusters if whole_table else min(clusters // 4, 60_000) * bool(problem.goal.error_factor)
     return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2 + 24 * clusters), 1, MOST_FINALISTS))
 

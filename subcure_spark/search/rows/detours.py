@@ -26,7 +26,7 @@ def detours_of(problem: Problem) -> dict[Detour, Shares]:
     goal, found = problem.goal, dict[Detour, Shares]()
     if problem.encoding.instruments:
         found[_past_the_first_stage] = _of_the_first_stage
-    if problem.before.clusters and goal.freedom and goal.error_factor and not goal.evidence:
+    if len(problem.before.ways) == 1 and goal.freedom and goal.error_factor and not goal.evidence:
         found[_without_small_clusters] = _of_its_cluster
     return found
 

@@ -10,7 +10,7 @@ from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Keyed, Rows
 from subcure_spark.engine.hashing import combine
 from subcure_spark.engine.ranking import rounded
-from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.estimators.clusters import SIGNS, ClusterScores
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.residuals import Residuals, UnitSums
 from subcure_spark.problem.answer import Answer
@@ -33,18 +33,22 @@ def joint_shifts(fit: Fit, rows: Rows, error_factor: float, sign: float = 1.0) -
     errors = fit.shifts(rows, 1.0, sign * SLIVER) * (rows.copies / SLIVER) - moves
     variances = fit.error * (fit.error + 2 * units.totals(errors[None])[0])
     if rows.cluster is not None:  # the scores that leave one cluster together are squared together
-        pairs, owners = rows.remembered("unit and cluster", None, lambda: _pairs(rows))
-        variances += np.bincount(owners, pairs.totals(moves[None])[0] ** 2, len(effects))
+        for sign, (pairs, owners) in zip(
+            SIGNS, rows.remembered("unit and cluster", None, lambda: _pairs(rows)), strict=False
+        ):
+            variances += sign * np.bincount(owners, pairs.totals(moves[None])[0] ** 2, len(effects))
     return np.stack([effects, effects + error_factor * (np.sqrt(np.maximum(variances, 0)) - fit.error)])
 
 
-def _pairs(rows: Rows) -> tuple[Keyed, np.ndarray]:
-    assert rows.unit is not None and rows.cluster is not None
-    units = rows.by_unit()
-    pairs = units if units is rows.by_cluster() else Keyed.of(combine([rows.unit, rows.cluster], len(rows)))
-    owners = np.zeros(len(pairs.keys), np.intp)
-    owners[pairs.places] = units.places
-    return pairs, owners
+def _pairs(rows: Rows) -> list[tuple[Keyed, np.ndarray]]:
+    """For each way: the rows by unit and cluster, and the unit of each such pair."""
+    assert rows.unit is not None
+    units, found = rows.by_unit(), []
+    for way in rows.cluster_ways():
+        pairs = units if units is way else Keyed.of(combine([rows.unit, way.keys[way.places]], len(rows)))
+        found.append((pairs, np.zeros(len(pairs.keys), np.intp)))
+        found[-1][1][pairs.places] = units.places
+    return found
 
 
 def _unit_scores(fit: Fit, error_factor: float, with_sums: bool, shares: Sequence[Shares], rows: Rows) -> ClusterScores:

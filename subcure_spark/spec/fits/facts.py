@@ -7,6 +7,7 @@ from typing import Any
 
 from subcure_spark.errors import InputError
 from subcure_spark.spec.coefficients import Factor, means, parse_coefficient
+from subcure_spark.spec.combinations import parse_combination
 from subcure_spark.spec.expressions import Variable
 from subcure_spark.spec.levels import matching_levels
 from subcure_spark.spec.names import listing, suggestion
@@ -60,9 +61,34 @@ def column_moments(columns: Mapping[str, Any]) -> dict[str, tuple[float, float]]
 
 def unreproducible(errors: str) -> InputError:
     return InputError(
-        f"The fit has {errors}, which subcure cannot reproduce. Fit with classical, HC0, HC1 or one-way CRV1 errors, "
+        f"The fit has {errors}, which subcure cannot reproduce. Fit with classical, HC0 to HC3 or CRV1 errors, "
         "or choose one of those with Query.from_formula."
     )
+
+
+def own_weights(treatment: str, names: list[str]) -> tuple[str, list[float]]:
+    """The treatment in the fit's own names, and the weight of each coefficient in it."""
+    try:
+        weights = {own_name(treatment, names): 1.0}
+    except InputError:
+        if (combination := parse_combination(treatment)) is None:
+            raise
+        weights = dict.fromkeys((own_name(name, names) for name in combination), 0.0)
+        for name, weight in combination.items():
+            weights[own_name(name, names)] += weight
+        return treatment, [weights.get(name, 0.0) for name in names]
+    return next(iter(weights)), [weights.get(name, 0.0) for name in names]
+
+
+def combined(weights: list[float], values: Any) -> float:
+    """Of the coefficients, or the standard error of that from their covariances."""
+    import numpy as np
+
+    used, values = np.flatnonzero(weights), np.asarray(values)
+    factors = np.array(weights)[used]
+    if values.ndim == 1:
+        return float(factors @ values[used])
+    return float(np.sqrt(variance)) if (variance := factors @ values[np.ix_(used, used)] @ factors) >= 0 else np.nan
 
 
 def own_name(treatment: str, names: list[str]) -> str:

@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.fits.facts import KINDS, FitFacts, column_moments, own_name, unreproducible
+from subcure_spark.spec.fits.facts import KINDS, FitFacts, column_moments, combined, own_weights, unreproducible
 from subcure_spark.spec.formula import parse_formula
 
 # Each public field, and the private one that held it up to pyfixest 0.60.
@@ -21,6 +21,7 @@ _FIELDS = {
     "ssc": ("options.ssc", "_ssc_dict"),
     "errors": ("variance_covariance.spec.vcov_type_detail", "_vcov_type_detail"),
     "clusters": ("variance_covariance.spec.clustervar", "_clustervar"),
+    "covariances": ("variance_covariance.vcov", "_vcov"),
     "freedom": ("variance_covariance.df_t", "_df_t"),
     "rows": ("sample_info.n_obs", "_N"),
     "collinear": ("collinearity.dropped_coef_names", "_collin_vars"),
@@ -55,7 +56,7 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
         raise InputError("The fit has frequency weights, which subcure cannot reproduce. Repeat each row instead.")
     if _field(fit, "drop_intercept") and not formula.fixed_effects:
         raise InputError("The fit has no intercept, which subcure cannot reproduce. Fit without drop_intercept.")
-    name, errors = own_name(treatment, names), _errors(fit, bool(formula.fixed_effects), kind == "feols")
+    (name, factors), errors = own_weights(treatment, names), _errors(fit, bool(formula.fixed_effects), kind == "feols")
     fields = {"formula": text, "treatment": name, "weights": weights, **errors}
     if kind != "feols":  # a likelihood has a normal test
         fields |= {"family": _FAMILIES[kind], "test": "normal" if "cluster_by" in fields else None}
@@ -66,7 +67,13 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
     frame = getattr(fit, "_data", {})
     used = {weights, *(name for variable in formula.variables for name in variable.expression.columns)}
     moments = column_moments({name: frame[name] for name in used if name in frame})
-    estimate, counts = (fit.coef()[name], fit.se()[name]), (_field(fit, "rows"), _field(fit, "freedom"))
+    estimate, counts = (
+        (
+            combined(factors, fit.coef()),
+            fit.se()[name] if name in names else combined(factors, _field(fit, "covariances")),
+        ),
+        (_field(fit, "rows"), _field(fit, "freedom")),
+    )
     coefficients = [*names, *(_field(fit, "collinear") or ())]
     return fields, FitFacts(
         float(estimate[0]),
@@ -78,18 +85,19 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
     )
 
 
-def _errors(fit: Any, has_fixed_effects: bool, is_linear: bool) -> dict[str, str | None]:
+def _errors(fit: Any, has_fixed_effects: bool, is_linear: bool) -> dict[str, Any]:
     kind, ssc = _field(fit, "errors"), _field(fit, "ssc")
-    if kind not in ("iid", "hetero", "HC1", "CRV1"):
+    if kind not in ("iid", "hetero", "HC1", "HC2", "HC3", "CRV1"):
         raise unreproducible(f"{kind} errors")
-    if kind == "CRV1" and len(_field(fit, "clusters")) > 1:
-        raise unreproducible("errors clustered in two ways")
     read = ssc.get if isinstance(ssc, Mapping) else lambda key, default: getattr(ssc, key, default)
     adjusted = {read("k_adj", True), read("G_adj" if kind == "CRV1" else "k_adj", True)}
     counts_effects = not has_fixed_effects or read("k_fixef", "nonnested") == "nonnested"
+    counts_effects &= kind != "CRV1" or len(_field(fit, "clusters")) == 1 or read("G_df", "min") == "min"
     if not (adjusted == {True} and counts_effects or adjusted == {False} and not (kind == "iid" and is_linear)):
         raise InputError(f"The fit has small-sample factors that subcure cannot reproduce: {ssc}. Leave ssc out.")
-    errors = None if True in adjusted else "hc0"
-    if kind == "iid":
-        errors = "classical" if is_linear or False in adjusted else "iid"
-    return {"errors": errors, **({"cluster_by": _field(fit, "clusters")[0]} if kind == "CRV1" else {"test": "t"})}
+    if kind == "CRV1":
+        return {"errors": None if True in adjusted else "hc0", "cluster_by": tuple(_field(fit, "clusters"))}
+    if kind in ("hetero", "HC1"):
+        return {"errors": None if True in adjusted else "hc0", "test": "t"}
+    has_factor = True in adjusted and not (kind == "iid" and is_linear)
+    return {"errors": "classical" if kind == "iid" else kind.lower(), "ssc": has_factor, "test": "t"}

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.fits.facts import KINDS, FitFacts, column_moments, own_name, unreproducible
+from subcure_spark.spec.fits.facts import KINDS, FitFacts, column_moments, combined, own_weights, unreproducible
 from subcure_spark.spec.formula import parse_formula
 
-_ERRORS = {"nonrobust": "classical", "hc0": "hc0", "hc1": None, "cluster": None}
+_ERRORS = {"nonrobust": "classical", "hc0": "hc0", "hc1": None, "hc2": "hc2", "hc3": "hc3", "cluster": None}
 _LIKELIHOOD_ERRORS = _ERRORS | dict.fromkeys(("hc1", "hc2", "hc3"), "hc0")  # statsmodels computes them all alike
 _FAMILIES = {"OLS": "linear", "WLS": "linear", "Logit": "logit", "Probit": "probit", "Poisson": "poisson"}
 _LINKS = {
@@ -19,6 +19,8 @@ _LINKS = {
 
 
 def read_statsmodels(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], FitFacts]:
+    import numpy as np
+
     if (model := getattr(fit, "model", None)) is None:
         raise InputError("This model has not been fitted. Pass what its fit() returns.")
     kind, family = type(model).__name__, _family(fit)
@@ -29,28 +31,27 @@ def read_statsmodels(fit: Any, treatment: str, given: Mapping[str, Any]) -> tupl
     if fit.cov_type.lower() not in errors:
         raise unreproducible(f"{fit.cov_type} errors")
     names, columns = list(model.exog_names), _columns(model)
-    fields = {"formula": formula, "treatment": own_name(treatment, names), "errors": errors[fit.cov_type.lower()]}
+    name, factors = own_weights(treatment, names)
+    fields: dict[str, Any] = {"formula": formula, "treatment": name, "errors": errors[fit.cov_type.lower()]}
     fields |= {"family": family, **_weights_and_offsets(model, columns, given)}
     if is_clustered := fit.cov_type.lower() == "cluster":
         groups = fit.cov_kwds["groups"]
-        if isinstance(groups, tuple) or any(width > 1 for width in getattr(groups, "shape", ())[1:]):
-            raise unreproducible("errors clustered in two ways")
+        ways = groups if isinstance(groups, tuple) else np.asarray(groups).T if np.ndim(groups) > 1 else [groups]
         fields["errors"] = None if fit.cov_kwds.get("use_correction", True) else "hc0"
         if "cluster_by" not in given:
-            fields["cluster_by"] = _column_of(columns, groups, "cluster_by")
+            fields["cluster_by"] = tuple(_column_of(columns, way, "cluster_by") for way in ways)
     if bool(fit.use_t) != is_clustered:
         fields["test"] = "t" if fit.use_t else "normal"
-    place = names.index(str(fields["treatment"]))
     freedom = round(getattr(fit, "df_resid_inference", fit.df_resid)) if fit.use_t else None
     try:
-        error = float(list(fit.bse)[place])
-    except (TypeError, AttributeError):  # its residuals were removed before it was computed
+        error = combined(factors, fit.cov_params())
+    except (TypeError, AttributeError, ValueError):  # its residuals were removed before it was computed
         error = None
     numbers, rows = {name: columns[name] for name in used & columns.keys()}, None
     if model.exog is not None:  # unlike the frame, these cannot have changed since the fit
         fitted = {model.endog_names: model.endog, **dict(zip(names, model.exog.T, strict=True))}
         numbers, rows = numbers | {name: fitted[name] for name in used & fitted.keys()}, len(model.exog)
-    return fields, FitFacts(float(list(fit.params)[place]), error, rows, freedom, names, column_moments(numbers))
+    return fields, FitFacts(combined(factors, fit.params), error, rows, freedom, names, column_moments(numbers))
 
 
 def _family(fit: Any) -> str:

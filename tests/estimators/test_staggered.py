@@ -1,0 +1,264 @@
+"""Callaway and Sant'Anna's estimator and Gardner's, against plain implementations and pyfixest."""
+
+import json
+import warnings
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pyfixest
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from margins import assert_refits, slopes
+from references import examples
+
+from subcure_spark import InputError, Query, Target, repair
+from subcure_spark.cli import main
+
+COHORTS = Query("first", "y", period="year")
+STAGES = Query("t", "y", fixed_effects=["state", "year"], cluster_by="state")
+BY_STATE = {"estimator": "callaway-santanna", "unit": "state"}
+
+
+def adoptions(states=40, seed=0, effect=0.5, years=(1, 2, 3, 5, 6, 8)):
+    """The effect grows with the time since adoption."""
+    rng = np.random.default_rng(seed)
+    state, year = np.repeat(np.arange(states), len(years)), np.tile(years, states)
+    first = rng.permutation(np.resize([0, 3, 4, 0, 8], states))[state]
+    t, x = (first > 0) & (year >= first), rng.normal(size=len(state))
+    y = (
+        rng.normal(0, 2, states)[state]
+        + year / 3
+        + effect * t * (1 + (year - first) / 4)
+        + x / 2
+        + rng.normal(size=len(x))
+    )
+    columns = {"state": state, "year": year, "first": first, "t": t * 1, "x": x, "y": y, "region": state // 2}
+    return pd.DataFrame({"id": np.arange(len(x)), **columns, "w": rng.lognormal(0, 0.4, states)[state]})
+
+
+def group_time(frame, query=COHORTS, not_yet=False):
+    """The error comes from the derivative in each unit's weight."""
+    wide, units = frame.pivot(index="state", columns="year", values="y"), frame.groupby("state").first()
+    first, w = units["first"].replace(0, np.inf).to_numpy(), units.w.to_numpy() if query.weights else np.ones(len(wide))
+    cluster = pd.factorize(units.reset_index()[query.cluster_by or "state"])[0]
+    pairs = [(g, t) for g in np.unique(first) for t in wide.columns if t >= g]
+    changes = np.array([wide[t] - wide[wide.columns[wide.columns < g][-1]] for g, t in pairs])
+    own, others = (
+        np.array([rule(g, t) for g, t in pairs])
+        for rule in (lambda g, t: first == g, lambda g, t: first > (t if not_yet else 99))
+    )
+
+    def effect(factors):
+        mass = w * factors[cluster]
+        return np.average(
+            (changes * own) @ mass / (own @ mass) - (changes * others) @ mass / (others @ mass), weights=own @ mass
+        )
+
+    ones = np.ones(cluster.max() + 1)
+    return effect(ones), np.linalg.norm(slopes(effect, ones))
+
+
+def two_stages(frame, query=STAGES):
+    w = frame.w.to_numpy() if query.weights else np.ones(len(frame))
+    z = (
+        np.column_stack(
+            [*(pd.get_dummies(frame[name]) for name in query.fixed_effects), frame[list(query.confounders)]]
+        )
+        * 1.0
+    )
+    z, untreated, shares = z.astype(float), w * (1 - frame.t.to_numpy()), w * frame.t.to_numpy() / (w @ frame.t)
+    bread = np.linalg.pinv(z.T * untreated @ z, hermitian=True)
+    assert np.linalg.matrix_rank(bread) == np.linalg.matrix_rank(z)
+    gaps = frame.y.to_numpy() - z @ (bread @ (z.T @ (untreated * frame.y.to_numpy())))
+    scores = shares * (gaps - shares @ gaps) - untreated * gaps * (z @ (bread @ (shares @ z)))
+    return shares @ gaps, np.linalg.norm(np.bincount(pd.factorize(frame[query.cluster_by or "id"])[0], scores))
+
+
+TARGETS = st.sampled_from([Target.flip_sign(), Target.lose_significance(), Target.reverse()])
+DESIGNS = st.sampled_from([{}, {"weights": "w"}, {"cluster_by": "region"}])
+
+
+@pytest.mark.usefixtures("few_sets")
+@settings(max_examples=examples(60))
+@given(st.integers(0, 999), st.sampled_from(["never", "not-yet"]), DESIGNS, TARGETS)
+def test_any_comparison_of_cohorts_agrees(seed, comparison, design, target):
+    frame, query = adoptions(60, seed, 0.7), Query("first", "y", period="year", **design)
+    if (result := repair(frame, query, target, comparison=comparison, max_removed="80%", **BY_STATE)).removed:
+        assert_refits(result, frame, lambda rows: group_time(rows, query, comparison == "not-yet"))
+
+
+@pytest.mark.usefixtures("few_sets")
+@settings(max_examples=examples(40))
+@given(st.integers(0, 999), st.sampled_from([[], ["x"]]), DESIGNS, TARGETS, st.sampled_from([None, "state"]))
+def test_any_two_stages_agree(seed, confounders, design, target, unit):
+    frame = adoptions(40, seed).drop(index=range(5, 240, 18))
+    query = Query("t", "y", confounders, fixed_effects=["state", "year"], **design)
+    if (result := repair(frame, query, target, estimator="did2s", unit=unit, max_removed="80%")).removed:
+        assert_refits(result, frame, lambda rows: two_stages(rows, query))
+        assert unit or result.lower_bound is None
+
+
+def test_pyfixest_has_the_same_two_stages():
+    def reference(rows):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = pyfixest.did2s(rows, "y", "~ x | state + year", "~ t", "t", "state")
+        return fit.coef()["t"], fit.se()["t"]
+
+    frame, query = adoptions(), Query.from_formula("y ~ t + x | state + year", "t", cluster_by="state")
+    assert_refits(repair(frame, query, estimator="did2s", unit="state"), frame, reference, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("query", "options", "reference"),
+    [(COHORTS, BY_STATE, group_time), (STAGES, {"estimator": "did2s", "unit": "state"}, two_stages)],
+)
+def test_the_fewest_states_are_those_of_brute_force(query, options, reference):
+    frame = adoptions(10)
+
+    def effect(gone):
+        rows = frame[~frame.state.isin(gone)]
+        return reference(rows)[0] if (rows["first"] == 0).any() else np.inf
+
+    lowest = [min(map(effect, combinations(range(10), count))) for count in (1, 2, 3)]
+    units = repair(frame, query, Target.at_most(lowest[2] + 1e-7), **options).units
+    assert lowest[2] < min(lowest[:2]) and units["removed"] == units["lower_bound"] == 3
+
+
+@pytest.mark.parametrize(
+    "way", [{}, {"unit": "state"}, {"mode": "pattern", "pattern_columns": ["lot"]}, BY_STATE], ids=str
+)
+def test_a_panel_that_the_driver_does_not_hold(way):
+    frame = adoptions(9_000, effect=0.03).eval("lot = state % 12")
+
+    def effect(rows):  # both estimators, where the panel is balanced or the first stage is absorbed
+        if way is BY_STATE:
+            return group_time(rows.assign(region=rows.region % 40), Query("first", "y", cluster_by="region"))[0]
+        fit = pyfixest.feols("y ~ x | state + year", rows[rows.t == 0], fixef_rm="none")
+        return np.mean(rows.y[rows.t == 1] - fit.predict(rows[rows.t == 1], atol=1e-12, btol=1e-12))
+
+    query = COHORTS if way is BY_STATE else Query("t", "y", ["x"], fixed_effects=["state", "year"])
+    result = repair(frame, query, Target.at_most(effect(frame) - 0.004), **{"estimator": "did2s", **way})
+    assert result.status == "reached"
+    assert (result.ate_before, result.ate_after) == pytest.approx((effect(frame), effect(result.kept_rows)), abs=1e-6)
+
+
+@pytest.mark.parametrize(("query", "options"), [(COHORTS, BY_STATE), (STAGES, {"estimator": "did2s"})])
+def test_spark_gives_the_local_answer(spark, query, options):
+    frame = adoptions(300, effect=0.15)
+    frame.loc[frame.state == 0, ["first", "t"]] = 1
+    local, other = (
+        repair(table, query, id="id", **options) for table in (frame, spark.createDataFrame(frame).repartition(2))
+    )
+    assert (other.removed, other.rows_excluded) == (local.removed, 6)
+    assert (other.ate_after, other.se_after) == pytest.approx((local.ate_after, local.se_after), abs=1e-8)
+    pd.testing.assert_frame_equal(pd.DataFrame(other.event_study), pd.DataFrame(local.event_study))
+
+
+@pytest.mark.parametrize(("query", "options"), [(COHORTS, BY_STATE), (STAGES, {"estimator": "did2s"})])
+def test_the_event_study_averages_to_the_effect(query, options):
+    frame = adoptions(200, effect=2)
+    result = repair(frame, query, Target.at_most(2.4), **options)
+    study = pd.DataFrame(result.event_study).set_index("period")
+    for when, rows in {"before": frame, "after": result.kept_rows}.items():
+        counts = rows.query("t == 1").eval("year - first").value_counts()
+        if "state" not in options.values():  # it knows only the first period in which it saw the treatment
+            counts = (
+                rows.query("t == 1")
+                .assign(first=lambda f: f["first"].replace(4, 5))
+                .eval("year - first")
+                .value_counts()
+            )
+        assert np.average(study[when][counts.index], weights=counts) == pytest.approx(getattr(result, f"ate_{when}"))
+    assert study.before[study.index < 0].abs().max() < 0.6 < 2.2 < study.before.iloc[-1] - 1
+    assert "The event study</h2>" in result._repr_html_() and "effect after" in result._repr_html_()
+
+
+def test_what_has_no_comparison_is_left_out_and_counted():
+    frame = adoptions()
+    frame.loc[frame.state == 1, ["first", "t"]] = 1
+    gaps = frame.drop(index=12).assign(y=lambda f: f.y.mask(f.id == 18))
+    result = repair(gaps, COHORTS, **BY_STATE)
+    assert_refits(result, frame[~frame.state.isin([1, 2, 3])], group_time)
+    assert "Left out 2 states, because a period is missing" in str(result) and "from the panel: 17 rows" in str(result)
+    result = repair(frame, STAGES, estimator="did2s")
+    assert_refits(result, frame[frame.state != 1], two_stages)
+    assert "Left out 1 state without an untreated row" in str(result)
+
+
+def test_without_units_that_are_never_treated_the_last_cohort_is_the_control():
+    frame = adoptions(100).query("first > 0")
+    early = frame[frame.year < 8].assign(first=lambda f: f["first"].replace(8, 0))
+    assert_refits(
+        repair(frame, COHORTS, comparison="not-yet", **BY_STATE), early, lambda rows: group_time(rows, not_yet=True)
+    )
+    assert_refits(repair(frame, STAGES, estimator="did2s"), early, two_stages)
+
+
+@pytest.mark.parametrize(("query", "options"), [(COHORTS, BY_STATE), (STAGES, {"estimator": "did2s", "unit": "state"})])
+def test_a_deletion_that_leaves_no_comparison_is_no_repair(query, options):
+    frame = adoptions(20, effect=0.0).assign(
+        first=lambda f: 5 * (f.state > 0), t=lambda f: (f.state > 0) & (f.year >= 5)
+    )
+    frame.loc[(frame.state == 0) & (frame.year >= 5), "y"] -= 50
+    result = repair(frame, query, **options)
+    assert result.status == "not_found" and 0 in result.kept_rows.state.to_numpy()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ["--treatment=first", "--period=year", "--estimator=callaway-santanna"],
+        ["--treatment=t", "--fixed-effects=state,year", "--estimator=did2s"],
+    ],
+)
+def test_apply_keeps_the_rows_that_were_left_out(model, tmp_path, capsys):
+    adoptions(100).query("first > 0").to_csv(table := tmp_path / "in.csv", index=False)
+    comparison = ["--comparison=not-yet"] * ("--period=year" in model)
+    assert (
+        main(
+            [
+                "repair",
+                str(table),
+                "--outcome=y",
+                "--unit=state",
+                *model,
+                *comparison,
+                "--json",
+                f"--out={tmp_path}/out",
+            ]
+        )
+        == 0
+    )
+    removed = json.loads(capsys.readouterr().out)["removed"]
+    assert main(["apply", f"{tmp_path}/out", str(table), f"--out={tmp_path}/kept.csv"]) == 0
+    kept = pd.read_csv(tmp_path / "kept.csv")
+    assert (len(kept), (kept.year == 8).sum()) == (360 - removed, 60)
+
+
+@pytest.mark.parametrize(
+    ("change", "query", "options", "words"),
+    [
+        (lambda f: f.assign(first=f.t), COHORTS, BY_STATE, "'first' changes within 24 states.*switch off"),
+        (lambda f: pd.concat([f, f[:1]]), COHORTS, BY_STATE, "occurs twice in 1 state"),
+        (lambda f: f[f["first"] > 0], COHORTS, BY_STATE, "no control group.*not-yet"),
+        (lambda f: f.assign(first=0), COHORTS, BY_STATE, "No unit is first treated"),
+        (lambda f: f.assign(year=f.year.astype(str)), COHORTS, BY_STATE, "must be numbers"),
+        (lambda f: f, COHORTS, {"estimator": "callaway-santanna"}, "needs --unit"),
+        (lambda f: f, Query("first", "y", ["x"]), BY_STATE, "(?s)needs --period.*cannot take --confounders"),
+        (lambda f: f, COHORTS, {}, "ols cannot take --period"),
+        (lambda f: f, STAGES, {"comparison": "never"}, "needs --estimator callaway-santanna"),
+        (lambda f: f, Query("t", "y"), {"estimator": "did2s"}, "needs --fixed-effects"),
+        (
+            lambda f: f.assign(x=f.x * f.t + f.t),
+            Query("t", "y", ["x"], fixed_effects=["year"]),
+            {"estimator": "did2s"},
+            "cannot predict",
+        ),
+    ],
+)
+def test_what_is_not_a_staggered_design_is_refused(change, query, options, words):
+    with pytest.raises(InputError, match=words):
+        repair(change(adoptions()), query, **options)
