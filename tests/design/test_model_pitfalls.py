@@ -66,7 +66,7 @@ def test_weights_over_twelve_orders_of_magnitude_give_the_right_effect_and_a_war
         ({}, Query("dose", "y"), "'dose'.*--continuous"),
         ({}, Query("group", "y", continuous=True), "treatment 'group' holds text"),
         ({}, replace(INSTRUMENTED, treated=1), "--treated.*--continuous"),
-        ({}, replace(PLAIN, errors="hc3"), "--errors must be one of"),
+        ({}, replace(PLAIN, errors="hc4"), "--errors must be one of"),
         ({}, replace(PLAIN, errors="classical", cluster_by="unit"), "does not go with --cluster-by"),
         ({}, replace(PLAIN, instruments=["x"]), "both the confounder and the instrument"),
         ({"x": FRAME.id.astype(str)}, WITHIN, "limit is 300 beside fixed effects. 'x'.*--fixed-effects"),

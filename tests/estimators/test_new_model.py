@@ -110,7 +110,7 @@ def test_a_single_deletion_is_the_best_of_all():
 
 
 def test_an_infinite_effect_is_never_reported_and_other_roles_are_refused():
-    with pytest.raises(InputError, match="did not converge|not identified|cannot be told"):
+    with pytest.raises(InputError, match="no finite value.*separation"):
         repair(counts().assign(y=lambda rows: rows.y * rows.t), Query("t", "y"), estimator="rate-ratio")
     with pytest.raises(InputError, match="rate-ratio cannot take --instruments"):
         repair(counts(), Query("t", "y", instruments=["z"]), estimator="rate-ratio")
