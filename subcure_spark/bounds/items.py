@@ -11,6 +11,7 @@ from subcure_spark.bounds.cross_product import confounders_of, rooted
 from subcure_spark.design.conditioning import is_strained
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.hashing import tally
 from subcure_spark.engine.sums import add
 
@@ -115,10 +116,15 @@ def record(contrast: Contrast, rows: Rows, thresholds: Thresholds | None) -> Mea
     return Measurements(rows.where(exact).collapsed(), distinct, counts, totals)
 
 
-def rounded_up(measures: np.ndarray, thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:
-    """Few columns of gain, length and leverage that cover these, and how many each stands for."""
-    bins, counts = np.unique(_bins(measures / thresholds.units), return_counts=True)
-    return _edges(bins) * thresholds.units, counts
+def binned(measures: np.ndarray, thresholds: Thresholds) -> ByKey:
+    """How many of these columns of gain, length and leverage lie in each bin."""
+    return ByKey.of_keys(*np.unique(_bins(measures / thresholds.units), return_counts=True))
+
+
+def bin_edges(bins: ByKey, thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:
+    """A column that covers each bin, and how many it stands for."""
+    bins = bins.take(bins.sums[0] > 0)
+    return _edges(bins.keys) * thresholds.units, bins.sums[0]
 
 
 def _bins(scaled: np.ndarray) -> np.ndarray:

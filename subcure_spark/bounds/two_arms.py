@@ -1,5 +1,6 @@
 """The exact optimum for a difference, a lift or a ratio metric without confounders. See docs/bounds.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +10,14 @@ from subcure_spark.bounds.arm_ratios import ArmRatio, fewest_items
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.linalg import whitener
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Both
-from subcure_spark.estimators.clusters import ClusterScores
 from subcure_spark.estimators.linear.ols import LeastSquares
 from subcure_spark.estimators.models.ipw import Ipw
 from subcure_spark.estimators.models.regression import LinearMeans
+from subcure_spark.problem.leaders import UnitScan
 from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
 
@@ -97,10 +99,53 @@ class _Extremes:
     condition: _Condition
     ratios: np.ndarray
 
-    def __call__(self, rows: Rows) -> np.ndarray:
-        a, b = self.condition.items(rows)
+    def of_items(self, a: np.ndarray, b: np.ndarray, arms: np.ndarray) -> np.ndarray:
         lines = ((arm, ratio) for arm, ratios in enumerate(self.ratios) for ratio in ratios)
-        return np.array([np.where(rows.arm == arm, a - ratio * b, -np.inf) for arm, ratio in lines])
+        return np.array([np.where(arms == arm, a - ratio * b, -np.inf) for arm, ratio in lines])
+
+    def of_rows(self, rows: Rows) -> np.ndarray:
+        a, b = self.condition.items(rows)
+        return self.of_items(a, b, rows.arm)
+
+    def of_units(self, units: ByKey) -> list[np.ndarray]:
+        return list(self.of_items(units.sums[0], units.sums[1], units.sums[2] > 0))
+
+    def unit_lines(self, rows: Rows) -> np.ndarray:
+        return rows.by_unit().totals([*self.condition.items(rows), rows.arm, rows.copies])
+
+
+class _Held(NamedTuple):
+    """The items that lead the rankings. No other item scores above the `floors`."""
+
+    items: np.ndarray  # a, b and the copies
+    arm: np.ndarray
+    rows: np.ndarray  # in all the copies
+    floors: np.ndarray
+    totals: np.ndarray
+    chosen: Callable[[int, np.ndarray], Optimum]  # from a size, and each item's deleted copies
+
+
+def _hold_rows(problem: Problem, extremes: _Extremes, size: int) -> _Held:
+    ranking = PoolScan(problem, extremes.of_rows, [size] * extremes.ratios.size)
+    kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
+    pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
+    cells, floors = pool.cells, np.maximum(ranking.floors[:, 0], _last_leaders(pool.scores, size))
+    items = np.vstack([extremes.condition.items(cells), cells.copies])
+    return _Held(items, cells.arm, cells.copies, floors, totals, lambda n, gone: Optimum(n, cells.with_copies(gone)))
+
+
+def _hold_units(problem: Problem, extremes: _Extremes, size: int) -> _Held:
+    ranking = UnitScan(problem.encoding, extremes.unit_lines, extremes.of_units, [size] * extremes.ratios.size).kernel
+    kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
+    found, totals = problem.table.scan(kernel, "summing each unit's outcomes")
+    units = ranking.finish(found).units
+    (a, b, treated, rows), floors = units.sums, _last_leaders(np.array(extremes.of_units(units)), size)
+    items = np.array([a, b, np.ones(len(a))])
+    return _Held(items, treated > 0, rows, floors, totals, lambda n, gone: Optimum(n, units=units.keys[gone > 0]))
+
+
+def _last_leaders(scores: np.ndarray, size: int) -> np.ndarray:
+    return np.sort(scores)[:, -size] if scores.shape[1] >= size else np.full(len(scores), -np.inf)
 
 
 def optimum(problem: Problem, most: int, threshold: float | None = None) -> Optimum:
@@ -108,28 +153,22 @@ def optimum(problem: Problem, most: int, threshold: float | None = None) -> Opti
     if threshold is None:
         threshold = problem.goal.low if problem.goal.gap(problem.before.effect) > 0 else problem.goal.high
     condition = _Condition.of(problem, threshold)
-    return (_of_rows if problem.encoding.unit is None else _of_units)(problem, condition, most)
-
-
-def _of_rows(problem: Problem, condition: _Condition, most: int) -> Optimum:
-    ratios = _ratio_ranges(problem, condition)
+    ratios, hold = _ratio_ranges(problem, condition), _hold_rows if problem.encoding.unit is None else _hold_units
     size, largest = min(FIRST_POOL, max(most, 1)), largest_pool(problem) // ratios.size
     while True:
-        ranking = PoolScan(problem, _Extremes(condition, ratios), [size] * ratios.size)
-        kernel = Both(ranking, Summarised(problem.encoding, condition.totals))
-        pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
-        if (gap := condition.gap(totals)) <= 0:
+        held = hold(problem, _Extremes(condition, ratios), size)
+        if (gap := condition.gap(held.totals)) <= 0:
             return Optimum(1)
-        leaders = np.sort(pool.scores)[:, -size] if len(pool.cells) >= size else -np.inf
-        floors = np.maximum(ranking.floors[:, 0], leaders).reshape(ratios.shape)
-        cells, arms = [pool.cells.where(pool.cells.arm == arm) for arm in (0, 1)], []
-        for own, (rows, a, b, _), ends, lowest in zip(cells, totals, ratios, floors, strict=True):
+        sides, floors, arms = [held.arm == arm for arm in (0, 1)], held.floors.reshape(ratios.shape), []
+        for own, (rows, a, b, _), ends, lowest in zip(sides, held.totals, ratios, floors, strict=True):
             slope = (lowest[1] - lowest[0]) / (ends[0] - ends[1]) if len(ends) > 1 and lowest[0] > -np.inf else 1.0
-            floor = None if own.copies.sum() == rows else (lowest[0] + (ends[0] - a / b) * slope, slope)
-            arms.append(_centred(np.vstack([condition.items(own), own.copies]), a, b, floor, most, gap))
+            floor = None if held.rows[own].sum() == rows else (lowest[0] + (ends[0] - a / b) * slope, slope)
+            arms.append(_centred(held.items[:, own], a, b, floor, most, gap))
         count, deleted = fewest_items(arms, gap, most)
         if deleted is not None:
-            return Optimum(count, concatenate(list(map(Rows.with_copies, cells, deleted))))
+            gone = np.zeros(len(held.arm))
+            gone[sides[0]], gone[sides[1]] = deleted
+            return held.chosen(count, gone)
         if count > most or size >= largest or all(arm.floor is None for arm in arms):
             return Optimum(count)
         size = min(max(2 * count, 4 * size), largest)
@@ -138,8 +177,9 @@ def _of_rows(problem: Problem, condition: _Condition, most: int) -> Optimum:
 def _ratio_ranges(problem: Problem, condition: _Condition) -> np.ndarray:
     """For each arm, a little above its ratio and below where it would close the gap alone. Plain means need neither."""
     encoding, arms = problem.encoding, problem.before.arms
-    if arms is None or not (encoding.weights or encoding.denominator):
+    if not (encoding.weights or encoding.denominator or encoding.unit):
         return np.zeros((2, 1))
+    assert arms is not None
     ratios = condition.factors * (np.array(arms[::-1]) - encoding.outcome.centre * (not condition.as_measured))
     gap = ratios.sum() - condition.limit
     slack = 1e-5 * (abs(gap) + np.abs(ratios).sum()) + 1e-12 * abs(encoding.outcome.centre) + 1e-30
@@ -151,21 +191,3 @@ def _centred(
 ) -> ArmRatio:
     items[0] -= a / b * items[1]
     return ArmRatio(items, b, floor, most, gap)
-
-
-def _of_units(problem: Problem, condition: _Condition, most: int) -> Optimum:
-    def by_unit(rows: Rows) -> ClusterScores:
-        return ClusterScores(rows.by_unit().keys, rows.by_unit().totals([*condition.items(rows), rows.arm]))
-
-    kernel = Both(Summarised(problem.encoding, by_unit), Summarised(problem.encoding, condition.totals))
-    units, totals = problem.table.scan(kernel, "summing each unit's outcomes")
-    if (gap := condition.gap(totals)) <= 0:
-        return Optimum(1)
-    places = [np.flatnonzero((units.values[2] > 0) == arm) for arm in (0, 1)]
-    items = (np.vstack([units.values[:2, own], np.ones(len(own))]) for own in places)
-    arms = [_centred(own, a, b, None, most, gap) for own, (_, a, b, _) in zip(items, totals, strict=True)]
-    count, deleted = fewest_items(arms, gap, most)
-    if deleted is None:
-        return Optimum(count)
-    gone = np.concatenate([own[copies > 0] for own, copies in zip(places, deleted, strict=True)])
-    return Optimum(count, units=units.keys[np.sort(gone)])

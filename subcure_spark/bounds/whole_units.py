@@ -1,30 +1,30 @@
 """The proof by top-k sums, with a unit in place of each row."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from subcure_spark.bounds.cross_product import CrossProduct, balance_of
-from subcure_spark.bounds.items import MOST_AXES, Items, Thresholds, rounded_up
+from subcure_spark.bounds.items import MOST_AXES, Items, Thresholds, bin_edges, binned
 from subcure_spark.bounds.least_squares import WORK
-from subcure_spark.bounds.measuring import measure_all
+from subcure_spark.bounds.measuring import measure_all, passes_are_free
 from subcure_spark.bounds.prover import Prover
 from subcure_spark.bounds.strata import MARGIN, Levels, confounder_axes, level_strata
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.hashing import places_in
+from subcure_spark.engine.by_key import ByKey
+from subcure_spark.engine.hashing import mix, places_in
 from subcure_spark.engine.ranking import single, top
-from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.engine.scan import Both
 from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.problem.leaders import UnitScan
 from subcure_spark.problem.statement import Problem
 
 LEADERS = 2_000  # beside twice the repair. They are measured exactly
 MOST_LEADERS = 50_000
-
-
-class _UnitSums(NamedTuple):
-    by_unit: ClusterScores  # the leverage, and the products uu, uv and vv
-    overlaps: np.ndarray
+SAMPLED = 16_384  # units, which set the bins
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,49 @@ class _SumUnits:
     levels: Levels | None
     nested: bool
 
-    def __call__(self, rows: Rows) -> _UnitSums:
+    def __call__(self, rows: Rows) -> np.ndarray:
+        """By unit: the leverage, and the products uu, uv and vv."""
         rows = self.product.basis(rows)
-        units, (u, v) = rows.by_unit(), (both := self.product(rows))
+        u, v = self.product(rows)
         if self.levels is None:
             leverage = (1 + MARGIN) * rows.weighted(rows.quadratic(self.axes @ self.axes.T))
-            overlaps = rows.totals(both * rows.mass) @ self.axes
         else:
             leverage = self.levels.leverage(rows) + (not self.nested) * self.levels.own_leverage(rows)
-            overlaps = self.levels.overlaps(rows, both)
-        lines = np.array([rows.copies * leverage, rows.mass * u * u, rows.mass * u * v, rows.mass * v * v])
-        return _UnitSums(ClusterScores(units.keys, units.totals(lines)), overlaps)
+        return rows.by_unit().totals([rows.copies * leverage, rows.mass * u * u, rows.mass * u * v, rows.mass * v * v])
+
+    def overlaps(self, rows: Rows) -> np.ndarray:
+        both = self.product(rows := self.product.basis(rows))
+        return rows.totals(both * rows.mass) @ self.axes if self.levels is None else self.levels.overlaps(rows, both)
+
+
+def _first_rankings(units: ByKey) -> list[np.ndarray]:
+    return [single(units.sums[2]), _hashes(units)]
+
+
+def _hashes(units: ByKey) -> np.ndarray:
+    return mix(units.keys).astype(float)
+
+
+def _sums(units: ByKey) -> np.ndarray:
+    return units.sums.sum(axis=1)
+
+
+def _measures(factors: np.ndarray, units: ByKey) -> np.ndarray:
+    """Each unit's gain, its length by Cauchy-Schwarz, and its leverage."""
+    leverage, uu, gain, vv = units.sums
+    return np.stack([gain, np.sqrt(leverage * _squares(factors, uu, gain, vv)), leverage])
+
+
+def _squares(factors: np.ndarray, uu: np.ndarray, uv: np.ndarray, vv: np.ndarray) -> np.ndarray:
+    return np.maximum(factors[0] ** 2 * uu + uv / 2 + factors[1] ** 2 * vv, 0)
+
+
+def _rankings(factors: np.ndarray, units: ByKey) -> list[np.ndarray]:
+    return list(single(_measures(factors, units)[:2]))
+
+
+def _binned(factors: np.ndarray, thresholds: Thresholds, units: ByKey) -> ByKey:
+    return binned(_measures(factors, units), thresholds)
 
 
 class _Pulls(NamedTuple):
@@ -69,33 +101,45 @@ class _SumPulls:
 
 
 def lower_bound(problem: Problem, product: CrossProduct, high: int) -> int:
-    """In units, and at most `high`. Takes up to two passes."""
+    """In units, and at most `high`. Takes up to three passes."""
     fit, encoding = problem.before, problem.encoding
     assert isinstance(fit, OlsFit)
     axes, levels = confounder_axes(fit), level_strata(problem, fit) if encoding.fixed_effects else None
     if axes is None or (encoding.fixed_effects and levels is None):
         return 1
     nested = levels is not None and encoding.unit == encoding.fixed_effects[levels.index.largest]
-    (sums,) = measure_all(problem, [_SumUnits(product, axes, levels, nested)], "summing the units for the proof")
-    leverage, uu, gain, vv = sums.by_unit.values
-    balance = balance_of(*(float(squares[top(single(gain), high)].sum()) for squares in (uu, vv)))
-    mix = np.array([balance, 1 / balance]) / 2
-    squares = np.maximum(mix[0] ** 2 * uu + gain / 2 + mix[1] ** 2 * vv, 0)
-    length = np.sqrt(leverage * squares)  # by Cauchy-Schwarz
-
-    count = min(2 * high + LEADERS, MOST_LEADERS)
-    leaders = np.unique([place for values in (gain, length) for place in top(single(values), count)])
-    coordinates = None
-    if levels is None and axes.shape[1] <= MOST_AXES:
-        pulling = _SumPulls(product, mix, axes, sums.by_unit.keys[leaders])
-        coordinates = (1 + MARGIN) * measure_all(problem, [pulling], "proving the lower bound")[0].values
-        length[leaders] = np.linalg.norm(coordinates, axis=0)
-    values = np.stack([gain, length, leverage])
-    if not np.isfinite(values).all():
+    summing, count = _SumUnits(product, axes, levels, nested), min(2 * high + LEADERS, MOST_LEADERS)
+    scan = UnitScan(encoding, summing, _first_rankings, [min(high, MOST_LEADERS), SAMPLED], summary=_sums)
+    if passes_are_free(problem):
+        found, overlaps = scan.of_rows(problem.sample), summing.overlaps(problem.sample)
+    else:
+        kernel = Both(scan.kernel, Summarised(encoding, summing.overlaps))
+        gathered, overlaps = problem.table.scan(kernel, "summing the units for the proof")
+        found = scan.kernel.finish(gathered)
+    units, (_, all_uu, all_gain, all_vv) = found.units, found.summary
+    if not np.isfinite(found.summary).all():
         return 1
-    thresholds = Thresholds.at(values, 0.0, 3 * high / len(gain) + 0.002)
-    others, copies = rounded_up(np.delete(values, leaders, axis=1), thresholds)
-    values, total = np.hstack([values[:, leaders], others]), float(2 * squares.sum() - gain.sum())
+    balance = balance_of(*(float(line[top(single(units.sums[2]), high)].sum()) for line in units.sums[1::2]))
+    factors, is_complete = np.array([balance, 1 / balance]) / 2, len(units.keys) == found.members
+    sample = units if is_complete else units.take(top(_hashes(units), SAMPLED))
+    thresholds = Thresholds.at(_measures(factors, sample), 0.0, 3 * high / found.members + 0.002)
+    binning = partial(_binned, factors, thresholds)
+    if is_complete:
+        bins = binning(units)
+    else:
+        scan = UnitScan(encoding, summing, partial(_rankings, factors), [count, count], summary=binning)
+        units, _, bins = scan.kernel.over(problem.table, "ranking the units for the proof")
+
+    units = units.take(np.unique([top(scores, count) for scores in _rankings(factors, units)]))
+    values, own, coordinates = _measures(factors, units), binning(units), None
+    others, copies = bin_edges(ByKey.total([bins, ByKey.of_keys(own.keys, *-own.sums)]), thresholds)
+    if levels is None and axes.shape[1] <= MOST_AXES:
+        pulling = _SumPulls(product, factors, axes, units.keys)
+        coordinates = (1 + MARGIN) * measure_all(problem, [pulling], "proving the lower bound")[0].values
+        values[1] = np.linalg.norm(coordinates, axis=0)
+    if not np.isfinite(values := np.hstack([values, others])).all():
+        return 1
+    total, leaders = float(2 * _squares(factors, all_uu, all_gain, all_vv) - all_gain), units.keys
     items = Items(
         copies=np.concatenate([np.ones(len(leaders)), copies]),
         gain=values[0],
@@ -103,8 +147,8 @@ def lower_bound(problem: Problem, product: CrossProduct, high: int) -> int:
         leverage=values[2],
         plus=np.ones(len(leaders)),
         coordinates=coordinates,
-        needed=float(gain.sum()) * (1 - 1e-9) - 1e-11 * total,
-        offset=float(np.linalg.norm(mix @ sums.overlaps)) + 1e-7 * total**0.5 * (levels is not None),
+        needed=float(all_gain) * (1 - 1e-9) - 1e-11 * total,
+        offset=float(np.linalg.norm(factors @ overlaps)) + 1e-7 * total**0.5 * (levels is not None),
         room=1 - 1e-9,
     )
     prover = Prover(items, WORK[problem.options.bound])

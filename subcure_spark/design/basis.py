@@ -69,7 +69,8 @@ class Basis:
     def __call__(self, rows: Rows) -> Rows:
         if not self.mixes:
             return rows
-        return rows.remembered("rebased", self, lambda: self._applied(rows)).with_copies(rows.copies)
+        rebased = rows.remembered("rebased", self, lambda: self._applied(rows))
+        return replace(rebased, copies=rows.copies, whole=rows.whole)
 
     def _applied(self, rows: Rows) -> Rows:
         dense, changes = rows.dense.copy(), None if rows.changes is None else rows.changes.copy()

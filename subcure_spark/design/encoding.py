@@ -12,7 +12,7 @@ from subcure_spark.design.arms import treated_value
 from subcure_spark.design.domains import domains_of
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, FirstPass, Profile, check_rows
 from subcure_spark.design.panel import Cohorts
-from subcure_spark.design.rows import Rows
+from subcure_spark.design.rows import Rows, Whole
 from subcure_spark.engine.hashing import combine, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import total
@@ -138,6 +138,7 @@ class Encoding:
     def __call__(self, block: Block) -> Rows:
         if self.view is not None:
             return self.view(block, block.derive(self.raw))
+        ways, effects = (tuple(name in block.whole for name in own) for own in (self.clusters, self.fixed_effects))
         if not block.derive(self.complete).all():
             block = block.take(self.positions(block), self.columns)
         is_treated, place = (None, None) if self.cohorts is None else self.cohorts(block)
@@ -198,6 +199,7 @@ class Encoding:
             offset=offset,
             second_cluster=second,
             panel_cell=place,
+            whole=Whole(ways, effects),
         )
 
     def _offset(self, block: Block) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Staggered adoption: when each unit is first treated, and which rows have nothing to be compared with."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,33 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
-from subcure_spark.design.rows import Keyed
+from subcure_spark.engine.by_key import ByKey, Keyed
 from subcure_spark.engine.hashing import places_in, value_words
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats
 from subcure_spark.errors import DataChangedError
-
-
-@dataclass(frozen=True, eq=False)
-class ByKey:
-    """Some `sums` and some `lows`, which are minima, for each key in ascending order."""
-
-    keys: np.ndarray
-    sums: np.ndarray
-    lows: np.ndarray
-
-    @classmethod
-    def of(cls, keys: np.ndarray, sums: np.ndarray, lows: np.ndarray) -> "ByKey":
-        keyed = Keyed.of(keys)
-        lowest = np.full((len(lows), len(keyed.keys)), np.inf)
-        for line, values in zip(lowest, lows, strict=True):
-            np.minimum.at(line, keyed.places, values)
-        return cls(keyed.keys, keyed.totals(sums), lowest)
-
-    @classmethod
-    def total(cls, parts: Sequence["ByKey"]) -> "ByKey":
-        arrays = zip(*((part.keys, part.sums, part.lows) for part in parts), strict=True)
-        return cls.of(*(np.concatenate(each, axis=-1) for each in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +52,8 @@ class Cohorts:
     def _onsets(self, block: Block) -> np.ndarray:
         return onsets_of(block[self.column], self.periods[-1])
 
-    def event_times(self, block: Block) -> np.ndarray:
-        return as_floats(block[self.period]) - self._onsets(block)
+    def event_times(self, block: Block, positions: np.ndarray, is_treated: np.ndarray) -> np.ndarray:
+        return (as_floats(block[self.period]) - self._onsets(block))[positions]
 
 
 def onsets_of(values: pa.Array | np.ndarray, last_period: float) -> np.ndarray:
@@ -87,16 +64,18 @@ def onsets_of(values: pa.Array | np.ndarray, last_period: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Onsets:
-    """The first treated period of each unit that has one, by ascending key."""
+    """The first treated period of each unit that has one, by ascending key, but for those that blocks hold whole."""
 
     unit: str
     period: str
     keys: np.ndarray
     first: np.ndarray
 
-    def event_times(self, block: Block) -> np.ndarray:
-        places = places_in(self.keys, value_words(block[self.unit]))
-        return as_floats(block[self.period]) - np.append(self.first, np.inf)[places]
+    def event_times(self, block: Block, positions: np.ndarray, is_treated: np.ndarray) -> np.ndarray:
+        units, periods = Keyed.of(value_words(block[self.unit])[positions]), as_floats(block[self.period])[positions]
+        own = ByKey.of(units, lows=[np.where(is_treated, periods, np.inf)]).lows[0]
+        first = np.minimum(own, np.append(self.first, np.inf)[places_in(self.keys, units.keys)])
+        return periods - first[units.places]
 
 
 class Panel(NamedTuple):

@@ -1,17 +1,20 @@
 """The pass before a staggered design is fitted. It leaves out or refuses what the estimator cannot compare."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import Complete, FirstPass, check_rows
-from subcure_spark.design.panel import ByKey, Cohorts, Onsets, Panel, WithoutLevels, onsets_of
+from subcure_spark.design.panel import Cohorts, Onsets, Panel, WithoutLevels, onsets_of
+from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
 from subcure_spark.engine.derived import Derived
+from subcure_spark.engine.grouping import Buckets, CountBuckets, Grouping, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
-from subcure_spark.engine.scan import Block, Each, Table
+from subcure_spark.engine.scan import Block, Both, Each, Table
 from subcure_spark.engine.values import as_floats, codes_in, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import unit_noun
@@ -21,27 +24,48 @@ from subcure_spark.spec.query import Query, model_columns, unit_of
 MOST_CELLS = 250_000  # cohorts times periods
 MOST_PERIODS = 2_000
 
+T = TypeVar("T")
+Lines = Callable[[Block], tuple[list[np.ndarray], list[np.ndarray]]]  # what is summed, and what is minimised
 
-@dataclass(frozen=True)
-class _ScanByKey:
-    """A kernel over the complete rows. `lines` gives what is summed, and then what is minimised."""
 
-    column: str
-    complete: Complete
-    lines: Callable[[Block], tuple[list[np.ndarray], list[np.ndarray]]]
+def _by_key(column: str, complete: Complete, lines: Lines, reduce: Callable[[ByKey], T]) -> Reducing[T]:
+    """A kernel over the complete rows."""
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.complete.columns
+    def totals(block: Block) -> ByKey:
+        if not (is_complete := block.derive(complete)).all():
+            block = block.take(np.flatnonzero(is_complete), complete.columns)
+        return ByKey.of(Keyed.of(value_words(block[column])), *lines(block))
 
-    def __call__(self, block: Block) -> ByKey:
-        if not (complete := block.derive(self.complete)).all():
-            block = block.take(np.flatnonzero(complete), self.columns)
-        sums, lows = (np.array(lines, float).reshape(len(lines), block.size) for lines in self.lines(block))
-        return ByKey.of(value_words(block[self.column]), sums, lows)
+    return Reducing(column, complete.columns, totals, reduce)
 
-    def merge(self, parts: list[ByKey]) -> ByKey:
-        return ByKey.total(parts)
+
+def _group_if_many(table: Table, buckets: Buckets) -> None:
+    if has_many_keys(buckets[name := finest(buckets, buckets)]):
+        table.group(Grouping.of(name, buckets[name]))
+
+
+class _Units(NamedTuple):
+    counts: np.ndarray  # of those that change cohort, repeat a period, lack one, and are treated from the first on
+    excluded: ByKey
+    cohorts: ByKey  # of the others, with the bits of each as its key
+
+    @classmethod
+    def of(cls, periods: np.ndarray, all_marks: float, units: ByKey) -> "_Units":
+        (rows, marks), (first, last) = units.sums, units.lows
+        onsets, is_whole = onsets_of(first, periods[-1]), (rows == len(periods)) & (marks == all_marks)
+        is_early = is_whole & (onsets <= periods[0])
+        counts = np.sum([first != -last, (rows >= len(periods)) > is_whole, ~is_whole, is_early], axis=1)
+        cohorts = np.unique(onsets[is_whole > is_early].view(np.uint64))
+        return cls(counts, ByKey.of_keys(units.keys[~is_whole | is_early]), ByKey.of_keys(cohorts))
+
+
+class _Levels(NamedTuple):
+    levels: int
+    all_treated: ByKey
+
+    @classmethod
+    def of(cls, levels: ByKey) -> "_Levels":
+        return cls(len(levels.keys), ByKey.of_keys(levels.keys[levels.sums[0] == 0]))
 
 
 def _counted(count: int, column: str) -> str:
@@ -70,31 +94,30 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, not_yet: bool) -
         return [np.ones(block.size)], [as_floats(block[period])]
 
     complete = Complete(model_columns(query), query.weights)
-    scans = Each([_ScanByKey(unit, complete, of_units), _ScanByKey(period, complete, of_periods)])
-    units, times = table.scan(scans, "surveying the panel")
-    (rows, marks), (first, last), periods = units.sums, units.lows, np.sort(times.lows[0])
+    listing = _by_key(period, complete, of_periods, lambda times: times)
+    listed, buckets = table.scan(Both(listing, CountBuckets((unit,))), "listing the periods")
+    periods = np.sort((times := listing.finish(listed)).lows[0])
     if not 2 <= len(periods) <= MOST_PERIODS:
         raise InputError(
             f"The complete rows have {len(periods):,} values of {period!r}. It takes 2 to {MOST_PERIODS:,}."
         )
-    if changing := int(np.sum(first != -last)):
+    _group_if_many(table, buckets)
+    survey = _by_key(unit, complete, of_units, partial(_Units.of, periods, _marks(times.keys).sum()))
+    units = survey.over(table, "surveying the panel")
+    changing, repeating, incomplete, early = units.counts.tolist()
+    if changing:
         raise InputError(
             f"{cohort!r} changes within {_counted(changing, unit)}. It must hold each unit's first treated period, or "
             "0 for never, so the treatment cannot switch off. For a column of 0 and 1, use --estimator did2s."
         )
-    is_whole = (rows == len(periods)) & (marks == _marks(times.keys).sum())
-    if repeating := int(np.sum((rows >= len(periods)) > is_whole)):
+    if repeating:
         raise InputError(f"Some period occurs twice in {_counted(repeating, unit)}. Give each one row for each period.")
-    is_early = is_whole & (onsets_of(first, periods[-1]) <= periods[0])
     causes = {
-        "a period is missing, or a value in one": ~is_whole,
-        "they are treated from the first period on": is_early,
+        "a period is missing, or a value in one": incomplete,
+        "they are treated from the first period on": early,
     }
-    notes = [
-        f"Left out {_counted(int(out.sum()), unit)}, because {cause}." for cause, out in causes.items() if out.any()
-    ]
-    excluded = {unit: units.keys[~is_whole | is_early]}
-    cohorts = np.unique(onsets_of(first[is_whole > is_early], periods[-1]))
+    notes = [f"Left out {_counted(count, unit)}, because {cause}." for cause, count in causes.items() if count]
+    excluded, cohorts = {unit: units.excluded.keys}, np.sort(units.cohorts.keys.view(float))
     if not_yet and len(cohorts) > 1 and np.isfinite(cohorts[-1]):
         notes.append(f"Left out the periods from {cohorts[-1]:g} on, in which every {unit_noun(unit, 1)} is treated.")
         excluded[period], periods = times.keys[times.lows[0] >= cohorts[-1]], periods[periods < cohorts[-1]]
@@ -120,7 +143,8 @@ def _marks(words: np.ndarray) -> np.ndarray:
 def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: Declaration) -> Panel:
     """For two stages: a level without untreated rows has no prediction. This takes two passes."""
     name, effects = query.treatment, list(query.fixed_effects)
-    arms = table.scan(FirstPass([name], [], name, with_sample=False), "listing the arms")
+    listing = Both(FirstPass([name], [], name, with_sample=False), CountBuckets(tuple(effects)))
+    arms, buckets = table.scan(listing, "listing the arms")
     check_rows(arms.rows, arms.complete, arms.excluded, arms.missing)
     treated = treated_value(name, arms.levels[name], query.treated, declared)
     times = [column for column in ([query.period] if query.period else effects) if _is_ordered(schema, column)]
@@ -132,24 +156,23 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
         return [~is_treated], [np.where(is_treated, as_floats(block[column]), np.inf) for column in times]
 
     complete = Complete(model_columns(query), query.weights)
-    scans = Each([_ScanByKey(effect, complete, lines) for effect in effects])
-    found = dict(zip(effects, table.scan(scans, "surveying the panel"), strict=True))
-    excluded = {effect: levels.keys[levels.sums[0] == 0] for effect, levels in found.items()}
+    _group_if_many(table, buckets)
+    scans = {effect: _by_key(effect, complete, lines, _Levels.of) for effect in effects}
+    results = dict(zip(effects, table.scan(Each(list(scans.values())), "surveying the panel"), strict=True))
+    found = {effect: scans[effect].finish(result) for effect, result in results.items()}
+    excluded = {effect: levels.all_treated.keys for effect, levels in found.items()}
     notes = [
         f"Left out {_counted(len(keys), effect)} without an untreated row."
         for effect, keys in excluded.items()
         if len(keys)
     ]
     named = [column for column in (unit_of(query), query.cluster_by) if column in found and column != query.period]
-    unit = (
-        str(named[0]) if named else max(effects, key=lambda effect: (effect != query.period, len(found[effect].keys)))
-    )
+    unit = str(named[0]) if named else max(effects, key=lambda effect: (effect != query.period, found[effect].levels))
     if len(others := [column for column in times if column != unit]) != 1:
         return Panel(_among(excluded), [*notes, "For an event study in the report, name the time in --period."], None)
-    first = found[unit].lows[times.index(others[0])]
-    return Panel(
-        _among(excluded), notes, Onsets(unit, others[0], found[unit].keys[first < np.inf], first[first < np.inf])
-    )
+    spread = results[unit][0]
+    first = spread.lows[times.index(others[0])]
+    return Panel(_among(excluded), notes, Onsets(unit, others[0], spread.keys[first < np.inf], first[first < np.inf]))
 
 
 def _is_ordered(schema: pa.Schema, column: str) -> bool:

@@ -5,29 +5,19 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import pyarrow as pa
 
+from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.hashing import combine, tally
-from subcure_spark.engine.values import factorise
 
 T = TypeVar("T")
 
 
-class Keyed(NamedTuple):
-    """The distinct keys of some rows in ascending order, and each row's place among them."""
+class Whole(NamedTuple):
+    """Which keys of a block's rows have no rows elsewhere. The clusters of the `followed` rows must stay open."""
 
-    keys: np.ndarray
-    places: np.ndarray
-
-    @classmethod
-    def of(cls, keys: np.ndarray) -> "Keyed":
-        codes, values = factorise(pa.array(keys))  # by hashing, so that only the distinct keys are sorted
-        distinct, places = np.unique(values.to_numpy(), return_inverse=True)
-        return cls(distinct, places[codes])
-
-    def totals(self, values: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
-        """By key, for each row of `values`."""
-        return np.array([np.bincount(self.places, row, len(self.keys)) for row in values], float)
+    ways: tuple[bool, ...] = ()  # of the clusters
+    effects: tuple[bool, ...] = ()
+    followed: np.ndarray = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -66,6 +56,7 @@ class Rows:
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect
     grouped: np.ndarray | None = None  # whether the row's block has its whole level of the largest effect
     working: np.ndarray | None = None  # for a likelihood: the row's own weight, and the slope of `outcome` in its own
+    whole: Whole = Whole()  # a part of the rows has none
     _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
@@ -97,6 +88,15 @@ class Rows:
         ways = [self.cluster], [self.second_cluster], [self.cluster, self.second_cluster]
         keys = (combine(words, len(self)) >> np.uint64(2) | np.uint64(i << 62) for i, words in enumerate(ways))
         return self.remembered("cluster ways", None, lambda: list(map(Keyed.of, keys)))
+
+    def whole_ways(self) -> list[bool]:
+        """For each of the `cluster_ways`."""
+        ways = self.whole.ways or (False,) * (1 + (self.second_cluster is not None))
+        return [*ways, any(ways)] if len(ways) > 1 else list(ways)
+
+    def following(self, positions: np.ndarray) -> "Rows":
+        """For sums to which the clusters of these rows will be added."""
+        return replace(self, whole=self.whole._replace(followed=positions))
 
     def by_unit(self) -> Keyed:
         if self.cluster is not None and self.unit is not None and np.array_equal(self.unit, self.cluster):

@@ -4,6 +4,7 @@ Values are hashed into buckets, and a run of buckets makes a part, which becomes
 rows for that is *spread*: its rows stay in blocks of any kind.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,29 +14,54 @@ from subcure_spark.engine.scan import BLOCK_ROWS, SPREAD, Block
 
 BUCKETS = 2**16
 MOST_PARTS = 2_000  # larger tables get larger parts
+MANY_KEYS = 100_000  # clusters or units. Up to here, the totals of all may come to the driver
+
+Buckets = dict[str, np.ndarray]  # by column, the rows in each bucket
 
 
 def bucket_of(words: np.ndarray) -> np.ndarray:
     return (mix(words) >> np.uint64(48)).astype(np.intp)
 
 
+def distinct_keys(counts: np.ndarray) -> float:
+    """About how many values fill so many buckets. It ends at 700,000."""
+    return float(-BUCKETS * np.log(max(BUCKETS - int(np.count_nonzero(counts)), 1) / BUCKETS))
+
+
+def has_many_keys(counts: np.ndarray) -> bool:
+    return distinct_keys(counts) > MANY_KEYS
+
+
+def finest(columns: Iterable[str], buckets: Buckets) -> str:
+    """More values fill more buckets, and once all are filled they fill them more evenly."""
+
+    def fineness(name: str) -> tuple[int, float]:
+        counts = buckets[name]
+        return int(np.count_nonzero(counts)), -float(np.median(np.abs(counts - np.median(counts))))
+
+    return max(columns, key=fineness)
+
+
 @dataclass(frozen=True)
 class CountBuckets:
-    """A kernel: for each column, the rows in each bucket."""
+    """A kernel."""
 
     columns: tuple[str, ...]
 
-    def __call__(self, block: Block) -> list[np.ndarray]:
-        return [np.bincount(bucket_of(value_words(block[name])), minlength=BUCKETS) for name in self.columns]
+    def __call__(self, block: Block) -> Buckets:
+        return {name: np.bincount(bucket_of(value_words(block[name])), minlength=BUCKETS) for name in self.columns}
 
-    def merge(self, parts: list[list[np.ndarray]]) -> list[np.ndarray]:
-        return [np.sum(counts, axis=0) for counts in zip(*parts, strict=True)]
+    def merge(self, parts: list[Buckets]) -> Buckets:
+        return {name: np.sum([part[name] for part in parts], axis=0) for name in self.columns}
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
+    """Each value of a `nested` column lies within one value of `column`."""
+
     column: str
     part_of_bucket: np.ndarray
+    nested: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, column: str, counts: np.ndarray) -> "Grouping":
@@ -48,15 +74,21 @@ class Grouping:
     def parts(self) -> int:
         return int(self.part_of_bucket.max()) + 1
 
-    def is_spread(self, words: np.ndarray) -> np.ndarray:
-        return self.part_of_bucket[bucket_of(words)] == SPREAD
+    @property
+    def whole(self) -> tuple[str, ...]:
+        return self.column, *self.nested
+
+    @property
+    def is_spread(self) -> np.ndarray:
+        """For each bucket."""
+        return self.part_of_bucket == SPREAD
 
     def __call__(self, block: Block) -> np.ndarray:
         return self.part_of_bucket[bucket_of(value_words(block[self.column]))]
 
     @property
     def _content(self) -> tuple[object, ...]:
-        return self.column, getattr(self.column, "computation", None), self.part_of_bucket.tobytes()
+        return self.whole, getattr(self.column, "computation", None), self.part_of_bucket.tobytes()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grouping) and self._content == other._content

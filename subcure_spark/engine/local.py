@@ -49,18 +49,22 @@ class LocalTable(Table):
         self.presenting = presenting or Presenting(data.filter, lambda small: small)
         self._blocks = [Block.of(data.slice(i, BLOCK_ROWS)) for i in range(0, len(data) or 1, BLOCK_ROWS)]
         self._scanned = self._blocks
+        self._grouping: Parts | None = None
 
     def _scan(self, kernel: Kernel[T]) -> T:
         return merge_all(kernel, _mapped(kernel, self._scanned))[0]
 
     def group(self, grouping: Parts) -> None:
+        if grouping == self._grouping:
+            return
+        self._grouping = grouping
         order, runs = by_part(np.concatenate([grouping(block) for block in self._blocks]))
         columns, self._scanned = _Reordered(self.data, order), []
         for part, start, size in runs:
-            step = BLOCK_ROWS if part == SPREAD else size
+            step, whole = (BLOCK_ROWS, ()) if part == SPREAD else (size, grouping.whole)
             for first in range(start, start + size, step):
                 length = min(step, start + size - first)
-                self._scanned.append(Block(_Window(columns, first, length), length))
+                self._scanned.append(Block(_Window(columns, first, length), length, whole))
 
     def filtered(self, where: str | None) -> "LocalTable":
         assert where is None

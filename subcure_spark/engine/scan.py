@@ -26,10 +26,14 @@ log = logging.getLogger("subcure_spark")
 
 
 class Block:
-    """Some of a table's rows. The local engine keeps its blocks, so `derive` pays once for all passes."""
+    """Some of a table's rows. The local engine keeps its blocks, so `derive` pays once for all passes.
 
-    def __init__(self, columns: Mapping[str, pa.Array], size: int, shared: dict[Hashable, Any] | None = None) -> None:
-        self._columns, self._shared = columns, shared
+    No value that it has in one of the `whole` columns occurs in another block of the scan.
+    """
+
+    def __init__(self, columns: Mapping[str, pa.Array], size: int, whole: Collection[str] = ()) -> None:
+        self._columns, self.whole = columns, whole
+        self._shared: dict[Hashable, Any] | None = None
         self._derived: dict[Hashable, tuple[Hashable, Any]] = {}
         self.size = size
 
@@ -51,7 +55,9 @@ class Block:
         """The same rows, with nothing derived. Copies that are `sharing` keep what is `converted`, for each other."""
         if sharing and self._shared is None:
             self._shared = {}
-        return Block(self._columns, self.size, self._shared if sharing else None)
+        block = Block(self._columns, self.size, self.whole)
+        block._shared = self._shared if sharing else None
+        return block
 
     def supposing(self, sources: Iterable[str], given: Mapping[Any, pa.Array]) -> "Block":
         """Some columns of these rows, where other values are `given` for some of them, and for some recipes."""
@@ -182,6 +188,10 @@ class Parts(Protocol):
 
     @property
     def parts(self) -> int: ...
+
+    @property
+    def whole(self) -> Collection[str]:
+        """The columns of which a part holds whole values."""
 
     def __call__(self, block: Block) -> np.ndarray: ...
 

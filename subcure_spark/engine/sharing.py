@@ -42,6 +42,7 @@ class _Isolated(Generic[T]):
     def __call__(self, block: Block) -> T | Exception:
         if self.flag is not None:
             own = block.take(np.flatnonzero(_flagged(block, self.flag)), sources_of(self.kernel.columns))
+            own.whole = block.whole
         else:
             own = block.anew(sharing=True) if self.blocks is None else self.blocks.setdefault(block, block.anew())
         return _caught(self.kernel, own)
@@ -71,6 +72,10 @@ class _FlaggedParts:
     @property
     def parts(self) -> int:
         return self.grouping.parts
+
+    @property
+    def whole(self) -> Collection[str]:
+        return self.grouping.whole
 
     def __call__(self, block: Block) -> np.ndarray:
         parts = self.grouping(block)

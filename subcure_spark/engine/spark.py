@@ -53,7 +53,7 @@ class _Held:
 
     cells: DataFrame
     columns: frozenset[str]
-    grouped: bool
+    grouping: Parts | None
 
 
 class SparkTable(Table):
@@ -92,7 +92,9 @@ class SparkTable(Table):
 
     def group(self, grouping: Parts) -> None:
         self._grouping = grouping
-        if self._held is not None:  # the blocks so far stay, as the new ones are made from them
+        if (
+            self._held is not None and self._held.grouping != grouping
+        ):  # the blocks so far stay, as the new ones are made from them
             self._pack(self._held.columns)
 
     def grouped(self, grouping: Parts) -> "SparkTable":
@@ -121,7 +123,7 @@ class SparkTable(Table):
         cells = map_tasks(rows, pack_partition(read), "cell binary")
         try:
             self._cached.append(cells.persist(STORAGE))
-            self._held = _Held(self._cached[-1], frozenset(names), self._grouping is not None)
+            self._held = _Held(self._cached[-1], frozenset(names), self._grouping)
         except Exception as refusal:  # serverless compute has an error class of its own
             reason = (str(refusal).strip().splitlines() or [type(refusal).__name__])[0][:200]
             self.notes = [
@@ -175,7 +177,7 @@ class SparkTable(Table):
         else:
             rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
             read = read_rows(names, checksums)
-        if self._grouping is None or (held is not None and held.grouped):
+        if self._grouping is None or (held is not None and held.grouping == self._grouping):
             return rows, read
         pieces = map_tasks(rows, split_partition(read, self._grouping, names), "part long, piece binary")
         tasks = max(self._partitions or 0, min(self._grouping.parts, MOST_RESULTS), 1)
@@ -184,7 +186,8 @@ class SparkTable(Table):
     def _scan(self, kernel: Kernel[T]) -> T:
         checksums = Checksums(self._watch.columns, ())
         both, (rows, read) = Both(kernel, checksums), self._reading(kernel.columns)
-        parts = map_tasks(rows, fold_partition(read, kernel, checksums), PIECES)
+        whole = () if self._grouping is None else self._grouping.whole
+        parts = map_tasks(rows, fold_partition(read, kernel, checksums, whole), PIECES)
         for width in self._merge_widths():
             parts = map_tasks(parts.repartition(width, "task"), merge_partition(both), PIECES)
         counts: list[int] = []
@@ -213,7 +216,8 @@ class SparkTable(Table):
                 pa.schema([(self._alias[column], self.schema.field(column).type)]),
             )
         counts = rows.groupBy(self._alias[column]).count()
-        return [row[0] for row in counts.where("count > 1").limit(3).collect()]
+        with computing(self.where):
+            return [row[0] for row in counts.where("count > 1").limit(3).collect()]
 
     def _side(self, selection: Selection, removed: bool) -> DataFrame:
         extra = [StructField("quota", LongType()), StructField("copy_of", LongType())]
@@ -254,16 +258,18 @@ class SparkTable(Table):
         self.announce("fetching the rows to write")
         pieces = map_tasks(self._side(selection, removed), serialise_partition, "piece binary")
         yield self.schema.empty_table()
-        for row in pieces.toLocalIterator():
-            yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)
+        with computing(self.where):
+            for row in pieces.toLocalIterator():
+                yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)
 
 
 def collected(frame: DataFrame) -> list[Row]:
     """All the rows. `collect` just ends early if the JVM runs out of memory, so an empty row marks the true end."""
     rows = frame.unionByName(frame.sparkSession.range(1, numPartitions=1).select(), allowMissingColumns=True).collect()
-    if not rows or any(value is not None for value in rows.pop()):
+    filled = [row for row in rows if any(value is not None for value in row)]  # other servers send the mark at any time
+    if len(filled) == len(rows):
         raise SubcureError("Spark lost part of a result, most likely for lack of memory. Raise spark.driver.memory.")
-    return rows
+    return filled
 
 
 def _with_scope(frame: DataFrame, where: str | None) -> DataFrame:

@@ -4,7 +4,7 @@ import gc
 import pickle
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import groupby
 from typing import Any, TypeVar, cast
@@ -25,10 +25,17 @@ T = TypeVar("T")
 Task = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 PIECES = "task long, partitions long, place long, places long, content binary"
 PIECE_BYTES = 1 << 20  # the JVM holds several copies of a row, so a result travels in pieces
+_WHOLE_PART = {b"subcure": b"a whole part"}  # a block's metadata
 
 
 # A partition's blocks under the columns' own names, each with the checksums of its watched columns.
 Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[tuple[Seen, pa.Table]]]
+
+
+def _task_number() -> int:
+    """Spark's is the same in a retry. Other servers have none."""
+    context = TaskContext.get()
+    return uuid.uuid4().int >> 66 if context is None else context.partitionId()
 
 
 def _checked(data: pa.Table, checksums: Checksums) -> tuple[Seen, pa.Table]:
@@ -50,13 +57,12 @@ def split_partition(read: Reader, grouping: Parts, names: Sequence[str]) -> Task
     """Each block's rows by part, as bytes to shuffle. Spread rows get a negative part of the partition's own."""
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        context = TaskContext.get()
-        assert context is not None
+        number = _task_number()
         for _, data in read(batches):
             block = Block.of(data)
             order, runs = by_part(grouping(block))
             rows = pa.table({name: decoded(block[name]).take(order) for name in names})
-            parts = [part if part != SPREAD else SPREAD - context.partitionId() for part, _, _ in runs]
+            parts = [part if part != SPREAD else SPREAD - number for part, _, _ in runs]
             pieces = [to_bytes(rows.slice(start, size)) for _, start, size in runs]
             yield pa.record_batch([pa.array(parts, pa.int64()), pa.array(pieces, pa.binary())], ["part", "piece"])
 
@@ -70,8 +76,11 @@ def read_parts(checksums: Checksums) -> Reader:
         pieces = (pair for batch in batches for pair in zip(*batch.columns, strict=True))
         for part, pairs in groupby(pieces, lambda pair: pair[0].as_py()):
             rows = (batch for _, piece in pairs for batch in from_bytes(piece.as_py()).to_batches())
-            for data in blocks_of(rows) if part < 0 else [pa.Table.from_batches(list(rows)).combine_chunks()]:
-                yield _checked(data, checksums)
+            if part < 0:
+                yield from (_checked(data, checksums) for data in blocks_of(rows))
+            else:
+                seen, data = _checked(pa.Table.from_batches(list(rows)).combine_chunks(), checksums)
+                yield seen, data.replace_schema_metadata(_WHOLE_PART)
 
     return read
 
@@ -120,19 +129,22 @@ def _merged(kernel: Kernel[Any], parts: Iterable[Any], counts: list[int]) -> Ite
         results = merge_all(kernel, parts)
     except SubcureError as problem:
         results = [problem]
-    context = TaskContext.get()
-    assert context is not None
+    number = _task_number()
     for data in map(pack, results):
         starts = range(0, len(data), PIECE_BYTES)
         for place, start in enumerate(starts):
-            row = {"task": context.partitionId(), "partitions": sum(counts), "place": place, "places": len(starts)}
+            row = {"task": number, "partitions": sum(counts), "place": place, "places": len(starts)}
             yield pa.RecordBatch.from_pylist([row | {"content": data[start : start + PIECE_BYTES]}])
 
 
-def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums) -> Task:
+def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums, whole: Collection[str]) -> Task:
+    def result(data: pa.Table) -> T:
+        block = Block.of(data.select(sources_of(kernel.columns)))
+        block.whole = whole if data.schema.metadata == _WHOLE_PART else ()
+        return kernel(block)
+
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        names = sources_of(kernel.columns)
-        parts = ((kernel(Block.of(data.select(names))), seen) for seen, data in read(batches))
+        parts = ((result(data), seen) for seen, data in read(batches))
         yield from _merged(Both(kernel, checksums), parts, [1])
 
     return task

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from subcure_spark.design.rows import Keyed, Rows
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey, Keyed
 from subcure_spark.engine.hashing import places_in
 
 _NO_KEYS = np.zeros(0, np.uint64)
@@ -28,18 +29,11 @@ class ClusterScores:
     is_two_way: bool = False
 
     @classmethod
-    def of(cls, rows: Rows, scores: np.ndarray, whole: np.ndarray | None = None) -> "ClusterScores":
-        """`scores` are for one copy. `whole` marks the rows whose cluster is all here."""
-        (clusters, *others), lines = rows.cluster_ways(), np.vstack([rows.copies, scores * rows.copies])
-        if others:
-            values = np.hstack([way.totals(lines) for way in rows.cluster_ways()])
-            return cls(np.concatenate([way.keys for way in rows.cluster_ways()]), values, 0.0, True)
-        found = cls(clusters.keys, clusters.totals(lines))
-        if whole is None:
-            return found
-        stays = np.zeros(len(clusters.keys), bool)
-        stays[clusters.places[~whole]] = True
-        return found._closing(stays)
+    def of(cls, rows: Rows, scores: np.ndarray) -> "ClusterScores":
+        """`scores` are for one copy."""
+        ways, lines = rows.cluster_ways(), np.vstack([rows.copies, scores * rows.copies])
+        keys, values = np.concatenate([way.keys for way in ways]), np.hstack([way.totals(lines) for way in ways])
+        return cls(keys, values, is_two_way=len(ways) > 1)
 
     @staticmethod
     def total(parts: Sequence["ClusterScores"]) -> "ClusterScores":
@@ -56,12 +50,8 @@ class ClusterScores:
                 values = largest.values.copy()
                 values[:, places] += other.values
                 return made(largest.keys, values)
-        keys = np.concatenate([part.keys for part in given])
-        order = np.argsort(keys, kind="stable")  # quick on sorted runs
-        keys = keys[order]
-        starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-        lines = (np.concatenate([part.values[i] for part in given])[order] for i in range(len(largest.values)))
-        return made(keys[starts], np.array([np.add.reduceat(line, starts) for line in lines]))
+        merged = ByKey.total([ByKey(part.keys, part.values, part.values[:0]) for part in given])
+        return made(merged.keys, merged.sums)
 
     def __sub__(self, other: "ClusterScores") -> "ClusterScores":
         return self.total([self, replace(other, values=-other.values, closed=-other.closed)])
@@ -70,6 +60,17 @@ class ClusterScores:
         return replace(
             self, keys=self.keys[stays], values=self.values[:, stays], closed=self.closed + self._moments(~stays)
         )
+
+    def closed_in(self, block: Rows) -> "ClusterScores":
+        """For sums over rows of this block: with the clusters closed that it holds whole, unless they are followed."""
+        if not len(self.keys) or not any(whole := block.whole_ways()):
+            return self
+        stays = np.zeros(len(self.keys) + 1, bool)
+        if self.is_two_way:
+            stays[:-1] = ~np.take(whole, (self.keys >> np.uint64(62)).astype(np.intp))
+        for way in block.cluster_ways():
+            stays[places_in(self.keys, way.keys[way.places[block.whole.followed]])] = True
+        return self._closing(stays[:-1])
 
     def open_for(self, rows: Rows | None, others: Sequence["ClusterScores"] = ()) -> "ClusterScores":
         """With all clusters closed but those of these rows, and those that are open in the `others`."""
@@ -118,20 +119,25 @@ class ScoreLookup:
         return ScoreLookup(scores, max(self.latest, self.earlier, key=lambda known: len(known.keys)))
 
     def sizes(self, rows: Rows) -> np.ndarray:
-        return self(rows, 0)
+        return self._of(rows.by_cluster(), 0, None)
 
-    def __call__(self, rows: Rows, line: int = 1) -> np.ndarray:
-        """Of each row's cluster, or 0 where that is not known. With two ways, their sum less their combination's."""
-        first, *others = (self._of(way, line) for way in rows.cluster_ways())
+    def __call__(self, rows: Rows, scores: np.ndarray) -> np.ndarray:
+        """Of each row's cluster. With two ways, their sum less their combination's.
+
+        One that the fit has closed is summed from the rows' `scores` if it is all here, and is otherwise 0.
+        """
+        ways = zip(rows.cluster_ways(), rows.whole_ways(), strict=True)
+        first, *others = (self._of(way, 1, scores * rows.copies if is_whole else None) for way, is_whole in ways)
         return first + others[0] - others[1] if others else first
 
-    def _of(self, clusters: Keyed, line: int) -> np.ndarray:
-        scores, wanted = np.zeros(len(clusters.keys)), np.arange(len(clusters.keys))
+    def _of(self, clusters: Keyed, line: int, terms: np.ndarray | None) -> np.ndarray:
+        totals = np.zeros(len(clusters.keys)) if terms is None else clusters.totals([terms])[0]
+        wanted = np.arange(len(clusters.keys))
         for known in (self.latest, self.earlier):
             places = places_in(known.keys, clusters.keys[wanted])
             found = places < len(known.keys)
-            scores[wanted[found]], wanted = known.values[line, places[found]], wanted[~found]
-        return scores[clusters.places]
+            totals[wanted[found]], wanted = known.values[line, places[found]], wanted[~found]
+        return totals[clusters.places]
 
 
 def meat_change(scores: np.ndarray, totals: np.ndarray | None, share: float) -> np.ndarray:

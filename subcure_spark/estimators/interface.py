@@ -4,7 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -242,6 +242,10 @@ class EstimatorOf(ABC, Generic[F, S]):
     @abstractmethod
     def rebased(self, anchor: F, measure: Measure) -> F:
         """An anchor in a basis that suits the measured rows."""
+
+    def closed(self, sums: S, block: Rows) -> S:
+        """Sums over some of a block's rows, to which no others of that block will be added."""
+        return cast(S, sums._replace(scores=self.variance.closed(sums.scores, block)))
 
     def verify(self, fit: F) -> None:  # noqa: B027
         """Raise one of the `FAILURES` if this fit of a full table may not be reported."""

@@ -17,7 +17,7 @@ MOST_MENDED = 300  # columns
 def coefficient_sums(fit: Fit, rows: Rows) -> ClusterScores | float:
     """Zero where the variance is not negative, or the effect is no coefficient."""
     scores = fit.coefficient_scores(rows) if fit.is_negative and rows.width <= MOST_MENDED else None
-    return 0.0 if scores is None else ClusterScores.of(rows, scores)
+    return 0.0 if scores is None else ClusterScores.of(rows, scores).closed_in(rows)
 
 
 def mended_error(fit: Fit, sums: ClusterScores, encoding: Encoding) -> float:

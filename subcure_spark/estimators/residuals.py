@@ -40,6 +40,17 @@ class UnitSums(NamedTuple):
         terms = found.score, np.abs(signed), signed, found.share, rows.arm, found.first_stage, events
         return cls(*(np.broadcast_to(term, len(rows)) for term in terms))
 
+    @property
+    def lean(self) -> np.ndarray:
+        return self.signed_squares / np.maximum(self.squares, 1e-300)
+
+    @property
+    def is_contrast(self) -> np.ndarray:
+        return np.abs(self.lean) < 0.3
+
+    def is_unchanged(self, sizes: np.ndarray) -> np.ndarray:
+        return (self.treated == 0) | (self.treated == sizes)
+
 
 class Residuals(NamedTuple):
     """`variance` is the sum of the members' squared influences.
@@ -71,18 +82,18 @@ class Residuals(NamedTuple):
         return cls._binned(counts, features, counts @ squares)
 
     @classmethod
-    def of_units(cls, units: UnitSums, keys: np.ndarray, sizes: np.ndarray, step: float) -> "Residuals":
+    def of_units(
+        cls, units: UnitSums, keys: np.ndarray, sizes: np.ndarray, count: int, step: float, has_controls: bool
+    ) -> "Residuals":
         """A unit's side is that of its loadings. Where those cancel, its score is a contrast within the unit.
 
         If many such units are never treated, they make one side, as in a difference in differences. Otherwise a high
         outcome may push either way, so the key picks the side on which a unit is dealt.
         """
-        lean = units.signed_squares / np.maximum(units.squares, 1e-300)
-        is_contrast, is_unchanged = np.abs(lean) < 0.3, (units.treated == 0) | (units.treated == sizes)
-        has_controls = units.share @ (is_contrast & is_unchanged) > 0.05
+        lean, is_contrast, is_unchanged = units.lean, units.is_contrast, units.is_unchanged(sizes)
         own = np.where(is_contrast, ~(is_unchanged & has_controls), lean > 0)
-        sides = np.where(is_contrast & ~has_controls, mix(keys) >> np.uint64(63) > 0, own)
-        share, is_one_sided = np.abs(units.share) * (sizes.sum() / sizes), np.abs(lean) > 0.999
+        sides = np.where(is_contrast & (not has_controls), mix(keys) >> np.uint64(63) > 0, own)
+        share, is_one_sided = np.abs(units.share) * (count / sizes), np.abs(lean) > 0.999
         is_live, loading = (share > LEAST_SHARE) & (units.squares > 0), np.sqrt(units.squares / sizes)
         divisor = np.where(is_live, np.where(own, loading, -loading), np.inf)
         features: Features = {"side": sides, "loading": loading, "share": share, "room": 1.0, "size": sizes}
@@ -96,6 +107,24 @@ class Residuals(NamedTuple):
         design = Histogram.of(counts, {name: features[name] for name in (*DESIGN_BITS, "share")}, DESIGN_BITS)
         residuals = Histogram.of(counts, {name: features[name] for name in (*RESIDUAL_BITS, *GROUPS)}, RESIDUAL_BITS)
         return cls(design, residuals, float(variance))
+
+
+class UnitResiduals(NamedTuple):
+    """Binned in both ways, since only the whole table shows whether it has controls."""
+
+    control_share: float
+    with_controls: Residuals
+    without: Residuals
+
+    @classmethod
+    def of(cls, units: UnitSums, keys: np.ndarray, sizes: np.ndarray, count: int, step: float) -> "UnitResiduals":
+        first = Residuals.of_units(units, keys, sizes, count, step, True)
+        second = Residuals.of_units(units, keys, sizes, count, step, False) if units.is_contrast.any() else first
+        return cls(float(units.share @ (units.is_contrast & units.is_unchanged(sizes))), first, second)
+
+    @property
+    def binned(self) -> Residuals:
+        return self.with_controls if self.control_share > 0.05 else self.without
 
 
 def _events(event: np.ndarray | None, residual: np.ndarray | float, step: float, is_row: np.ndarray | bool) -> Features:

@@ -11,16 +11,13 @@ from subcure_spark.spec.query import Query
 
 @dataclass(frozen=True)
 class Variance:
-    """`followed` says that the goal depends on the error, so that a fit must remember each cluster's score.
-
-    `whole_clusters` says that the clusters are the groups that blocks hold whole.
-    """
+    """`followed` says that the goal depends on the error, so that a fit must remember the clusters' scores."""
 
     kind: str = "hc1"
     clustered: bool = False
     uses_t: bool = False
     followed: bool = True
-    whole_clusters: bool = False
+    has_many_clusters: bool = False  # too many to remember all
     ssc: bool = False  # whether HC2, HC3 or a likelihood's classical errors have a small-sample factor
 
     @classmethod
@@ -33,12 +30,12 @@ class Variance:
     def leverage_power(self) -> int:
         return {"hc2": 1, "hc3": 2}.get(self.kind, 0)
 
-    def cluster_sums(self, rows: Rows, scores: np.ndarray, followed: bool = True) -> ClusterScores:
+    def cluster_sums(self, rows: Rows, scores: np.ndarray) -> ClusterScores:
+        return self.closed(ClusterScores.of(rows, scores), rows) if self.clustered else NO_CLUSTERS
+
+    def closed(self, scores: ClusterScores, block: Rows) -> ClusterScores:
         """Unless a search follows it, a cluster that a block holds whole stays there: only its square travels."""
-        if not self.clustered:
-            return NO_CLUSTERS
-        stays = self.whole_clusters and not (followed and self.followed)
-        return ClusterScores.of(rows, scores, rows.grouped if stays else None)
+        return scores.closed_in(block) if self.has_many_clusters or not self.followed else scores
 
     def factor(self, count: float, parameters: int, clusters: int | None) -> float:
         """For the sandwich's meat, or for the squared residuals if the errors are classical."""

@@ -3,15 +3,14 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
+from subcure_spark.design.arranging import arrange
 from subcure_spark.design.encoding import build_encoding, first_pass_for
 from subcure_spark.design.first_pass import CountLabels
 from subcure_spark.design.fixed.level_index import index_levels
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.engine.derived import with_derived
 from subcure_spark.engine.fingerprint import Fingerprint
-from subcure_spark.engine.grouping import CountBuckets
+from subcure_spark.engine.grouping import CountBuckets, Grouping, finest, has_many_keys
 from subcure_spark.engine.ids import IdScan, check_ids
 from subcure_spark.engine.scan import Block, Both, Each, Table
 from subcure_spark.engine.values import kind_of
@@ -27,16 +26,18 @@ from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.options import Options
-from subcure_spark.spec.query import Query, facts_of, model_columns
+from subcure_spark.spec.query import Query, facts_of, model_columns, unit_of
+from subcure_spark.spec.roles import names_in
 from subcure_spark.spec.target import Goal, Target, first_tolerance, needs_error
 
 
-def _absorbed(table: Table, query: Query, estimator: Estimator, buckets: list[np.ndarray]) -> Absorbed | None:
+def _absorbed(
+    table: Table, query: Query, estimator: Estimator, largest: str, grouping: Grouping | None
+) -> Absorbed | None:
     encoding, family = estimator.encoding, estimator.model.family
-    index = index_levels(table, encoding, buckets, query.singletons == "drop", family.is_binary)
+    index = index_levels(table, encoding, largest, grouping, query.singletons == "drop")
     predictor = None if query.family == "linear" else Predictor.start(family, index, encoding.width)
-    variance = replace(estimator.variance, whole_clusters=index.clusters == index.largest)
-    estimator = replace(estimator, absorber=Absorber(index, predictor=predictor), variance=variance)
+    estimator = replace(estimator, absorber=Absorber(index, predictor=predictor))
     return absorb(table, estimator, estimator.origin(), all_kept)
 
 
@@ -56,7 +57,8 @@ def prepare(
 
     fingerprinting = Fingerprint(fingerprint_columns(stored, id_column, names))
     id_scans = Each([] if id_column is None else [IdScan((id_column,))])
-    counting = CountBuckets(tuple(query.fixed_effects))
+    keys = [*query.fixed_effects, *names_in(query, "cluster_by"), *filter(None, [unit_of(query)])]
+    counting = CountBuckets(tuple(dict.fromkeys(keys)))
     reading = first_pass_for(query, schema, among, changes)
     texts = [name for name in stored if name not in reading.discrete and kind_of(schema.field(name).type) == "text"]
     kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
@@ -72,12 +74,15 @@ def prepare(
     encoding = replace(encoding, effect_scale=model.effect_scale(encoding, sample))
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
     estimator = estimator_for(model, encoding, query, budget, needs_error(target)).tuned(sample, options.penalty)
-    check_levels(query.family, asked.fixed_effects, profile, buckets)
+    has_many = any(has_many_keys(buckets[name]) for name in encoding.clusters)
+    estimator = replace(estimator, variance=replace(estimator.variance, has_many_clusters=has_many))
+    check_levels(query.family, asked.fixed_effects, profile, [buckets[name] for name in query.fixed_effects])
+    grouping = arrange(table, encoding, buckets, model.family.is_binary)
     with refusing(query, encoding):
         if not query.fixed_effects:
             measure = whole_table(table, encoding, "fitting the model")
             found = estimator.first_fit(sample, profile.sample_is_whole, measure)
-        elif absorbed := _absorbed(table, query, estimator, buckets):
+        elif absorbed := _absorbed(table, query, estimator, finest(query.fixed_effects, buckets), grouping):
             fit, sample = fit_and_recall(table, absorbed, sample.cell, "fitting the model")
             encoding, found = absorbed.encoding, None if fit is None else (absorbed.estimator, fit)
         else:

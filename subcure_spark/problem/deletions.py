@@ -133,7 +133,7 @@ class _MemberScan(Generic[T]):
             weight[members] = 0
             rows = rows.with_copies(weight)
         keys = hash_rows(block.take(self.encoding.positions(block)[members], self.key_columns), self.key_columns)
-        sums = self.summary(rows)
+        sums = self.summary(rows.following(members))
         sizes = np.bincount(places, minlength=len(self.cells))
         return self.merge([_Members(sums, sizes, keys, places, np.ones(len(keys), np.int64))])
 

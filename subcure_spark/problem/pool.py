@@ -55,11 +55,11 @@ class PoolScan:
         scores = np.concatenate([part.scores for part in parts], axis=1)[:, positions]
         wanted = np.zeros(len(positions), bool)
         for ranking, floor, size in zip(scores, self.floors, self.sizes, strict=True):
-            wanted[_leaders(ranking, floor[0], size)] = True
+            wanted[leaders_of(ranking, floor[0], size)] = True
         return Pool(cells.take(positions[wanted]).with_copies(weight[wanted]), scores[:, wanted])
 
 
-def _leaders(scores: np.ndarray, floor: float, count: int) -> np.ndarray:
+def leaders_of(scores: np.ndarray, floor: float, count: int) -> np.ndarray:
     """The set that `ranking.top` gives, without sorting it."""
     chosen = np.flatnonzero((scores >= floor) & (scores > -np.inf))
     if len(chosen) <= count:

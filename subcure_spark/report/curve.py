@@ -27,7 +27,7 @@ SOLVE_WORK = 10**9  # a step costs width^3
 
 @dataclass(frozen=True)
 class _Gathered:
-    """The sums over the rest, and the removed rows: as distinct cells, or as sums by stage of deletion."""
+    """The sums over the rest, and the removed rows as distinct cells. Or else the sums before each stage."""
 
     rest: Sums | None
     cells: Rows | None
@@ -73,17 +73,19 @@ class CurveSums:
         if self.with_rest:
             weight = np.zeros(len(split.rows))
             weight[split.rest.in_rows] = split.rest.copies
-            rest = self.estimator.summarise(split.rows.with_copies(weight), self.anchor)
+            others = split.rows.with_copies(weight).following(np.flatnonzero(weight == 0))
+            rest = self.estimator.summarise(others, self.anchor)
         if self.edges is None:
             return _Gathered(rest, removed.collapsed(), [], np.zeros(0))
         stage = np.searchsorted(-self.edges, -self.order(removed))
         stages = [self.estimator.summarise(removed.where(stage == i), self.anchor) for i in range(len(self.edges) + 1)]
-        return _Gathered(rest, None, stages, np.bincount(stage, removed.copies, len(self.edges) + 1))
+        stages = [self.estimator.closed(add([rest, *stages[i:]]), split.rows) for i in range(len(stages))]
+        return _Gathered(None, None, stages, np.bincount(stage, removed.copies, len(self.edges) + 1))
 
     def merge(self, parts: list[_Gathered]) -> _Gathered:
         cells = [part.cells for part in parts if part.cells is not None]
         return _Gathered(
-            add([part.rest for part in parts]) if self.with_rest else None,
+            add([part.rest for part in parts]) if self.with_rest and cells else None,
             Rows.total(cells) if cells else None,
             [add(sums) for sums in zip(*(part.stages for part in parts), strict=True)],
             np.sum([part.sizes for part in parts], axis=0),
@@ -103,8 +105,8 @@ class CurveSums:
         return [first, *between, point(answer.removed.rows, answer.fit)]
 
     def _staged(self, gathered: _Gathered) -> Iterator[_Step]:
-        for i, count in enumerate(np.cumsum(gathered.sizes) - gathered.sizes):
-            fit = self.estimator.solve(add([gathered.rest, *gathered.stages[i:]]), self.anchor)
+        for sums, count in zip(gathered.stages, np.cumsum(gathered.sizes) - gathered.sizes, strict=True):
+            fit = self.estimator.solve(sums, self.anchor)
             yield int(count), fit, fit.drift if fit else 0.0
 
     def _held(self, problem: Problem, cells: Rows, rest: Sums | None) -> Iterator[_Step]:

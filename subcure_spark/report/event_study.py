@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.panel import ByKey, Cohorts, Onsets
+from subcure_spark.design.panel import Cohorts, Onsets
+from subcure_spark.engine.by_key import ByKey, Keyed
 from subcure_spark.engine.scan import Block, Each, Selection
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import Answer
@@ -34,14 +35,15 @@ class _SumGaps:
         mass = rows.mass / np.where(rows.arm, self.encoding.treated_weight, 1)
         if self.selection is not None and self.encoding.view is None:
             mass *= self.selection(block).quota[positions] == 0
-        times, gaps = np.round(self.timing.event_times(block)[positions], 9) + 0.0, self.fit.gaps(rows)
+        times, gaps = np.round(self.timing.event_times(block, positions, rows.arm > 0), 9) + 0.0, self.fit.gaps(rows)
         used = np.isfinite(times + gaps) & (mass > 0) & ((times >= 0) == rows.arm)  # not once it is switched off
-        return ByKey.of(times[used].view(np.uint64), np.array([mass, mass * gaps])[:, used], times[None, used])
+        return ByKey.of(
+            Keyed.of(times[used].view(np.uint64)), np.array([mass, mass * gaps])[:, used], times[None, used]
+        )
 
     def merge(self, parts: list[ByKey]) -> ByKey:
         found = ByKey.total(parts)
-        nearest = np.sort(np.argsort(np.abs(found.lows[0]), kind="stable")[:MOST_POINTS])
-        return ByKey(found.keys[nearest], found.sums[:, nearest], found.lows[:, nearest])
+        return found.take(np.sort(np.argsort(np.abs(found.lows[0]), kind="stable")[:MOST_POINTS]))
 
 
 def event_study(problem: Problem, answer: Answer) -> list[EventPoint] | None:

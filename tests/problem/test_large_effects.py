@@ -10,7 +10,7 @@ import pytest
 from models import assert_agrees, fixest, panel
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine.grouping import CountBuckets, Grouping
+from subcure_spark.engine.grouping import CountBuckets, Grouping, bucket_of
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.local import LocalTable
 
@@ -48,13 +48,13 @@ class Blocks:
 
 
 def assert_grouped(table):
-    grouping = Grouping.of("unit", table.scan(CountBuckets(("unit",)))[0])
+    grouping = Grouping.of("unit", table.scan(CountBuckets(("unit",)))["unit"])
     table.group(grouping)
     sizes, units = zip(*table.scan(Blocks()), strict=True)
     units = np.concatenate(units)
     assert sum(sizes) == 300_000 and max(sizes) <= 131_072
-    assert grouping.is_spread(np.array([-1]).view(np.uint64)) and np.count_nonzero(units == -1) > 1
-    whole = units[~grouping.is_spread(units.view(np.uint64))]
+    assert grouping.is_spread[bucket_of(np.array([-1]).view(np.uint64))] and np.count_nonzero(units == -1) > 1
+    whole = units[~grouping.is_spread[bucket_of(units.view(np.uint64))]]
     assert len(whole) == len(set(whole)) > 10_000
 
 

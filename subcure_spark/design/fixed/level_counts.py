@@ -1,6 +1,6 @@
 """Count the levels of the fixed effects, which the standard error's small-sample factor needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from subcure_spark.design.fixed.level_index import LevelIndex
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import NO_KEYS, ByKey
 from subcure_spark.engine.hashing import mix
 
 
@@ -25,13 +26,22 @@ class LevelCounts(NamedTuple):
     zero_rows: int = 0  # those of the dropped rows that lie in a level without events
 
 
-@dataclass(frozen=True, eq=False)
-class _ClusterKeys:
-    keys: np.ndarray
+class _Clusters(NamedTuple):
+    """Those that have rows. They are counted where blocks hold them whole, and otherwise listed."""
 
-    @staticmethod
-    def total(parts: Sequence["_ClusterKeys"]) -> "_ClusterKeys":
-        return _ClusterKeys(np.unique(np.concatenate([part.keys for part in parts])))
+    counted: np.ndarray = np.zeros(2, int)
+    first: ByKey = NO_KEYS
+    second: ByKey = NO_KEYS
+
+    @classmethod
+    def of(cls, rows: Rows) -> "_Clusters":
+        keys = [way.keys[way.totals(rows.copies[None])[0] > 0] for way in rows.cluster_ways()[:2]]
+        keys, whole = [*keys, NO_KEYS.keys][:2], [*rows.whole_ways(), False][:2]
+        listed = (NO_KEYS if is_whole else ByKey.of_keys(own) for own, is_whole in zip(keys, whole, strict=True))
+        return cls(np.array(list(map(len, keys))) * whole, *listed)
+
+    def counts(self) -> np.ndarray:
+        return self.counted + np.array([len(self.first.keys), len(self.second.keys)])
 
 
 class LevelTally(NamedTuple):
@@ -39,7 +49,7 @@ class LevelTally(NamedTuple):
     hashes: np.ndarray  # by code: see `_cluster_moments`
     whole: np.ndarray  # the levels without a code: all, those of one row, and those in several clusters of each way
     row_count: float
-    clusters: _ClusterKeys  # only where rows are dropped, and the clusters are no fixed effect
+    clusters: _Clusters  # only where rows are dropped, and the clusters are no fixed effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +74,13 @@ class CountLevels:
         for coded in codes[(codes < index.size).any(axis=1)]:
             sizes += np.bincount(coded, rows.copies, index.size + 1)
             hashes += _cluster_moments(rows, coded, index.size + 1)
-        counts, straddling, clusters = (
-            levels.totals(rows.copies[None])[0] * whole,
-            np.zeros((2, 0), bool),
-            rows.cell[:0],
-        )
+        counts, straddling, clusters = levels.totals(rows.copies[None])[0] * whole, np.zeros((2, 0), bool), _Clusters()
         if rows.cluster is not None and rows.cluster_ways()[0] is not levels:
             straddling = _straddles(_cluster_moments(rows, levels.places, len(whole))) & whole
         if rows.cluster is not None and (index.drops_singletons or rows.working is not None) and index.clusters is None:
-            clusters = np.concatenate(
-                [way.keys[way.totals(rows.copies[None])[0] > 0] for way in rows.cluster_ways()[:2]]
-            )
+            clusters = _Clusters.of(rows)
         tallies = np.array([np.count_nonzero(found) for found in (counts > 0.5, np.rint(counts) == 1, *straddling)])
-        return LevelTally(sizes[:-1], hashes[..., :-1], tallies, float(rows.copies.sum()), _ClusterKeys(clusters))
+        return LevelTally(sizes[:-1], hashes[..., :-1], tallies, float(rows.copies.sum()), clusters)
 
 
 def _cluster_moments(rows: Rows, places: np.ndarray, size: int) -> np.ndarray:
@@ -115,8 +119,7 @@ def level_counts(
         left = measure(CountLevels(index, lone if index.drops_singletons else None, is_zero))
     counted, _, *straddling = _by_effect(index, left)
     parameters = np.maximum(counted - 1, 0) @ np.all(np.array(straddling)[:ways] > 0, axis=0)
-    gone = np.setdiff1d(tally.clusters.keys, left.clusters.keys) >> np.uint64(62)
-    clusters = np.bincount(gone.astype(np.intp) * (ways > 1), minlength=2)
+    clusters = tally.clusters.counts() - left.clusters.counts()
     clusters[0] += 0 if index.clusters is None else (levels - counted)[index.clusters]
     dropped = round(tally.row_count - left.row_count)
     return LevelCounts(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.rows import Keyed, Rows, concatenate
+from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.hashing import places_in
 
 
@@ -73,7 +74,8 @@ class Recentring:
     absorbed: np.ndarray | None = None
 
     def __call__(self, rows: Rows) -> Rows:
-        return rows.remembered("recentred", self, lambda: self._applied(rows)).with_copies(rows.copies)
+        recentred = rows.remembered("recentred", self, lambda: self._applied(rows))
+        return replace(recentred, copies=rows.copies, whole=rows.whole)
 
     def _applied(self, rows: Rows) -> Rows:
         columns, level_mass = columns_of(rows), unknown_masses(rows)

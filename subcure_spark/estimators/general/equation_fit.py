@@ -167,5 +167,6 @@ class EquationFit(Fit):
         if self.variance.kind == "classical":
             change /= 2
         else:
-            change += meat_change(scores, self.lookup(rows) if self.variance.clustered else None, share) * inflation
+            totals = self.lookup(rows, scores) if self.variance.clustered else None
+            change += meat_change(scores, totals, share) * inflation
         return shift + error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error)

@@ -6,7 +6,7 @@ import numpy as np
 
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.variance import Variance
 
@@ -33,7 +33,8 @@ class FirstStageSums(NamedTuple):
     def of(cls, rows: Rows, t: np.ndarray, u: np.ndarray, z: np.ndarray, variance: Variance) -> "FirstStageSums":
         moments, squares, scores = z @ (rows.mass * t), float(rows.mass @ (t - u) ** 2), z * rows.weighted(t - u)
         meat = np.zeros(()) if variance.clustered else (scores * rows.copies) @ scores.T
-        return cls(moments, meat, variance.cluster_sums(rows, scores, followed=False), squares)
+        by_cluster = ClusterScores.of(rows, scores).closed_in(rows) if variance.clustered else NO_CLUSTERS
+        return cls(moments, meat, by_cluster, squares)
 
     def f_statistic(self, fit: Fit) -> float | None:
         """The Wald statistic of the instruments over their number, under the model's own errors.

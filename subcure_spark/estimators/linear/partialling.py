@@ -175,7 +175,7 @@ class OlsFit(Fit):
         assert self.meat is not None
         t, r, u, z = residuals[0], residuals[1], instrumented(residuals), self.basis(rows)
         scores = rows.weighted(u * r)
-        totals = None if rows.cluster is None else self.lookup(rows)
+        totals = None if rows.cluster is None else self.lookup(rows, scores)
         pull_u, pull_r = z.times(self.meat.pulls @ self.inverse)
         u_out, reach = leaving.t_out - leaving.v_out, z.quadratic(self.inverse)
         others, own_u = pull_u * u_out + pull_r * r_out - self.meat.along_effect * leaving.shift, reach * u_out
@@ -201,7 +201,8 @@ def instrumented(residuals: np.ndarray) -> np.ndarray:
 
 def meat_of(rows: Rows, residuals: np.ndarray, fit: OlsFit, scores: ClusterScores) -> Meat:
     t, r, u = residuals[0], residuals[1], instrumented(residuals)
-    totals = rows.weighted(u * r) if rows.cluster is None else fit.lookup(rows)
+    totals = rows.weighted(u * r)
+    totals = totals if rows.cluster is None else fit.lookup(rows, totals)
     totals, rows = totals * fit.inflation(rows) if fit.variance.leverage_power else totals, fit.basis(rows)
     slopes, counted = np.empty((2, len(rows))), rows.mass * totals
     np.multiply(r, counted, out=slopes[0])

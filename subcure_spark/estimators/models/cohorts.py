@@ -76,7 +76,7 @@ class CohortFit(Fit):
         scores = self.scores(rows)
         if not error_factor:
             return -share * scores
-        change = 2 * share * self._shares(rows) * self.error**2 + meat_change(scores, self.lookup(rows), share)
+        change = 2 * share * self._shares(rows) * self.error**2 + meat_change(scores, self.lookup(rows, scores), share)
         return error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error) - share * scores
 
 

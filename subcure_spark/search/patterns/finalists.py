@@ -1,10 +1,12 @@
 """From a sample to the table: measure many patterns in one pass, and correct the sample by what they show."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from subcure_spark.design.rows import Whole
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.interface import Fit, Sums
@@ -43,7 +45,12 @@ class GroupSums:
             block = block.take(self.encoding.positions(block), self.columns)
         groups = map(rows.where, map(Matcher(block), self.patterns))
         summarise = partial(self.estimator.summarise, anchor=self.anchor, with_error=self.with_error)
-        return [(len(group), summarise(lost(self.estimator, group, in_block=True))) for group in groups]
+        found = [(len(group), summarise(lost(self.estimator, group, in_block=True))) for group in groups]
+        if not (self.with_error and self.estimator.variance.has_many_clusters):
+            return found
+        scores = summarise(replace(rows, whole=Whole())).scores  # closed clusters lose the difference of two squares
+        before = scores.closed_in(rows)
+        return [(size, sums._replace(scores=before - (scores - sums.scores).closed_in(rows))) for size, sums in found]
 
     def merge(self, parts: list[list[tuple[int, Sums]]]) -> list[tuple[int, Sums]]:
         return [

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from subcure_spark.design.rows import Keyed, Rows
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.ranking import single, top_copies
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.statement import Problem
@@ -26,7 +27,8 @@ def detours_of(problem: Problem) -> dict[Detour, Shares]:
     goal, found = problem.goal, dict[Detour, Shares]()
     if problem.encoding.instruments:
         found[_past_the_first_stage] = _of_the_first_stage
-    if len(problem.before.ways) == 1 and goal.freedom and goal.error_factor and not goal.evidence:
+    has_few = len(problem.before.ways) == 1 and not problem.estimator.variance.has_many_clusters
+    if has_few and goal.freedom and goal.error_factor and not goal.evidence:
         found[_without_small_clusters] = _of_its_cluster
     return found
 

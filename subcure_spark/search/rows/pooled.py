@@ -106,9 +106,13 @@ def pool_of(problem: Problem, found: Refit, room: int, with_sample: bool = False
     order, removed = tally(cells.cell, np.concatenate([deleted.copies, np.zeros(len(fresh))]).astype(np.int64))
     cells, whole = cells.take(order), cells.copies.sum() == problem.rows
     sample = _outside_sample(problem, cells) if with_sample else None
-    tracker = Tracker(estimator, found.sums, found.anchor, cells.with_copies(cells.copies - removed), whole, sample)
-    if tracker.rest is not None and sample is None and cancelled(tracker.rest, found.sums):
-        summary = partial(estimator.summarise, anchor=found.anchor)
+    sums, summary = found.sums, partial(estimator.summarise, anchor=found.anchor)
+    if estimator.variance.followed and np.any(sums.scores.closed):
+        beside = [] if sample is None else [sample.with_copies(np.zeros(len(sample)))]
+        followed = Copies(concatenate([cells.with_copies(removed), *beside]).collapsed())
+        sums = kept_sums(problem, followed, "summing the candidates' clusters", summary)
+    tracker = Tracker(estimator, sums, found.anchor, cells.with_copies(cells.copies - removed), whole, sample)
+    if tracker.rest is not None and sample is None and cancelled(tracker.rest, sums):
         rest = kept_sums(problem, Copies(cells), "summing the rows without the wild ones", summary)
         tracker.rest = rest._replace(scores=rest.scores.open_for(cells))
     space = SearchSpace(problem, cells, tracker, problem.most_removed if whole else min(room, problem.most_removed))

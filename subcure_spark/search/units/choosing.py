@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subcure_spark.engine.hashing import mix
+from subcure_spark.engine.hashing import mix, places_in
 from subcure_spark.engine.ranking import single, top
 from subcure_spark.problem.pool import largest_pool
 from subcure_spark.search.rounds import POOL_USE
@@ -19,7 +19,7 @@ BULK_SHARE = 0.75  # of the gap
 
 @dataclass(frozen=True)
 class Choice:
-    """Positions among all units, ascending. The search may delete `room` more of them before it needs a new pool."""
+    """Ascending positions among the scored units. The search may delete `room` more before it needs a new pool."""
 
     units: np.ndarray
     summed: np.ndarray  # for each of them
@@ -29,12 +29,12 @@ class Choice:
 
 def choose(scored: Scored, first: Scored, most: int) -> Choice:
     """`first` scored the full table, and `most` units may be deleted in all."""
-    problem, sizes, count = scored.problem, scored.sizes, len(scored.keys)
-    everything, nothing = np.arange(count), np.zeros(0, np.intp)
+    problem, sizes, count = scored.problem, scored.sizes, scored.count
+    everything, nothing = np.arange(len(sizes)), np.zeros(0, np.intp)
     large = (sizes > LARGE_UNIT) & (problem.rows > ALL_HELD) & (not problem.profile.sample_is_whole)
     most_summed = int(np.clip(MOST_SUMMED_VALUES // (2 * problem.encoding.width**2), 8, MOST_SUMMED))
     few = count <= most_summed and sizes[~large].sum() <= largest_pool(problem)
-    if few or problem.rows <= ALL_HELD or problem.profile.sample_is_whole:
+    if count == len(sizes) and (few or problem.rows <= ALL_HELD or problem.profile.sample_is_whole):
         return Choice(everything, large, count, nothing)
 
     def leading(scores: np.ndarray, units: int, rows: int, share: float) -> np.ndarray:
@@ -54,7 +54,8 @@ def choose(scored: Scored, first: Scored, most: int) -> Choice:
     needed = min(int(np.searchsorted(closed, gap)), len(helpful))
     wanted = 2 * needed + scored.size // 2 + 32
     leaders = leading(gains, wanted, FIRST_ROWS, 1 / 2)
-    weakest = np.where(scored.deleted, -np.sign(first.gap) * first.steps, -np.inf)
+    first_steps = np.append(first.steps, 0)[places_in(first.keys, scored.keys)]
+    weakest = np.where(scored.deleted, -np.sign(first.gap) * first_steps, -np.inf)
     others = [
         leading(weakest, scored.size, 0, 1 / 4),
         leading(kept(direction * scored.shifts), wanted // 2, 0, 1 / 16),

@@ -8,9 +8,10 @@ from subcure_spark.engine.values import decoded
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import LeaveOneOut, RemovedUnits
 from subcure_spark.problem.confirm import confirm
+from subcure_spark.problem.full_fits import identified
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.units.membership import NameUnits
-from subcure_spark.search.units.scoring import Scored, without_units
+from subcure_spark.search.units.scoring import Scored, refit_and_score, without_units
 from subcure_spark.search.units.unit_space import UnitSpace
 
 FEW_UNITS = 250  # enough for the world's countries
@@ -19,17 +20,21 @@ FEWEST_TRIALS = 20
 MOST_STEPS = 40
 
 
-def describe(problem: Problem, first: Scored, space: UnitSpace | None, deleted: np.ndarray) -> RemovedUnits:
-    """`first` and `space` are of the full table, and `deleted` holds positions among all units."""
-    count, before, direction = len(first.keys), first.answer.fit, np.sign(first.gap)
-    shifts, exact = first.shifts.copy(), np.zeros(count, bool)
+def describe(problem: Problem, first: Scored, space: UnitSpace | None, keys: np.ndarray) -> RemovedUnits:
+    """`first` and `space` are of the full table, and the deleted units have these `keys`."""
+    count, before, direction = first.count, first.answer.fit, np.sign(first.gap)
+    if not np.isin(keys, first.keys).all():
+        first = identified(refit_and_score(problem, None, before, keys), problem.query)
+    deleted, shifts, exact = np.searchsorted(first.keys, keys), first.shifts.copy(), np.zeros(len(first.keys), bool)
     fits: dict[int, Fit | None] = {}
     few = space is not None and space.is_complete and count <= FEW_UNITS
     if space is not None:
         leading = deleted[np.argsort(-direction * first.steps[deleted], kind="stable")]
-        leading = leading[np.isin(leading, space.units)][: max(FEWEST_TRIALS, int(TRIAL_WORK / space.fit_work))]
-        for unit in space.units if few else leading:
-            fits[unit] = fit = space.fit((space.units == unit).astype(np.int64), before, False)
+        leading = leading[np.isin(first.keys[leading], space.keys)][
+            : max(FEWEST_TRIALS, int(TRIAL_WORK / space.fit_work))
+        ]
+        for unit in np.arange(count) if few else leading:
+            fits[unit] = fit = space.fit((space.keys == first.keys[unit]).astype(np.int64), before, False)
             shifts[unit], exact[unit] = np.nan if fit is None else fit.effect - before.effect, space.is_exact
     shifts = rounded(shifts, problem.shift_scale)
     order = deleted[np.argsort(-direction * shifts[deleted], kind="stable")]
@@ -48,9 +53,10 @@ def describe(problem: Problem, first: Scored, space: UnitSpace | None, deleted: 
         units, unidentified = values.take(np.searchsorted(named, ends)), int(np.isnan(shifts).sum())
         spread = LeaveOneOut(units, (effects[0], effects[1]), bool(exact.all()), unidentified)
     by_arm = None
-    if (arms := first.is_treated) is not None:
-        by_arm = np.array([np.bincount(~each, minlength=2) for each in (arms, np.delete(arms, deleted))])
-    return RemovedUnits(count, pa.table(removed), first.binned, _steps(space, order, before), spread, by_arm)
+    if (arms := first.by_arm) is not None:
+        by_arm = np.array([arms, arms - np.bincount(~first.is_treated[deleted], minlength=2)])
+    binned = first.census and first.census.residuals.binned
+    return RemovedUnits(count, pa.table(removed), binned, _steps(space, order, before), spread, by_arm)
 
 
 def _extremes(

@@ -43,7 +43,7 @@ def try_every_set(problem: Problem, space: UnitSpace, most: int, work: float) ->
             if not space.tracker.whole or (fit is not None and goal.met(fit)):
                 answer = confirm(problem, without_units(problem, space.keys[places]), fit or space.anchor)
                 if answer is not None and goal.met(answer.fit):
-                    return Exhausted(size, (space.units[places], answer))
+                    return Exhausted(size, (space.keys[places], answer))
                 failures += 1
             if failures > MOST_FAILED_PASSES or work < 0 or problem.out_of_time():
                 return Exhausted(size)

@@ -57,16 +57,17 @@ class FetchUnits:
         held, summed = ~outside & ~self.summed[places], np.where(self.summed[places], places, _OUTSIDE)
         outside[find(self.deleted, units.keys)[0]] = False
         rows, none = rows.with_copies(np.ones(len(rows))), np.zeros(0, np.intp)
-        rest = [self._sums(rows.with_copies(outside[units.places]))]
+        followed = rows.following(np.flatnonzero(held[units.places]))
+        rest = [self._sums(followed.with_copies(outside[units.places]))]
         parts, means, samples = {}, [self.estimator.absorber.means_by_level(rows.take(none))], [rows.take(none)]
         order, runs = by_part(summed[units.places]) if self.summed.any() else (none, [])
         for place, start, size in (run for run in runs if run[0] != _OUTSIDE):
             unit = rows.take(order[start : start + size])
             sign = 1.0 if self.is_gone[place] else -1.0
             change, view = self.estimator.absorber.changed(unit.with_copies(sign * unit.copies), in_block=True)
-            parts[place] = self._sums(change.with_copies(sign * change.copies))
+            parts[place] = self.estimator.closed(self._sums(change.with_copies(sign * change.copies)), followed)
             if view is not None and not self.is_gone[place]:  # its rows count in full until it goes
-                rest.append(subtract(self._sums(unit), parts[place]))
+                rest.append(subtract(self.estimator.closed(self._sums(unit), followed), parts[place]))
             means.append(self.estimator.absorber.means_by_level(_centred(unit, view) if self.is_gone[place] else unit))
             samples.append(most_levered(unit, self.anchor))
         return UnitPool(add(rest), rows.where(held[units.places]), parts, concatenate(means), concatenate(samples))

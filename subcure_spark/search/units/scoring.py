@@ -1,26 +1,30 @@
-"""Every unit's size and first-order influence, from the pass that refits the table."""
+"""The units' sizes and first-order influence, from the pass that refits the table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.encoding import Summarised
-from subcure_spark.design.rows import Keyed, Rows
-from subcure_spark.engine.hashing import combine
-from subcure_spark.engine.ranking import rounded
-from subcure_spark.estimators.clusters import SIGNS, ClusterScores
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import NO_KEYS, ByKey, Keyed, Reducing
+from subcure_spark.engine.hashing import combine, mix, places_in
+from subcure_spark.engine.ranking import rounded, single
+from subcure_spark.estimators.clusters import SIGNS
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.residuals import Residuals, UnitSums
+from subcure_spark.estimators.residuals import UnitResiduals, UnitSums
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import refit
 from subcure_spark.problem.deletions import Selected
+from subcure_spark.problem.leaders import Leaders, UnitScan
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.rows.detours import Shares, detours_of
 from subcure_spark.search.units.membership import UnitSelection
 
 SLIVER = 1 / 64  # of a row. Deleting so little is nearly linear, so its shifts add up
+LEADERS = 50_000  # or twice the deleted units
+LEVERED, ARBITRARY, SLIGHT = 8_192, 2_048, 1_024  # units, as `choose` may want them
 
 
 def joint_shifts(fit: Fit, rows: Rows, error_factor: float, sign: float = 1.0) -> np.ndarray:
@@ -51,37 +55,57 @@ def _pairs(rows: Rows) -> list[tuple[Keyed, np.ndarray]]:
     return found
 
 
-def _unit_scores(fit: Fit, error_factor: float, with_sums: bool, shares: Sequence[Shares], rows: Rows) -> ClusterScores:
-    """By unit: its rows, leverage and shift, its shift of the statistic where that differs, and its `shares`.
+def _unit_scores(fit: Fit, error_factor: float, with_sums: bool, shares: Sequence[Shares], rows: Rows) -> np.ndarray:
+    """By unit: its rows, treated rows and leverage, its shifts of the effect and the statistic, and its `shares`.
 
     `with_sums` puts the `UnitSums` after those.
     """
     rows = rows.with_copies(np.ones(len(rows)))
     units, shifts, found = rows.by_unit(), joint_shifts(fit, rows, error_factor), fit.contributions(rows)
-    sizes = units.totals(np.stack([rows.copies, found.leverage]))
-    sums = UnitSums.terms(rows, found) if with_sums else []
-    further = units.totals([*(share(fit, rows) for share in shares), *sums])
-    return ClusterScores(units.keys, np.vstack([sizes, shifts[: 1 + bool(error_factor)], *further]))
+    further = [*(share(fit, rows) for share in shares), *(UnitSums.terms(rows, found) if with_sums else [])]
+    return np.vstack([units.totals([rows.copies, rows.arm, found.leverage]), shifts, units.totals(further)])
+
+
+def _rankings(direction: float, scale: float, deleted: np.ndarray, units: ByKey) -> list[np.ndarray]:
+    _, _, leverage, shifts, steps, *shares = units.sums
+    gains, is_kept = direction * rounded(steps, scale), places_in(deleted, units.keys) == len(deleted)
+    lines = [gains, -gains, direction * rounded(shifts, scale), single(leverage), mix(units.keys).astype(float)]
+    return [np.where(is_kept, line, -np.inf) for line in (*lines, -np.abs(gains), *map(single, shares))]
+
+
+class Census(NamedTuple):
+    """Of all units, before any deletion."""
+
+    residuals: UnitResiduals
+    arms: np.ndarray  # the units that are treated, that are controls, and that have rows in both arms
+
+    @classmethod
+    def of(cls, rows: int, step: float, units: ByKey) -> "Census":
+        sums, sizes = UnitSums(*units.sums[-len(UnitSums._fields) :]), units.sums[0]
+        arms = np.bincount(np.where(sums.is_unchanged(sizes), sums.treated == 0, 2), minlength=3)
+        return cls(UnitResiduals.of(sums, units.keys, sizes, rows, step), arms)
 
 
 @dataclass(frozen=True)
 class Scored:
-    """The fresh fit without the `deleted` units, and all units under it. The arrays are in the order of the keys.
+    """The fresh fit without the `deleted` units, and some of the table's `count` units under it.
 
-    `problem` shows the rows as the pass saw them.
+    Those are all, or else the deleted and the leading ones. The arrays are in the order of the keys, and `problem`
+    shows the rows as the pass saw them.
     """
 
     problem: Problem
     answer: Answer
+    count: int
+    census: Census | None  # only where nothing is deleted
     deleted: np.ndarray
     keys: np.ndarray
     sizes: np.ndarray
+    is_treated: np.ndarray
     leverage: np.ndarray
     shifts: np.ndarray  # of the effect
     steps: np.ndarray  # of the goal's statistic
-    binned: Residuals | None  # only where nothing is deleted
     shares: np.ndarray  # for each detour
-    is_treated: np.ndarray | None  # only where nothing is deleted, and no unit is in both arms
 
     @property
     def gap(self) -> float:
@@ -92,29 +116,49 @@ class Scored:
     def size(self) -> int:
         return int(np.count_nonzero(self.deleted))
 
+    @property
+    def by_arm(self) -> np.ndarray | None:
+        """The treated and the control units, if none is in both arms."""
+        return None if self.census is None or self.census.arms[2] else self.census.arms[:2]
+
 
 def without_units(problem: Problem, keys: np.ndarray) -> Selected:
     return Selected(UnitSelection(str(problem.encoding.unit), keys, problem.encoding.complete))
 
 
-def refit_and_score(problem: Problem, deleted: np.ndarray | None, guess: Fit) -> Scored | None:
-    """`deleted` holds sorted keys. None if the effect is not identified without them."""
-    first, error_factor, detours = deleted is None, problem.goal.error_factor, list(detours_of(problem).values())
+def refit_and_score(
+    problem: Problem, deleted: np.ndarray | None, guess: Fit, wanted: np.ndarray = NO_KEYS.keys
+) -> Scored | None:
+    """None if the effect is not identified without the `deleted` units. They and the `wanted` are sorted keys."""
+    goal, detours, scale = problem.goal, list(detours_of(problem).values()), problem.shift_scale
+    gone, direction = NO_KEYS.keys if deleted is None else deleted, np.sign(goal.gap(goal.statistic(problem.before)))
+    most = max(LEADERS, 2 * len(gone))
+    sizes = [most, most // 8, most // 4, LEVERED, ARBITRARY, SLIGHT, *[most // 2] * len(detours)]
 
-    def scoring(seen: Problem, fit: Fit) -> Summarised[ClusterScores]:
-        return Summarised(seen.encoding, partial(_unit_scores, fit, error_factor, first, detours))
+    def scoring(seen: Problem, fit: Fit) -> Reducing[Leaders]:
+        lines = partial(_unit_scores, fit, goal.error_factor, deleted is None, detours)
+        rankings = partial(_rankings, float(direction), scale, gone)
+        scan = UnitScan(seen.encoding, lines, rankings, sizes, np.union1d(gone, wanted), 5 + len(detours))
+        census = partial(Census.of, problem.rows, seen.encoding.step)
+        return (replace(scan, summary=census) if deleted is None else scan).kernel
 
     deletion = Selected(None) if deleted is None else without_units(problem, deleted)
     (found,) = refit(problem, [(deletion, guess)], "refitting", scoring)
     if found is None:
         return None
-    answer, seen, totals = found.answer, found.problem, found.gathered
-    ends = np.cumsum([3 + bool(error_factor), len(detours)])
-    (sizes, leverage, *shifts), shares, sums = np.split(totals.values, ends)
-    binned = Residuals.of_units(UnitSums(*sums), totals.keys, sizes, seen.encoding.step) if first else None
-    effect, statistic = (rounded(values, problem.shift_scale) for values in (shifts[0], shifts[-1]))
-    gone = np.zeros(len(sizes), bool) if deleted is None else np.isin(totals.keys, deleted, assume_unique=True)
-    leverage, shares = rounded(leverage, 1 / problem.rows), shares.copy()  # a view would keep all the totals in memory
-    treated, sizes = UnitSums(*sums).treated if first else None, sizes.astype(np.int64)
-    is_treated = treated > 0 if treated is not None and ((treated == 0) | (treated == sizes)).all() else None
-    return Scored(seen, answer, gone, totals.keys, sizes, leverage, effect, statistic, binned, shares, is_treated)
+    units, count, census = scoring(found.problem, found.anchor).finish(found.gathered)
+    rows, treated, leverage, shifts, steps = units.sums[:5]
+    return Scored(
+        found.problem,
+        found.answer,
+        count,
+        census or None,
+        places_in(gone, units.keys) < len(gone),
+        units.keys,
+        rows.astype(np.int64),
+        treated > 0,
+        rounded(leverage, 1 / problem.rows),
+        rounded(shifts, scale),
+        rounded(steps, scale),
+        units.sums[5:].copy(),  # a view would keep all the totals in memory
+    )

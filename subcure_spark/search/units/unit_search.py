@@ -28,7 +28,7 @@ from subcure_spark.search.units.unit_space import UnitSpace
 
 
 class _Best(NamedTuple):
-    deleted: np.ndarray  # positions among all units
+    deleted: np.ndarray  # sorted keys
     answer: Answer
     full_space: UnitSpace | None = None  # the first pool, if nothing was deleted before it
 
@@ -36,12 +36,12 @@ class _Best(NamedTuple):
 def search(problem: Problem) -> Answer:
     first = refit_and_score(problem, None, problem.before)
     first = first or identified(refit_and_score(problem, None, problem.settled().before), problem.query)
-    problem = replace(problem, before=first.answer.fit, units_lie_in_arms=first.is_treated is not None)
-    most = min(problem.options.most_removed(len(first.keys)), len(first.keys) - 1)
+    problem = replace(problem, before=first.answer.fit, units_lie_in_arms=first.by_arm is not None)
+    most = min(problem.options.most_removed(first.count), first.count - 1)
     if first.gap:
         deleted, answer, space = _proven(problem, _rounds(problem, first, most), most)
     else:
-        deleted, answer, space = _Best(np.zeros(0, np.intp), replace(first.answer, lower_bound=0))
+        deleted, answer, space = _Best(first.keys[:0], replace(first.answer, lower_bound=0))
     units = describe(problem, first, space, deleted)
     return replace(answer, units=units, details={"most_removed": most}, before=problem.before)
 
@@ -53,10 +53,11 @@ def _rounds(problem: Problem, first: Scored, most: int) -> _Best:
         answer = confirm(problem, without_units(problem, exact.units), problem.before)
         if answer is not None and problem.goal.met(answer.fit):
             answer = replace(answer, lower_bound=exact.size)
-            return _Best(np.searchsorted(first.keys, exact.units), answer, start.pool(0)[0])
+            return _Best(exact.units, answer, start.pool(0)[0])
     best, answer = search_in_rounds(problem, start, exact.size if exact else 1)
     answer = replace(answer, lower_bound=exact.size if exact else None)
-    return _Best(np.flatnonzero(cast(_UnitRound, best).scored.deleted), answer, start.space)
+    scored = cast(_UnitRound, best).scored
+    return _Best(scored.keys[scored.deleted], answer, start.space)
 
 
 class _UnitRound(Round):
@@ -72,7 +73,7 @@ class _UnitRound(Round):
     def _without(self, units: np.ndarray, gone: np.ndarray | bool, guess: Fit) -> "_UnitRound | None":
         deleted = self.scored.deleted.copy()
         deleted[units] = gone
-        scored = refit_and_score(self.problem, self.first.keys[deleted], guess)
+        scored = refit_and_score(self.problem, self.scored.keys[deleted], guess)
         return None if scored is None else _UnitRound(self.problem, self.first, scored, self.most)
 
     def after_bulk(self) -> "_UnitRound | None":
@@ -93,7 +94,7 @@ def _was_enough(space: UnitSpace, scored: Scored) -> bool:
     if space.tracker.whole:
         return True
     gains = np.where(scored.deleted, -np.inf, space.direction * scored.steps)
-    had_all = np.isin(top(gains, scored.size // 8 + 8), space.units).all() and not space.frozen
+    had_all = np.isin(scored.keys[top(gains, scored.size // 8 + 8)], space.keys).all() and not space.frozen
     return bool(had_all) and space.is_exact and not space.problem.goal.error_factor
 
 

@@ -27,9 +27,9 @@ class UnitSpace(SearchSpace):
         problem, self.anchor = scored.problem, scored.answer.fit
         estimator, with_error = problem.estimator, bool(problem.goal.error_factor)
         pool: UnitPool = problem.table.scan(FetchUnits(scored, choice), f"reading {len(choice.units):,} units")
-        self.units, self.keys, self.direction = choice.units, scored.keys[choice.units], direction
+        self.keys, self.direction = scored.keys[choice.units], direction
         self.summed, self.leverage = choice.summed, scored.leverage[choice.units]
-        self.is_complete = len(self.keys) == len(scored.keys)
+        self.is_complete = len(self.keys) == scored.count
         self.start = scored.deleted[choice.units].astype(np.int64)
         frozen = scored.size - int(self.start.sum())
 
@@ -62,7 +62,7 @@ class UnitSpace(SearchSpace):
         self.cells = most_levered(concatenate([pool.held, pool.samples]), self.anchor)
         self.cells = self.cells.with_copies(np.ones(len(self.keys)))
         self.copies, self.frozen = np.ones(len(self.keys), np.int64), frozen
-        self.rows_per_item, self.shares = problem.rows / len(scored.keys), scored.shares[:, choice.units]
+        self.rows_per_item, self.shares = problem.rows / scored.count, scored.shares[:, choice.units]
         self._fit_work += len(self.rows) / 200 + bool(self.parts) * (150 + len(self._everything.scores.keys) / 30)
         self._score_work *= 2 if with_error else 1
         self._returns: tuple[State, np.ndarray] | None = None
