@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-long lint test-deployment test-sparks test-airflow fuzz dist bench bench-growth
+.PHONY: demo test test-long lint test-deployment test-sparks test-airflow test-lakehouse fuzz dist bench bench-growth
 
 demo: out/fertility.parquet  ## audit a real claim
 	$(BIN)/subcure repair $< --config conf/audit.toml --out out/fertility --overwrite
@@ -29,6 +29,9 @@ test-sparks: .venv-spark3/.ready .venv-spark4/.ready  ## the Spark tests on the 
 
 test-airflow: .venv-airflow/.ready $(VENV)/.dev dist out/fertility.parquet
 	bash tests/deployment/airflow.sh
+
+test-lakehouse: .venv-sail/.ready  ## real Delta and Iceberg tables, on a Sail server that the tests start
+	.venv-sail/bin/pytest -q tests/deployment/test_lakehouse.py
 
 fuzz: $(VENV)/.dev  ## the text reader and the formulas, for five minutes each
 	$(BIN)/pip install -q atheris
@@ -73,6 +76,11 @@ VERSIONS_spark4 := --upgrade 'pyspark>=4' pandas
 .venv-spark%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q -e '.[dev]' $(VERSIONS_spark$*)
+	touch $@
+
+.venv-sail/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -e '.[delta]' pysail 'pyspark-client<4.3' pytest pytest-xdist hypothesis
 	touch $@
 
 .venv-airflow/.ready:

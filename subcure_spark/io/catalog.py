@@ -61,6 +61,7 @@ class CatalogEntry:
     location: str | None
     provider: str
     is_view: bool
+    properties: str = ""  # as the description lists them
 
     @classmethod
     def of(cls, session: SparkSession, name: str) -> "CatalogEntry":
@@ -78,7 +79,8 @@ class CatalogEntry:
             named = name_parts(details["Name"])
             parts = named if len(named) == len(parts) else parts
         is_view = not headings or "VIEW" in details.get("Type", "").upper() or "View Text" in details
-        return cls(tuple(parts), details.get("Location") or None, details.get("Provider", "").lower(), is_view)
+        location, provider = details.get("Location") or None, details.get("Provider", "").lower()
+        return cls(tuple(parts), location, provider, is_view, details.get("Table Properties", ""))
 
     @property
     def places(self) -> list[str]:

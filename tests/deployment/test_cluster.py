@@ -1,5 +1,6 @@
 """The three jobs on separate executor processes, whose Python does not have the package."""
 
+from dataclasses import replace
 import json
 import os
 import subprocess
@@ -17,7 +18,7 @@ from references import QUERY, study
 from subcure_spark import Target, repair
 
 ROOT = Path(__file__).parents[2]
-FRAME = study(50_000, effect=0.1)
+FRAME = study(50_000, effect=0.1).assign(shop=lambda rows: rows.id % 997, buys=lambda rows: 1 * (rows.y > rows.y.median()))
 ASK = ["in", "--treatment=t", "--outcome=y", "--confounders=x,group,flag", "--id=id"]
 
 
@@ -67,12 +68,33 @@ def finish(job, status=0):
     return output
 
 
-def test_killing_an_executor_changes_nothing_and_the_repair_applies(submit):
-    job = submit("repair", *ASK, "--out=audit")
-    assert any("Pass 3" in line for line in job.stdout)
+def finish_without_an_executor(job, at):
+    assert any(at in line for line in job.stdout)
     children = [child for child in psutil.Process(job.pid).children(recursive=True) if child.status() != "zombie"]
     next(child for child in children if any("CoarseGrainedExecutorBackend" in word for word in child.cmdline())).kill()
     assert "Lost executor" in finish(job)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"fixed_effects": "shop", "cluster_by": "shop"},
+        {"outcome": "buys", "family": "logit"},
+        {"outcome": "buys", "family": "poisson", "fixed_effects": "shop"},
+    ],
+    ids=["fixed effects", "logit", "poisson with fixed effects"],
+)
+def test_killing_an_executor_changes_no_shuffled_or_iterated_audit(submit, changes):
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in changes.items() if key != "outcome"]
+    asked = [word.replace("=y", f"={changes.get('outcome', 'y')}") for word in ASK]
+    finish_without_an_executor(submit("repair", *asked, *flags, "--out=iterated", "--overwrite"), "Pass 4")
+    expected, record = repair(FRAME, replace(QUERY, **changes), id="id"), submit.folder / "iterated/result.json"
+    assert sorted(pd.read_parquet(submit.folder / "iterated/removed").id) == list(expected.removed_rows.id)
+    assert json.loads(record.read_text())["se_after"] == pytest.approx(expected.se_after, rel=1e-7)
+
+
+def test_killing_an_executor_changes_nothing_and_the_repair_applies(submit):
+    finish_without_an_executor(submit("repair", *ASK, "--out=audit"), "Pass 3")
     expected = repair(FRAME, QUERY, id="id")
     record = json.loads((submit.folder / "audit/result.json").read_text())
     assert sorted(pd.read_parquet(submit.folder / "audit/removed").id) == list(expected.removed_rows.id)

@@ -1,5 +1,6 @@
 """Write a catalog table, and never the input."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -51,14 +52,18 @@ def check_table(session: SparkSession, name: str, overwrite: bool, inputs: Seque
         _refuse_if_unsure(session, replaced, inputs)
     if entry is None:
         return
-    with explaining(f"Cannot tell who wrote the table {name}, so it is not replaced."):
-        properties = {row[0]: row[1] for row in session.sql(f"SHOW TBLPROPERTIES {name}").collect()}
-    if properties.get(_WRITER) != TOOL:
+    if f"{_WRITER}={TOOL}" not in re.split(r"[\[\], ]", entry.properties) and _writer_of(session, name) != TOOL:
         raise InputError(
             f"The table {name} exists and subcure did not write it, so it is never replaced. Choose another name."
         )
     if not overwrite:
         raise InputError(f"The table {name} exists. Add --overwrite to replace it.")
+
+
+def _writer_of(session: SparkSession, name: str) -> str | None:
+    """For a catalog whose descriptions leave the properties out."""
+    with explaining(f"Cannot tell who wrote the table {name}, so it is not replaced."):
+        return {row[0]: row[1] for row in session.sql(f"SHOW TBLPROPERTIES {name}").collect()}.get(_WRITER)
 
 
 def _refuse_if_unsure(session: SparkSession, output: CatalogEntry, inputs: Sequence[str]) -> None:
