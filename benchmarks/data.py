@@ -26,6 +26,7 @@ class Question:
 
 _CONFOUNDERS = ["age", "schooling", "hours", "female", "urban", "union", "veteran", "insured"]
 CENSUS = Question(Query("able", "wage", _CONFOUNDERS), Target.near(11_800, 100))
+CENSUS_FAR = Question(CENSUS.query, Target.near(12_750, 100))
 CENSUS_GROUP = Question(CENSUS.query, Target.near(7_045, 10))
 CENSUS_RATIO = Question(
     Query("able", "wage", [name for name in _CONFOUNDERS if name != "hours"], effect="lift", denominator="hours"),

@@ -1,4 +1,4 @@
-"""Many claims beside one, on a synthetic experiment with many metrics.
+"""Ten metrics of the synthetic census beside one, and a hundred claims on a synthetic experiment.
 
 Usage: python -m benchmarks.many [ten|hundred|hundred-local] [ROWS] [REPEATS]
 Exits 1 if a figure is above its limit.
@@ -8,6 +8,7 @@ import resource
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import data, markdown
+from benchmarks.census import CENSUS_ROWS, synthetic_census
 from benchmarks.running_session import in_turn
 from subcure_spark import Query, Result, repair, repair_many
 from subcure_spark.engine.session import spark_session, stopping_own_session
@@ -22,7 +24,7 @@ from subcure_spark.engine.session import spark_session, stopping_own_session
 PART_ROWS = 500_000
 METRICS = 10
 CONFOUNDERS = ["country", "past_spend", "tenure"]
-MOST_RATIO, GOAL_RATIO = 4, 2
+MOST_RATIO = 2.5
 MOST_MIB = 2_048
 
 
@@ -41,19 +43,31 @@ def experiment(seed: int) -> pd.DataFrame:
     return table
 
 
-def claims(features: int) -> dict[str, dict[str, Query]]:
-    pairs = [(f"feature{i}", f"metric{j}") for i in range(features) for j in range(METRICS)]
+def metrics(seed: int) -> pd.DataFrame:
+    """The census with ten metrics, which follow the wage more or less closely."""
+    census, random = synthetic_census(seed), np.random.default_rng([1, seed])
+    noises = {f"metric{i}": random.lognormal(0, i / 20, len(census)) for i in range(METRICS)}
+    return census.assign(**{name: (census.wage * noise / noise.mean()).round(2) for name, noise in noises.items()})
+
+
+def of_census(places: range) -> dict[str, dict]:
+    queries = (replace(data.CENSUS.query, outcome=f"metric{i}") for i in places)
+    return {query.outcome: {"query": query, "target": data.CENSUS.target} for query in queries}
+
+
+def of_experiment() -> dict[str, dict]:
+    pairs = [(f"feature{i}", f"metric{j}") for i in range(METRICS) for j in range(METRICS)]
     return {f"{t}-{y}": {"query": Query(t, y, CONFOUNDERS)} for t, y in pairs}
 
 
-def audit(table: Path, features: int | None, engine: str = "spark") -> list[Result]:
-    """Of one claim, or of every metric for so many features. With proofs, reports and removed rows."""
+def audit(table: Path, claims: dict[str, dict], engine: str = "spark") -> list[Result]:
+    """With proofs, reports and removed rows."""
     with tempfile.TemporaryDirectory() as out:
         frame = spark_session().read.parquet(str(table)) if engine == "spark" else table
-        if features is None:
-            results = [repair(frame, Query("feature0", f"metric{METRICS // 2}", CONFOUNDERS), id="id", out=out)]
+        if len(claims) == 1:
+            results = [repair(frame, **claim, id="id", out=out) for claim in claims.values()]
         else:
-            results = list(repair_many(frame, claims(features), id="id", out=out, engine=engine).values())
+            results = list(repair_many(frame, claims, id="id", out=out, engine=engine).values())
     for result in results:
         if result.status != "reached" or any("failed" in text for text in (*result.warnings, *result.notes)):
             raise SystemExit(f"The audit is not complete, so its time says nothing.\n{result}")
@@ -61,28 +75,30 @@ def audit(table: Path, features: int | None, engine: str = "spark") -> list[Resu
 
 
 def ten(scratch: Path, table: Path, repeats: int) -> bool:
-    audit(data.write(experiment(0), scratch / "warm.parquet"), 1)  # so that the JVM has compiled its code
-    seconds, results = in_turn({"one": partial(audit, table, None), "ten": partial(audit, table, 1)}, repeats)
+    one, every = of_census(range(METRICS // 2, METRICS // 2 + 1)), of_census(range(METRICS))
+    audit(data.write(metrics(0), scratch / "warm.parquet"), one)  # so that the JVM has compiled its code
+    seconds, results = in_turn({"one": partial(audit, table, one), "ten": partial(audit, table, every)}, repeats)
     ratio, passes = seconds["ten"] / seconds["one"], max(result.passes for result in results["ten"])
-    header = ["Rows", "One audit, s", "Ten claims, s", "Their passes", "Ratio", "Limit", "Goal"]
-    print(markdown.table(header, [[results["one"][0].rows, *seconds.values(), passes, ratio, MOST_RATIO, GOAL_RATIO]]))
+    header = ["Rows", "One audit, s", "Ten claims, s", "Their passes", "Ratio", "Limit"]
+    print(markdown.table(header, [[results["one"][0].rows, *seconds.values(), passes, ratio, MOST_RATIO]]))
     return ratio <= MOST_RATIO
 
 
 def hundred(table: Path, engine: str) -> bool:
     started = time.perf_counter()
-    results = audit(table, METRICS, engine)
+    results = audit(table, of_experiment(), engine)
     seconds, mib = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     header = ["Engine", "Rows", "Claims", "Seconds", "Driver's Python, MiB", "Limit"]
     print(markdown.table(header, [[engine, results[0].rows, len(results), seconds, mib, MOST_MIB]]))
     return mib <= MOST_MIB
 
 
-def main(work: str = "ten", rows: str = "2000000", repeats: str = "3") -> int:
+def main(work: str = "ten", rows: str = "0", repeats: str = "3") -> int:
     with tempfile.TemporaryDirectory() as folder, stopping_own_session():
-        table = data.stacked(experiment, Path(folder, "experiment"), max(1, int(rows) // PART_ROWS))
         if work == "ten":
+            table = data.stacked(metrics, Path(folder, "census"), max(1, (int(rows) or 7_200_000) // CENSUS_ROWS))
             return int(not ten(Path(folder), table, int(repeats)))
+        table = data.stacked(experiment, Path(folder, "experiment"), max(1, (int(rows) or 2_000_000) // PART_ROWS))
         return int(not hundred(table, "local" if work == "hundred-local" else "spark"))
 
 

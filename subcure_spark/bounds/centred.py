@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.bounds.contrast import MOST_AXES, Contrast
 from subcure_spark.bounds.cross_product import CrossProduct, mixed
-from subcure_spark.bounds.items import MOST_AXES, Measurements, Thresholds, items_of, record
+from subcure_spark.bounds.items import Measurements, Thresholds, items_of, record
 from subcure_spark.bounds.least_squares import best_proof, contrasts_of, thresholds_for
 from subcure_spark.bounds.measuring import measure_all, passes_are_free
 from subcure_spark.bounds.strata import MARGIN, Strata

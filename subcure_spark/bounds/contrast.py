@@ -10,9 +10,12 @@ import numpy as np
 
 from subcure_spark.bounds.cross_product import CrossProduct, balance_of, confounders_of, mixed, plus_and_minus, rooted
 from subcure_spark.design.basis import Basis
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import Inverse
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.hashing import find
+
+MOST_AXES = 64  # with more, the proof does not follow the rows' directions
 
 
 @dataclass(frozen=True)
@@ -30,17 +33,18 @@ class Contrast:
 
     @classmethod
     def of(cls, product: CrossProduct, gram: np.ndarray, balance: float) -> "Contrast":
-        mixes, axes = (
-            np.array(plus_and_minus(product.mixes, balance)),
-            _steady_axes(confounders_of(gram, product.basis)),
-        )
+        mixes, axes = np.array(plus_and_minus(product.mixes, balance)), _steady_axes(gram, product.basis)
         return cls(mixes, product.basis, axes, np.zeros(0, np.uint64))
 
     def residuals(self, rows: Rows) -> np.ndarray:
         return rooted(rows, mixed(self.mixes, rows))
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        return rows.weighted(np.maximum(rows.quadratic(self.axes @ self.axes.T), 0))
+        return rows.weighted(np.maximum(rows.quadratic(self._inverse), 0))
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self.axes @ self.axes.T
 
     def is_wild(self, rows: Rows) -> np.ndarray:
         wild = np.zeros(len(rows), bool)
@@ -56,18 +60,21 @@ class Contrast:
 
     def without(self, wild: Rows, core_gram: np.ndarray) -> "Contrast":
         """Refit plus on the other rows, whose Gram matrix is given. `wild` must be in hash order."""
-        axes, mixes = _steady_axes(confounders_of(core_gram, self.basis)), self.mixes.copy()
+        axes, mixes = _steady_axes(core_gram, self.basis), self.mixes.copy()
         lost = wild.totals(mixed(mixes[:1], wild) * wild.mass)[0]
         mixes[0, 2:] += axes @ (axes.T @ lost)
         return replace(self, mixes=mixes, axes=axes, wild=wild.cell)
 
 
-def _steady_axes(gram: np.ndarray) -> np.ndarray:
-    return _steadied(whitener(gram), gram)
+def _steady_axes(gram: np.ndarray, basis: Basis) -> np.ndarray:
+    gram = confounders_of(gram, basis)
+    return _steadied(Inverse(gram, basis.dummies).whitener(), gram)
 
 
 def _steadied(basis: np.ndarray, gram: np.ndarray) -> np.ndarray:
     """Axes that do not turn or flip with rounding noise, so the proof ignores the order of the rows."""
+    if basis.shape[1] > MOST_AXES:
+        return basis
     uneven = np.sqrt(gram.diagonal().clip(0)) * (1 + np.sin(np.arange(1, len(gram) + 1)) / 100)
     scaled = basis * uneven[:, None]
     turn = np.linalg.svd(scaled, full_matrices=False)[2].T

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.bounds.contrast import MOST_AXES, Contrast
 from subcure_spark.bounds.cross_product import confounders_of, rooted
 from subcure_spark.design.conditioning import is_strained
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import Inverse
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.hashing import tally
 from subcure_spark.engine.sums import add
 
-MOST_AXES = 64
 ROUNDING = 1e-13  # per unit of the Gram matrix's condition number
 _FINE, _COARSE, _LENGTH, _LEVERAGE = 16, 22, 20, 21  # float32 bits dropped: steps of 1/128, 1/2, 1/8 and 1/4
 
@@ -161,7 +160,7 @@ def items_of(
     basis, gram = contrast.axes, confounders_of(gram, contrast.basis)
     rounding = ROUNDING * float(np.einsum("i,ij,ij->", gram.diagonal(), basis, basis))
     distortion = float(np.linalg.norm(basis.T @ gram @ basis - np.eye(basis.shape[1]))) + rounding
-    if whitener(gram).shape[1] != basis.shape[1] + beside or not distortion < 0.01:
+    if Inverse(gram, contrast.basis.dummies).rank != basis.shape[1] + beside or not distortion < 0.01:
         return None
     gain, length, leverage, plus, _ = _measures(contrast, measured.exact)
     values = np.stack([gain, length, leverage])

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from subcure_spark.bounds.contrast import Contrast, balances
+from subcure_spark.bounds.contrast import MOST_AXES, Contrast, balances
 from subcure_spark.bounds.cross_product import CrossProduct, confounders_of
-from subcure_spark.bounds.items import MOST_AXES, Items, Measurements, Thresholds, items_of, record
+from subcure_spark.bounds.items import Items, Measurements, Thresholds, items_of, record
 from subcure_spark.bounds.one_hot import absorb
 from subcure_spark.bounds.pairwise import pairwise
 from subcure_spark.bounds.prover import Prover

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from subcure_spark.bounds.contrast import Contrast
+from subcure_spark.bounds.contrast import MOST_AXES, Contrast
 from subcure_spark.bounds.cross_product import rooted
-from subcure_spark.bounds.items import MOST_AXES, Items
+from subcure_spark.bounds.items import Items
 from subcure_spark.bounds.stratum_losses import recentring_charges
 from subcure_spark.design.rows import Rows
 

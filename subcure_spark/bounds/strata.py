@@ -13,7 +13,7 @@ from subcure_spark.bounds.cross_product import confounders_of
 from subcure_spark.design.conditioning import is_strained
 from subcure_spark.design.fixed.level_index import LevelIndex
 from subcure_spark.design.fixed.projection import Projection
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import Inverse, whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import combine, places_in
 from subcure_spark.estimators.linear.partialling import OlsFit
@@ -167,7 +167,8 @@ def is_well_conditioned(gram: np.ndarray, axes: np.ndarray) -> bool:
 
 def confounder_axes(fit: OlsFit) -> np.ndarray | None:
     gram = confounders_of(fit.gram, fit.basis)
-    return axes if is_well_conditioned(gram, axes := whitener(gram)) and not is_strained(fit.gram, fit.basis) else None
+    axes = Inverse(gram, fit.basis.dummies).whitener()
+    return axes if is_well_conditioned(gram, axes) and not is_strained(fit.gram, fit.basis) else None
 
 
 def level_strata(problem: Problem, fit: OlsFit) -> Levels | None:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.bounds.contrast import MOST_AXES
 from subcure_spark.bounds.cross_product import CrossProduct, balance_of
-from subcure_spark.bounds.items import MOST_AXES, Items, Thresholds, bin_edges, binned
+from subcure_spark.bounds.items import Items, Thresholds, bin_edges, binned
 from subcure_spark.bounds.least_squares import WORK
 from subcure_spark.bounds.measuring import measure_all, passes_are_free
 from subcure_spark.bounds.prover import Prover

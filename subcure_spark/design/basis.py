@@ -10,10 +10,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.linalg import NO_DUMMIES
 from subcure_spark.design.rows import Rows
 
 EPSILON = float(np.finfo(float).eps)
 TEXT_ROUNDING = 3e-14  # spreadsheets and R write fractions with 15 digits
+MANY_DUMMIES = 64
 _SPLITTER = 2.0**27 + 1
 
 
@@ -34,6 +36,7 @@ class Basis:
     instruments: tuple[int, ...] = ()
     mixes: Mapping[int, np.ndarray] = field(default_factory=dict)
     dropped: frozenset[int] = frozenset()
+    dummies: slice = field(default_factory=lambda: NO_DUMMIES)  # of the widest confounder, if it has many
 
     @classmethod
     def of(cls, encoding: Encoding) -> "Basis":
@@ -44,7 +47,10 @@ class Basis:
         ]
         rounded, fractional, medians, offsets = np.array([(0, 0, 1, 0), *described], float).T
         instruments = tuple(column for name in encoding.instruments for column in encoding.columns_of(name))
-        return cls(encoding.width, rounded, fractional, medians, offsets, instruments)
+        spans = [encoding.columns_of(c.name) for c in encoding.categorical if c.name not in encoding.instruments]
+        widest = max(() if encoding.fixed_effects else spans, key=len, default=range(0))
+        dummies = slice(widest.start, widest.stop) if len(widest) >= MANY_DUMMIES else NO_DUMMIES
+        return cls(encoding.width, rounded, fractional, medians, offsets, instruments, dummies=dummies)
 
     @property
     def numeric(self) -> range:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.basis import EPSILON, TEXT_ROUNDING, Basis, exact_product
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import NO_DUMMIES, Inverse
 from subcure_spark.design.rows import Rows
 
 STRAINED = 1e-5  # a column with less than this share of its square left calls for a new basis
@@ -102,7 +102,9 @@ def _regressions(
     """
     numeric = basis.numeric
     others = np.r_[0, numeric.stop : len(gram) - sum(column >= numeric.stop for column in basis.instruments)]
-    fixed = whitener(gram[np.ix_(others, others)])
+    dummies, gap = basis.dummies, numeric.stop - 1
+    dummies = dummies if dummies == NO_DUMMIES else slice(dummies.start - gap, dummies.stop - gap)
+    fixed = Inverse(gram[np.ix_(others, others)], dummies).whitener()
     count, squares = fixed.shape[1], gram.diagonal()
     axes = np.zeros((count + len(numeric), len(gram)))
     axes[:count, others] = fixed.T

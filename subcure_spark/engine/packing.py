@@ -53,12 +53,30 @@ def from_bytes(content: bytes | bytearray | memoryview) -> pa.Table:
 
 def to_cells(label: object, data: pa.Table) -> pa.RecordBatch:
     """One block, with anything small that should come back with it."""
-    head, body = pickle.dumps(label), to_bytes(data)
+    narrow = pa.table([_narrow(contiguous(column)) for column in data.columns], data.schema.names)
+    head, body = pickle.dumps((label, data.schema)), to_bytes(narrow)
     head += bytes(-len(head) % 8)  # so that the columns stay aligned
     content = b"".join([np.array([len(head), len(body)], np.int64).tobytes(), head, body])
     offsets = np.append(np.arange(0, len(content), CELL_BYTES), len(content)).astype(np.int32)
     cells = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(content)])
     return pa.record_batch([cells], ["cell"])
+
+
+def _narrow(column: pa.Array) -> pa.Array:
+    """Numbers in the fewest bytes that hold them exactly. Spark copies every byte several times in each pass."""
+    if column.null_count or not len(column) or column.type not in (pa.int32(), pa.int64(), pa.float64()):
+        return column
+    values = column.to_numpy()
+    for kind in (np.int8, np.int16, np.int32, np.float32):
+        with np.errstate(all="ignore"):
+            if kind().itemsize < values.itemsize and all(_survives(part, kind) for part in (values[:64], values)):
+                return pa.array(values.astype(kind))
+    return column
+
+
+def _survives(values: np.ndarray, kind: type) -> bool:
+    bits = f"u{values.itemsize}"
+    return np.array_equal(values.astype(kind).astype(values.dtype).view(bits), values.view(bits))
 
 
 def compact(data: pa.Table) -> pa.Table:
@@ -78,7 +96,9 @@ def from_cells(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[object, pa.T
     stream = _Stream(map(_content, batches))
     while header := stream.read(_HEADER_BYTES):
         head, body = np.frombuffer(header, np.int64).tolist()
-        yield pickle.loads(stream.read(head)), from_bytes(stream.read(body))
+        (label, schema), narrow = pickle.loads(stream.read(head)), from_bytes(stream.read(body))
+        columns = (column.cast(kind, safe=False) for column, kind in zip(narrow.columns, schema.types, strict=True))
+        yield label, pa.table(list(columns), schema=schema)
 
 
 def _content(batch: pa.RecordBatch) -> memoryview:

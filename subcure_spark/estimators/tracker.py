@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from subcure_spark.design.rows import Rows, concatenate
+from subcure_spark.design.rows import Rows, View, concatenate
 from subcure_spark.engine.sums import add, subtract
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
 from subcure_spark.estimators.newton import fit_rows
@@ -35,12 +35,11 @@ class Tracker:
     def fit(self, kept: np.ndarray, near: Fit | None = None, with_error: bool = False) -> Fit | None:
         """The fit when `kept[i]` copies of pool row i remain."""
         if not self.estimator.additive and not self.whole:
-            change, view = self.estimator.absorber.changed(self._change(kept))
-            sums = add([self.sums, self.estimator.summarise(change, self.anchor, with_error)])
+            sums, view = self.sums_with(kept, with_error)
             fit = self.estimator.solve(sums, self.anchor, with_error=with_error)
             return fit and replace(fit, view=view)
         if self.estimator.exact_from_sums and not with_error:
-            sums = add([self.sums, self.estimator.summarise(self._change(kept), self.anchor, with_error=False)])
+            sums, _ = self.sums_with(kept, with_error=False)
             if not cancelled(sums, self.sums):
                 fit = self.estimator.solve(sums, self.anchor, with_error=False)
                 if self.rest is not None or self._is_sound(fit):
@@ -48,6 +47,11 @@ class Tracker:
         rows = self._held.with_copies(np.concatenate([kept, self._held.copies[len(kept) :]]))
         rest = None if self.rest is None else (self.rest, self.anchor)
         return fit_rows(self.estimator, rows, near or self.anchor, with_error, rest)
+
+    def sums_with(self, kept: np.ndarray, with_error: bool) -> tuple[Sums, View | None]:
+        """The table's sums at the anchor, and how its rows then look."""
+        change, view = self.estimator.absorber.changed(self._change(kept))
+        return add([self.sums, self.estimator.summarise(change, self.anchor, with_error)]), view
 
     def beside(self, rest: Sums) -> "Tracker":
         """For a tracker of the pool alone: the same pool in a table whose other rows have these sums."""

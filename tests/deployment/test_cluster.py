@@ -1,12 +1,12 @@
 """The three jobs on separate executor processes, whose Python does not have the package."""
 
-from dataclasses import replace
 import json
 import os
 import subprocess
 import sys
 import sysconfig
 import venv
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +18,9 @@ from references import QUERY, study
 from subcure_spark import Target, repair
 
 ROOT = Path(__file__).parents[2]
-FRAME = study(50_000, effect=0.1).assign(shop=lambda rows: rows.id % 997, buys=lambda rows: 1 * (rows.y > rows.y.median()))
+FRAME = study(50_000, effect=0.1).assign(
+    shop=lambda rows: rows.id % 997, buys=lambda rows: 1 * (rows.y > rows.y.median())
+)
 ASK = ["in", "--treatment=t", "--outcome=y", "--confounders=x,group,flag", "--id=id"]
 
 

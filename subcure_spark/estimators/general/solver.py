@@ -9,7 +9,7 @@ import numpy as np
 
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.conditioning import MeasureDesign, choose_basis, conditioned, is_strained, penalised, without
-from subcure_spark.design.linalg import spectrum, whitener
+from subcure_spark.design.linalg import Inverse, spectrum
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit
@@ -124,7 +124,7 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
             return None
         model.check(sums.tallies)
         ridge, size = self.ridge(anchor.basis), sums.spans[-1].stop
-        axes = _whiteners([sums.hessian[span, span] + ridge for span in sums.spans])
+        axes = _whiteners([sums.hessian[span, span] + ridge for span in sums.spans], anchor.basis.dummies)
         if (eliminated := _eliminated(sums, axes)) is None:
             return None
         if not model.is_linear and self._is_separated(sums, eliminated):
@@ -284,10 +284,11 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         return replace(self.origin(basis), values=np.append(coefficients, anchor.scalars))
 
 
-def _whiteners(grams: list[np.ndarray]) -> list[np.ndarray]:
+def _whiteners(grams: list[np.ndarray], dummies: slice) -> list[np.ndarray]:
     """Regressions with the same working weights share one."""
-    first = whitener(grams[0])
-    return [first, *(first if np.array_equal(gram, grams[0]) else whitener(gram) for gram in grams[1:])]
+    first = Inverse(grams[0], dummies).whitener()
+    others = (first if np.array_equal(gram, grams[0]) else Inverse(gram, dummies).whitener() for gram in grams[1:])
+    return [first, *others]
 
 
 def _solved(values: np.ndarray, eliminated: Elimination, sums: EquationSums) -> np.ndarray:

@@ -33,6 +33,6 @@ class ExactShortcuts(Shortcuts):
         return NormalEquations.of(rows, fit, options.update == "approx") if suits else None
 
     def kept_digits(self, fit: OlsFit, anchor: OlsFit) -> bool:
-        inflation = (fit.inverse.diagonal() * fit.gram.diagonal()).max()
+        inflation = (fit.inverted.matrix_diagonal * fit.gram.diagonal()).max()
         at_a_glance = fit.rank == anchor.rank and inflation * STRAINED < 1 and fit.instruments is None
         return fit.precise and bool(at_a_glance or not is_strained(fit.gram, fit.basis))

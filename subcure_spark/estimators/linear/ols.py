@@ -7,7 +7,7 @@ import numpy as np
 
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.conditioning import choose_basis, is_strained, without
-from subcure_spark.design.linalg import whitener
+from subcure_spark.design.linalg import Inverse
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.sums import add
 from subcure_spark.estimators.clusters import ClusterScores
@@ -52,7 +52,7 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
 
     def origin(self, basis: Basis | None = None) -> OlsFit:
         coefficients = np.zeros((3 if self.basis.instruments else 2, self.basis.width))
-        return OlsFit(basis=basis or self.basis, coefficients=coefficients, inverse=np.zeros((0, 0)))
+        return OlsFit(basis=basis or self.basis, coefficients=coefficients, inverted=Inverse(np.zeros((0, 0))))
 
     def suits(self, basis: Basis, sums: OlsSums, roughly: bool = False) -> bool:
         return not is_strained(sums.gram, basis)
@@ -100,15 +100,17 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
         encoding, (count, in_arm) = self.encoding, map(round, sums.counts[:2])
         if count < 2 or (encoding.dose is None and not 0 < in_arm < count):
             return None
-        axes = whitener(without(sums.gram, self.basis.instruments))
-        whitened = sums.cross @ axes
-        explained, (step_t, step_r) = whitened @ whitened.T, whitened @ axes.T
+        inverted = Inverse(without(sums.gram, self.basis.instruments), self.basis.dummies)
+        (step_t, step_r), explained = inverted.solve(sums.cross)
         varied, covaried = t_squares - explained[0, 0], t_times_r - explained[0, 1]
         typical = self.lightest * encoding.dose_scale**2  # one row's share of `varied`
         if varied < LEAST_SPREAD * typical + 1e-10 * t_squares + 1e-22 * treatment_squares:
             return None
         first = _FirstStage(varied, covaried, step_t, explained[0, 0])
-        if self.basis.instruments and (first := _first_stage(sums, anchor, axes)).spread < 1e-14 * varied:
+        if (
+            self.basis.instruments
+            and (first := _first_stage(sums, anchor, inverted.whitener())).spread < 1e-14 * varied
+        ):
             return None
         change = first.moment / first.spread
         step_r = step_r - change * step_t
@@ -124,11 +126,11 @@ class Ols(EstimatorOf[OlsFit, OlsSums]):
             effect=float(anchor.effect + change),
             coefficients=anchor.coefficients + steps,
             gram=sums.gram,
-            inverse=axes @ axes.T,
+            inverted=inverted,
             is_ordinary=not (encoding.weights or encoding.instruments or encoding.fixed_effects),
             spread=first.spread,
             sums=sums,
-            rank=axes.shape[1] + 1,
+            rank=inverted.rank + 1,
             count=count,
             drift=float(np.sqrt(first.moved / first.spread + gained / max(r_squares, 1e-300))),
             precise=t_squares < MOST_SHRINKAGE * varied and gained <= MOST_SHRINKAGE * left,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.linalg import safe_ratio
+from subcure_spark.design.linalg import Inverse, safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, meat_change
@@ -64,7 +64,7 @@ class _Leaving(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class OlsFit(Fit):
     coefficients: np.ndarray  # of Z: for the treatment, for outcome - effect * treatment, and with instruments for u
-    inverse: np.ndarray  # of the confounders' part of the Gram matrix
+    inverted: Inverse  # of the confounders' part of the Gram matrix
     is_ordinary: bool = False  # without weights, instruments or fixed effects
     spread: float = 0.0  # u'Wu
     least_room: float = 0.0  # of 1 - leverage. A row with less cannot be deleted
@@ -73,6 +73,10 @@ class OlsFit(Fit):
     instruments: np.ndarray | None = None  # one mix of Z's columns for each, whitened and free of the confounders
     instrument_inverse: np.ndarray | None = None  # what they add to `inverse`
     misfit: np.ndarray | None = None  # r's coefficients on them, which are zero unless there are several
+
+    @property
+    def inverse(self) -> np.ndarray:
+        return self.inverted.matrix
 
     @property
     def is_close(self) -> bool:

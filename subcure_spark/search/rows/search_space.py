@@ -39,7 +39,7 @@ class SearchSpace:
         self.rows_per_item, self.frozen = 1.0, 0  # the second counts what is deleted outside the pool
         self.shares: np.ndarray | None = None  # for each detour, where the cells alone do not give them
         sweep = len(cells) * (len(cells.dense) + 3) * (1 + len(cells.codes)) / 200
-        solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
+        self.solve_work = solve = 150 + cells.width**2 / 8 + cells.width**3 / 8000
         exact_sums = problem.estimator.exact_from_sums and not problem.goal.error_factor
         self._score_work = 100 + sweep
         self._fit_work = solve if exact_sums else (solve + 2 * sweep) * problem.estimator.steps

@@ -6,6 +6,7 @@ import numpy as np
 
 from subcure_spark.design.fixed.level_means import averaged
 from subcure_spark.design.rows import Rows, View, concatenate
+from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.hashing import find, places_in
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import Block, by_part
@@ -34,9 +35,10 @@ class UnitPool:
 
 def most_levered(rows: Rows, fit: Fit) -> Rows:
     """One row of each unit, in the order of the units' keys."""
-    places = rows.by_unit().places
-    order = np.lexsort((rows.cell, -single(fit.leverage(rows)), places))
-    return rows.take(order[np.flatnonzero(np.diff(places[order], prepend=-1))])
+    units, lowered = rows.by_unit(), -single(fit.leverage(rows))
+    best = np.flatnonzero(~(lowered > ByKey.of(units, lows=[lowered]).lows[0][units.places]))
+    order = best[np.lexsort((rows.cell[best], units.places[best]))]
+    return rows.take(order[np.flatnonzero(np.diff(units.places[order], prepend=-1))])
 
 
 class FetchUnits:

@@ -17,6 +17,7 @@ from subcure_spark.search.units.scoring import Scored, joint_shifts
 # First order is too rough for a unit of much leverage, so the likeliest and the most levered ones get a trial fit.
 LIKELY_TRIALS, LIKELY_LEVERAGE = 6, 0.01
 LEVERED_TRIALS, HIGH_LEVERAGE = 8, 0.5
+MANY_HELD = 10_000  # rows. With more, a trial fit for each large unit would cost too much
 
 
 class UnitSpace(SearchSpace):
@@ -82,16 +83,18 @@ class UnitSpace(SearchSpace):
         return np.searchsorted(self.keys, units.keys)[units.places]
 
     def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool) -> Fit | None:
-        tracker = self.tracker
-        if gone := [self.parts[place] for place in np.flatnonzero(removed * self.summed).tolist()]:
-            rest: Sums = subtract(self._everything, add(gone))
-            if cancelled(rest, self._everything):
-                rest = add([self._outside, *(part for place, part in self.parts.items() if not removed[place])])
-            tracker = self._lone_tracker.beside(rest)
         budget = self.problem.estimator.budget
-        known, fit = len(budget.undefined), tracker.fit(self._kept(removed), near, with_error)
+        known, fit = len(budget.undefined), self._tracker(removed).fit(self._kept(removed), near, with_error)
         budget.undefined_units += [(int(removed.sum()) + self.frozen, cause) for _, cause in budget.undefined[known:]]
         return fit
+
+    def _tracker(self, removed: np.ndarray) -> Tracker:
+        if not (gone := [self.parts[place] for place in np.flatnonzero(removed * self.summed).tolist()]):
+            return self.tracker
+        rest: Sums = subtract(self._everything, add(gone))
+        if cancelled(rest, self._everything):
+            rest = add([self._outside, *(part for place, part in self.parts.items() if not removed[place])])
+        return self._lone_tracker.beside(rest)
 
     def _kept(self, removed: np.ndarray) -> np.ndarray:
         return self.rows.copies * (1 - removed)[self._owners]
@@ -130,9 +133,27 @@ class UnitSpace(SearchSpace):
             np.where(held & (self.leverage > LIKELY_LEVERAGE), self.direction * shifts, -np.inf), LIKELY_TRIALS
         )
         levered = top(np.where(held & (self.leverage > HIGH_LEVERAGE), self.leverage, -np.inf), LEVERED_TRIALS)
-        for place in np.unique(np.concatenate([likely, levered, np.flatnonzero(among & self.summed)])):
+        stepped = self._stepped(state, np.flatnonzero(among & self.summed)) if len(self.rows) > MANY_HELD else {}
+        shifts[list(stepped)] = list(stepped.values())
+        for place in np.setdiff1d(np.concatenate([likely, levered, np.flatnonzero(among & self.summed)]), [*stepped]):
             removed = state.removed.copy()
             removed[place] ^= 1
             trial = self.state(removed, state)
             shifts[place] = 0.0 if trial is None else trial.statistic - state.statistic
         return rounded(shifts, self.problem.shift_scale)
+
+    def _stepped(self, state: State, places: np.ndarray) -> dict[int, float]:
+        """Large units' shifts by one step from sums, so that the held rows are summed once for all of them."""
+        estimator, goal, found = self.problem.estimator, self.problem.goal, {}
+        if not len(places):
+            return {}
+        with_error = bool(goal.error_factor)
+        sums = self._tracker(state.removed).sums_with(self._kept(state.removed), with_error)[0]
+        sums = sums._replace(scores=sums.scores.open_for(None, [self.parts[place].scores for place in places]))
+        self.work += self._fit_work + len(places) * self.solve_work
+        start = estimator.solve(sums, self.anchor, with_error)
+        for place in places.tolist():
+            after = add([sums, self.parts[place]]) if state.removed[place] else subtract(sums, self.parts[place])
+            if start and not cancelled(after, sums) and (fit := estimator.solve(after, self.anchor, with_error)):
+                found[place] = goal.statistic(fit) - goal.statistic(start)
+        return found
