@@ -13,8 +13,9 @@ from subcure_spark.design.domains import domains_of
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Complete, FirstPass, Profile, check_rows
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.design.rows import Rows, Whole
+from subcure_spark.engine.derived import identity_of
 from subcure_spark.engine.hashing import combine, value_words
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.scan import Block, Table
 from subcure_spark.engine.sums import total
 from subcure_spark.engine.values import Level, as_floats, codes_in, kind_of
 from subcure_spark.errors import DataChangedError, refuse
@@ -44,6 +45,16 @@ class Numeric:
     rounded: bool = True
     fractional: bool = True
     changes: tuple[str, ...] = ()
+
+    def shared_in(self, table: Table) -> "Numeric":
+        """With another audit's centre and scale, where those serve as well."""
+
+        def is_alike(other: Numeric) -> bool:
+            is_near = abs(other.centre - self.centre) <= 2 * self.scale and 0.5 <= other.scale / self.scale <= 2
+            return is_near and identity_of(other.name) == identity_of(self.name)
+
+        other = table.agreed(self, is_alike)
+        return replace(self, centre=other.centre, scale=other.scale)
 
 
 @dataclass(frozen=True)
@@ -143,15 +154,56 @@ class Encoding:
             block = block.take(self.positions(block), self.columns)
         is_treated, place = (None, None) if self.cohorts is None else self.cohorts(block)
         if self.dose is None:
-            is_treated = codes_in(block[self.treatment], {self.treated: 1}) == 1 if is_treated is None else is_treated
+            is_treated = self._is_treated(block) if is_treated is None else is_treated
             treated, treated_words = is_treated.astype(float), is_treated.astype(np.uint64)
         else:
             doses = as_floats(block[self.treatment]) + 0.0
             treated, treated_words = doses - self.dose.centre, doses.view(np.uint64)
-        raw = [as_floats(block[column.name]) + 0.0 for column in (self.outcome, *self.numeric)]  # no -0.0
-        dense = np.empty((len(raw), block.size))
+        design = block.shared(self._design_request(), lambda: self._design(block))
+        outcome = as_floats(block[self.outcome.name]) + 0.0  # no -0.0
+        weights = None if self.weights is None else as_floats(block[self.weights.name])
+        denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
+        offset = self._offset(block) if self.exposure or self.offset else None
+        changes = self._changes(block) if self.interacts else None
+        own = [outcome, weights, denominator, offset, place, *(() if changes is None else np.concatenate(changes))]
+        words = [design.cell, treated_words, *(values.view(np.uint64) for values in own if values is not None)]
+        weight = None if weights is None or self.weights is None else weights / self.weights.centre
+        if self.treated_weight != 1:
+            weight = np.where(treated, self.treated_weight, 1.0) * (1.0 if weight is None else weight)
+        return replace(
+            design,
+            treated=treated,
+            outcome=outcome - self.outcome.centre,
+            copies=np.ones(block.size),
+            cell=combine(words, block.size),
+            weight=weight,
+            event=None if self.base is None else outcome != self.base,
+            denominator=None if denominator is None or not self.denominator else denominator - self.denominator.centre,
+            measured=np.array([outcome, denominator][: 1 + bool(self.denominator)]) if self.keeps_measured else None,
+            changes=changes,
+            offset=offset,
+            panel_cell=place,
+            whole=Whole(ways, effects),
+            _last={},
+        )
+
+    def _is_treated(self, block: Block) -> np.ndarray:
+        request = identity_of(self.treatment), "is", self.treated
+        return block.shared(request, lambda: codes_in(block[self.treatment], {self.treated: 1}) == 1)
+
+    def _design_request(self) -> tuple[object, ...]:
+        """All that `_design` depends on."""
+        numeric = tuple((identity_of(column.name), column.centre, column.scale) for column in self.numeric)
+        categorical = tuple((identity_of(column.name), column.levels) for column in self.categorical)
+        keys = (self.clusters, self.fixed_effects, filter(None, [self.unit]))
+        return numeric, categorical, *(tuple(map(identity_of, names)) for names in keys)
+
+    def _design(self, block: Block) -> Rows:
+        """Rows that have only Z and the keys, and the hash of those as their cell."""
+        raw = [as_floats(block[column.name]) + 0.0 for column in self.numeric]
+        dense = np.empty((1 + len(raw), block.size))
         dense[0] = 1
-        for encoded, values, column in zip(dense[1:], raw[1:], self.numeric, strict=True):
+        for encoded, values, column in zip(dense[1:], raw, self.numeric, strict=True):
             np.subtract(values, column.centre, out=encoded)
             encoded *= 1 / column.scale  # a power of two, so this is exact
         codes = np.empty((len(self.categorical), block.size), np.intp)
@@ -159,47 +211,22 @@ class Encoding:
             encoded[:] = codes_in(block[factor.name], {v: i for i, v in enumerate(factor.levels, factor.start)})
         if (codes < 0).any():
             raise DataChangedError("The table changed between two passes: it has a new category. Audit a snapshot.")
-        weights = None if self.weights is None else as_floats(block[self.weights.name])
         keys = (*self.clusters, None, None)[:2]
         cluster, second, unit = (None if name is None else value_words(block[name]) for name in (*keys, self.unit))
         levels = [value_words(block[name]) for name in self.fixed_effects]
-        denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
-        offset = self._offset(block) if self.exposure or self.offset else None
-        changes = self._changes(block) if self.interacts else None
-        words = [
-            treated_words,
-            *(values.view(np.uint64) for values in raw),
-            *codes.astype(np.int64, copy=False).view(np.uint64),
-            *(
-                values.view(np.uint64)
-                for values in (weights, cluster, *levels, unit, denominator, offset, second, place)
-                if values is not None
-            ),
-            *(() if changes is None else np.concatenate(changes).view(np.uint64)),
-        ]
-        weight = None if weights is None or self.weights is None else weights / self.weights.centre
-        if self.treated_weight != 1:
-            weight = np.where(treated, self.treated_weight, 1.0) * (1.0 if weight is None else weight)
+        words = [*raw, *codes.astype(np.int64, copy=False), cluster, second, unit, *levels]
         return Rows(
-            treated=treated,
-            outcome=raw[0] - self.outcome.centre,
+            treated=dense[0],
+            outcome=dense[0],
             dense=dense,
             codes=codes,
-            copies=np.ones(block.size),
-            cell=combine(words, block.size),
+            copies=dense[0],
+            cell=combine((values.view(np.uint64) for values in words if values is not None), block.size),
             width=self.width,
-            weight=weight,
             cluster=cluster,
+            second_cluster=second,
             levels=np.array(levels) if levels else None,
             unit=unit,
-            event=None if self.base is None else raw[0] != self.base,
-            denominator=None if denominator is None or not self.denominator else denominator - self.denominator.centre,
-            measured=np.array([raw[0], denominator][: 1 + bool(self.denominator)]) if self.keeps_measured else None,
-            changes=changes,
-            offset=offset,
-            second_cluster=second,
-            panel_cell=place,
-            whole=Whole(ways, effects),
         )
 
     def _offset(self, block: Block) -> np.ndarray:

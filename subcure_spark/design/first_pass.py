@@ -48,7 +48,7 @@ class Complete:
         complete = self.wanted(block)
         for name in self.columns:
             if block[name].null_count or not pa.types.is_integer(block[name].type):
-                complete &= is_present(block[name])
+                complete &= block.converted(name, is_present)
         return complete if self.weights is None else complete & (as_floats(block[self.weights]) != 0)
 
     def wanted(self, block: Block) -> np.ndarray:
@@ -61,7 +61,8 @@ class Complete:
             excluded[self.among.cause] = block.size - int(wanted.sum())
         if self.weights is not None:
             excluded["weightless"] = int(replace(self, weights=None)(block).sum() - self(block).sum())
-        return Counter({name: int((wanted > is_present(block[name])).sum()) for name in names}), excluded
+        present = ((name, block.converted(name, is_present)) for name in names)
+        return Counter({name: int(np.count_nonzero(wanted > own)) for name, own in present}), excluded
 
 
 @dataclass(frozen=True)
@@ -112,10 +113,10 @@ class FirstPass:
         if missing.total() or excluded.total():
             complete = block.take(np.flatnonzero(self.complete(block)), self.columns)
         extremes = {name: _key_extremes(name, complete[name]) for name in self.keys}
-        extremes |= {name: _finite_extremes(name, as_floats(complete[name])) for name in self.numeric}
+        extremes |= {name: _finite(name, *complete.converted(name, _extremes)) for name in self.numeric}
         for domain in self.domains:
             domain.check(as_floats(complete[domain.column]))
-        levels = {name: self._count_levels(name, complete[name]) for name in self.discrete}
+        levels = {name: self._count_levels(name, *complete.converted(name, _counted)) for name in self.discrete}
         hashes = hash_rows(complete, self.columns) if self.sample_size else np.zeros(0, np.uint64)
         positions, counts = self._lowest(hashes, np.ones(len(hashes), np.int64))
         chosen = complete.take(positions, self.columns)
@@ -158,9 +159,7 @@ class FirstPass:
         positions, counts = tally(hashes, counts)
         return positions[: self.sample_size], counts[: self.sample_size]
 
-    def _count_levels(self, name: str, array: pa.Array) -> Counter[Level]:
-        codes, values = factorise(array)
-        counts = np.bincount(codes, minlength=len(values))
+    def _count_levels(self, name: str, values: pa.Array, counts: np.ndarray) -> Counter[Level]:
         used = np.flatnonzero(counts)
         self._check_levels(name, len(used))
         levels: Counter[Level] = Counter()
@@ -215,8 +214,17 @@ def check_rows(rows: int, complete: int, excluded: Counter[str], missing: Counte
         )
 
 
-def _finite_extremes(name: str, values: np.ndarray) -> tuple[float, float]:
-    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+def _counted(array: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    codes, values = factorise(array)
+    return values, np.bincount(codes, minlength=len(values))
+
+
+def _extremes(array: pa.Array) -> tuple[float, float]:
+    values = as_floats(array)
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
+
+def _finite(name: str, low: float, high: float) -> tuple[float, float]:
     if max(high, -low) > LARGEST_VALUE:
         value = high if high >= -low else low
         kind = "an infinite value" if np.isinf(value) else f"a value beyond {LARGEST_VALUE:g}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.hashing import combine, tally
 
 T = TypeVar("T")
+SHARED_WIDTH = 64  # a wider Gram matrix is too large to keep for each block
 
 
 class Whole(NamedTuple):
@@ -58,6 +59,8 @@ class Rows:
     working: np.ndarray | None = None  # for a likelihood: the row's own weight, and the slope of `outcome` in its own
     whole: Whole = Whole()  # a part of the rows has none
     _last: dict[str, tuple[object, Any]] = field(default_factory=dict, repr=False)
+    # What follows from Z and the keys alone. Claims with the same confounders share it.
+    of_design: dict[str, tuple[Any, Any]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -79,7 +82,7 @@ class Rows:
         return values if self.weight is None else values * self.weight
 
     def by_cluster(self) -> Keyed:
-        return self.remembered("cluster", None, lambda: self._keyed(self.cluster))
+        return self._from_design("cluster", lambda: self._keyed(self.cluster))
 
     def cluster_ways(self) -> list[Keyed]:
         """With two ways: each of them, and their combinations. A key's two highest bits then say which it is of."""
@@ -87,7 +90,7 @@ class Rows:
             return [self.by_cluster()]
         ways = [self.cluster], [self.second_cluster], [self.cluster, self.second_cluster]
         keys = (combine(words, len(self)) >> np.uint64(2) | np.uint64(i << 62) for i, words in enumerate(ways))
-        return self.remembered("cluster ways", None, lambda: list(map(Keyed.of, keys)))
+        return self._from_design("cluster ways", lambda: list(map(Keyed.of, keys)))
 
     def whole_ways(self) -> list[bool]:
         """For each of the `cluster_ways`."""
@@ -101,7 +104,7 @@ class Rows:
     def by_unit(self) -> Keyed:
         if self.cluster is not None and self.unit is not None and np.array_equal(self.unit, self.cluster):
             return self.by_cluster()
-        return self.remembered("unit", None, lambda: self._keyed(self.unit))
+        return self._from_design("unit", lambda: self._keyed(self.unit))
 
     def _keyed(self, keys: np.ndarray | None) -> Keyed:
         assert keys is not None
@@ -113,7 +116,7 @@ class Rows:
     def by_level(self, effect: int) -> Keyed:
         levels = self.levels
         assert levels is not None
-        return self.remembered(f"level {effect}", None, lambda: Keyed.of(levels[effect]))
+        return self._from_design(f"level {effect}", lambda: Keyed.of(levels[effect]))
 
     def take(self, positions: np.ndarray) -> "Rows":
         return self._with_arrays(lambda name: getattr(self, name).take(positions, axis=-1))
@@ -130,8 +133,14 @@ class Rows:
 
     def with_columns(self, **arrays: Any) -> "Rows":
         """Other numbers for the same rows, which keep their clusters, levels and units."""
-        kept = {kind: last for kind, last in self._last.items() if kind.startswith(("cluster", "level", "unit"))}
-        return replace(self, **arrays, _last=kept)
+        kept = {kind: last for kind, last in self.of_design.items() if kind.startswith(("cluster", "level", "unit"))}
+        return replace(self, **arrays, _last={}, of_design=kept)
+
+    def _from_design(self, kind: str, compute: Callable[[], T], matrix: np.ndarray | None = None) -> T:
+        last = self.of_design.get(kind)
+        if last is None or not (last[0] is matrix or np.array_equal(last[0], cast(np.ndarray, matrix))):
+            self.of_design[kind] = last = matrix, compute()
+        return last[1]
 
     def remembered(self, kind: str, key: object, compute: Callable[[], T]) -> T:
         """The last result of this kind, if it was for this very key. It must not depend on the copies."""
@@ -162,7 +171,8 @@ class Rows:
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Z'v, for each row v of `values`. The copies are not counted."""
         totals = np.zeros((len(values), self.width))
-        totals[:, : len(self.dense)] = values @ self.dense.T
+        is_few = len(values) <= 3  # BLAS is then quicker with one at a time
+        totals[:, : len(self.dense)] = [self.dense @ value for value in values] if is_few else values @ self.dense.T
         for codes in self.codes:
             for total, value in zip(totals, values, strict=True):
                 total += np.bincount(codes, value, self.width)
@@ -170,9 +180,14 @@ class Rows:
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
         """Z'WZ."""
+        if self.width <= SHARED_WIDTH and (weight == 1).all():
+            return self._from_design("gram", lambda: self._gram(weight, self.dense)).copy()
+        return self._gram(weight, self.dense * weight)
+
+    def _gram(self, weight: np.ndarray, weighted: np.ndarray) -> np.ndarray:
         size = len(self.dense)
         gram = np.zeros((self.width, self.width))
-        gram[:size] = self.totals(self.dense * weight)
+        gram[:size] = self.totals(weighted)
         gram[size:, :size] = gram[:size, size:].T
         levels = np.arange(size, self.width)
         gram[levels, levels] = gram[0, size:]
@@ -187,7 +202,7 @@ class Rows:
 
     def quadratic(self, matrix: np.ndarray, kind: str = "quadratic") -> np.ndarray:
         """z'Mz for each row z, with M symmetric. Do not change the result: one pass asks for it several times."""
-        return self.remembered(kind, matrix, lambda: self._quadratic(matrix))
+        return self._from_design(kind, lambda: self._quadratic(matrix), matrix)
 
     def _quadratic(self, matrix: np.ndarray) -> np.ndarray:
         size = len(self.dense)

@@ -43,3 +43,8 @@ def with_derived(schema: pa.Schema, names: Iterable[str]) -> pa.Schema:
     """The schema, and after it those of the names that are derived."""
     derived = [pa.field(name, name.type) for name in names if isinstance(name, Derived)]
     return pa.schema([*schema, *derived]) if derived else schema
+
+
+def identity_of(name: str) -> tuple[str, object]:
+    """Two formulas may give one name to different computations."""
+    return name, name.computation if isinstance(name, Derived) else None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subcure_spark.engine.derived import identity_of
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import BLOCK_ROWS, SPREAD, Block
 
@@ -88,7 +89,7 @@ class Grouping:
 
     @property
     def _content(self) -> tuple[object, ...]:
-        return self.whole, getattr(self.column, "computation", None), self.part_of_bucket.tobytes()
+        return *map(identity_of, self.whole), self.part_of_bucket.tobytes()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grouping) and self._content == other._content

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.scan import Block, Table
@@ -29,13 +30,16 @@ class IdScan:
     columns: tuple[str]
 
     def __call__(self, block: Block) -> IdSummary:
-        ids = block[self.columns[0]]
+        return block.converted(self.columns[0], self._summary)
+
+    @staticmethod
+    def _summary(ids: pa.Array) -> IdSummary:
         words = np.sort(value_words(ids).view(np.int64))
         gaps = np.diff(words.view(np.uint64))
         ends = np.flatnonzero(gaps > max(gaps.sum() // np.uint64(8), 1))  # a block may join the ends of several files
         lows, highs = np.concatenate([words[:1], words[ends + 1]]), np.concatenate([words[ends], words[-1:]])
         spans = np.column_stack([lows, highs]) if gaps.all() else None
-        return IdSummary(block.size - int(is_present(ids).sum()), spans)
+        return IdSummary(len(ids) - int(is_present(ids).sum()), spans)
 
     def merge(self, parts: list[IdSummary]) -> IdSummary:
         missing = sum(part.missing for part in parts)

@@ -50,6 +50,7 @@ class LocalTable(Table):
         self._blocks = [Block.of(data.slice(i, BLOCK_ROWS)) for i in range(0, len(data) or 1, BLOCK_ROWS)]
         self._scanned = self._blocks
         self._grouping: Parts | None = None
+        self._counter: Table | None = None  # of the passes, if another table is
 
     def _scan(self, kernel: Kernel[T]) -> T:
         return merge_all(kernel, _mapped(kernel, self._scanned))[0]
@@ -77,6 +78,15 @@ class LocalTable(Table):
         table = copy(self)
         table.group(grouping)
         return table
+
+    def projected(self, columns: Sequence[str]) -> "LocalTable":
+        table = copy(self)
+        table.data = self.data.select(columns)
+        table.schema, table._counter = table.data.schema, self
+        return table
+
+    def announce(self, purpose: str) -> None:
+        Table.announce(self._counter or self, purpose)
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("checking that the id is unique")

@@ -21,7 +21,16 @@ def top(scores: np.ndarray, count: int) -> np.ndarray:
     if count < len(chosen):
         values = scores[chosen]
         chosen = chosen[values >= np.partition(values, -count)[-count]]
-    return chosen[np.argsort(-scores[chosen], kind="stable")[:count]]
+    return chosen[_stable_order(-scores[chosen])[:count]]
+
+
+def _stable_order(values: np.ndarray) -> np.ndarray:
+    """On many values, two of NumPy's unstable sorts are quicker than its stable one."""
+    if len(values) < 2_000:
+        return np.argsort(values, kind="stable")
+    ordered = values[order := np.argsort(values)]
+    ranks = np.cumsum(np.append(False, ordered[1:] != ordered[:-1]))
+    return np.sort(ranks << 32 | order) & (2**32 - 1)
 
 
 def top_copies(scores: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:

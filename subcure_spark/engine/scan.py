@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.derived import Derived
+from subcure_spark.engine.derived import Derived, identity_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -52,7 +52,7 @@ class Block:
         return Block({name: self[name].take(indices) for name in names}, len(positions))
 
     def anew(self, sharing: bool = False) -> "Block":
-        """The same rows, with nothing derived. Copies that are `sharing` keep what is `converted`, for each other."""
+        """The same rows, with nothing derived. Copies that are `sharing` keep what is `shared`, for each other."""
         if sharing and self._shared is None:
             self._shared = {}
         block = Block(self._columns, self.size, self.whole)
@@ -67,11 +67,15 @@ class Block:
 
     def converted(self, name: str, convert: Callable[[pa.Array], T]) -> T:
         """`convert(self[name])`, which must not be changed."""
-        if self._shared is None or isinstance(name, Derived):
-            return convert(self[name])
-        if (name, convert) not in self._shared:
-            self._shared[name, convert] = convert(self[name])
-        return self._shared[name, convert]
+        return self.shared((identity_of(name), convert), lambda: convert(self[name]))
+
+    def shared(self, request: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, which must not be changed. Equal requests of the copies that are `sharing` get one result."""
+        if self._shared is None:
+            return compute()
+        if request not in self._shared:
+            self._shared[request] = compute()
+        return self._shared[request]
 
     def to_arrow(self) -> pa.Table:
         return pa.table(dict(self._columns))
@@ -233,6 +237,13 @@ class Table(ABC):
     def is_holding(self) -> bool:
         return False
 
+    def holds(self, columns: Iterable[str]) -> bool:
+        return False
+
+    def agreed(self, value: T, is_alike: Callable[[T], bool]) -> T:
+        """An earlier value of another audit on the same passes, if one is alike, so that the two can share work."""
+        return value
+
     def narrowed(self, column: str, values: pa.ChunkedArray) -> "Table":
         """A table with at least the rows that have one of these values, and as few others as is cheap."""
         return self
@@ -264,6 +275,10 @@ class Table(ABC):
     def grouped(self, grouping: Parts) -> "Table":
         """A copy after `group`, with a `release` of its own."""
         raise NotImplementedError
+
+    @abstractmethod
+    def projected(self, columns: Sequence[str]) -> "Table":
+        """A table whose rows have only these columns."""
 
     @abstractmethod
     def _scan(self, kernel: Kernel[T]) -> T: ...

@@ -98,6 +98,7 @@ class Scheduler:
 
     common: Table
     held: Collection[str]
+    agreed: dict[type, list[Any]] = field(default_factory=dict)
     _grouped: dict[_FlaggedParts, Table] = field(default_factory=dict)
     _unique: dict[str, bool] = field(default_factory=dict)
 
@@ -223,6 +224,20 @@ class SharedTable(Table):
         part = copy(self)
         part._wanted = column, values
         return part
+
+    def projected(self, columns: Sequence[str]) -> Table:
+        part = copy(self)
+        part._own = self._own.projected(columns)
+        part.schema = part._own.schema
+        return part
+
+    def agreed(self, value: T, is_alike: Callable[[T], bool]) -> T:
+        if self.engine == "local":  # its audits keep blocks of their own
+            return value
+        known = self._scheduler.agreed.setdefault(type(value), [])
+        if not any(map(is_alike, known)):
+            known.append(value)
+        return next(filter(is_alike, known), value)
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("")

@@ -85,7 +85,7 @@ class SparkTable(Table):
         Table.announce(self._counter, purpose)
 
     def hold(self, columns: Collection[str]) -> None:
-        if self._holds(columns):
+        if self.holds(columns):
             return
         self.release()
         self._pack(columns)
@@ -147,6 +147,15 @@ class SparkTable(Table):
         part._watch, part._held, part._cached, part._grouping = Watch(), None, [], None
         return part
 
+    def projected(self, columns: Sequence[str]) -> "SparkTable":
+        part, aliases = copy(self), [self._alias[name] for name in columns]
+        part.schema = pa.schema([self.schema.field(name) for name in columns])
+        part._alias = {name: f"c{i}" for i, name in enumerate(columns)}
+        part._renamed = self._renamed.select(*aliases, "inside").toDF(*part._alias.values(), "inside")
+        part._as_text = {f"c{i}": self._as_text[old] for i, old in enumerate(aliases) if old in self._as_text}
+        part._watch, part._held, part._cached, part._grouping = Watch(), None, [], None
+        return part
+
     def selected(self, selection: Selection) -> "SparkTable":
         part = SparkTable(self.removed(selection))
         part._counter = self._counter
@@ -164,14 +173,14 @@ class SparkTable(Table):
     def rows_outside(self) -> int:
         return 0 if self.where is None else self._renamed.where("not inside").count()
 
-    def _holds(self, columns: Iterable[str]) -> bool:
+    def holds(self, columns: Iterable[str]) -> bool:
         return self._held is not None and self._held.columns.issuperset(columns)
 
     def _reading(self, columns: Sequence[str]) -> tuple[DataFrame, Reader]:
         """The analysed rows with at least these columns, and how a task reads them."""
         columns = sources_of(columns)
         names = list(dict.fromkeys([*columns, *self._watch.columns]))
-        checksums, held = Checksums(self._watch.columns, names), self._held if self._holds(columns) else None
+        checksums, held = Checksums(self._watch.columns, names), self._held if self.holds(columns) else None
         if held is not None:
             rows, read = held.cells, cast(Reader, read_packed)
         else:
@@ -224,7 +233,7 @@ class SparkTable(Table):
         schema = StructType([*self._renamed.schema.fields[:-1], *extra])
         names = self.schema.names
         source, read = self._renamed, read_rows([*names, "\0inside"], Checksums((), ()))
-        if removed and self._holds(names):
+        if removed and self.holds(names):
             source, read = self._reading(names)
 
         def marked(wanted: Callable[[np.ndarray], np.ndarray]) -> DataFrame:
@@ -252,7 +261,7 @@ class SparkTable(Table):
         for alias, kind in self._as_text.items():
             if kind.typeName() not in ("array", "map", "struct"):
                 rows = rows.withColumn(alias, F.col(alias).cast(kind))
-        return rows.toDF(*self.frame.columns)
+        return rows.toDF(*self.schema.names)
 
     def stream(self, selection: Selection, *, removed: bool) -> Iterator[pa.Table]:
         self.announce("fetching the rows to write")

@@ -141,7 +141,7 @@ def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums, whole:
     def result(data: pa.Table) -> T:
         block = Block.of(data.select(sources_of(kernel.columns)))
         block.whole = whole if data.schema.metadata == _WHOLE_PART else ()
-        return kernel(block)
+        return kernel(block.anew(sharing=True))
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         parts = ((result(data), seen) for seen, data in read(batches))

@@ -17,7 +17,7 @@ class Variance:
     clustered: bool = False
     uses_t: bool = False
     followed: bool = True
-    has_many_clusters: bool = False  # too many to remember all
+    has_many_clusters: bool = False  # too many to remember all, and blocks hold them whole
     ssc: bool = False  # whether HC2, HC3 or a likelihood's classical errors have a small-sample factor
 
     @classmethod

@@ -65,7 +65,8 @@ def prepare(
     ((profile, labels), fingerprint), (ids, buckets) = table.scan(kernel, "reading the columns")
     cohorts = panel.timing if panel and isinstance(panel.timing, Cohorts) else None
     encoding = build_encoding(query, profile, declared, model.in_outcome_units, among, changes, cohorts)
-    encoding = replace(encoding, treated_weight=model.treated_weight)
+    numeric = tuple(column.shared_in(table) for column in encoding.numeric)
+    encoding = replace(encoding, numeric=numeric, treated_weight=model.treated_weight)
     if id_column is not None:
         check_ids(table, id_column, ids[0])
 
@@ -74,10 +75,10 @@ def prepare(
     encoding = replace(encoding, effect_scale=model.effect_scale(encoding, sample))
     budget = Budget(math.inf if options.time_limit is None else started + options.time_limit)
     estimator = estimator_for(model, encoding, query, budget, needs_error(target)).tuned(sample, options.penalty)
-    has_many = any(has_many_keys(buckets[name]) for name in encoding.clusters)
-    estimator = replace(estimator, variance=replace(estimator.variance, has_many_clusters=has_many))
     check_levels(query.family, asked.fixed_effects, profile, [buckets[name] for name in query.fixed_effects])
     grouping = arrange(table, encoding, buckets, model.family.is_binary)
+    if grouping and any(name in grouping.whole and has_many_keys(buckets[name]) for name in encoding.clusters):
+        estimator = replace(estimator, variance=replace(estimator.variance, has_many_clusters=True))
     with refusing(query, encoding):
         if not query.fixed_effects:
             measure = whole_table(table, encoding, "fitting the model")

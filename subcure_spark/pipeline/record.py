@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import cast
 
 from subcure_spark.design.arms import TwoArms
-from subcure_spark.engine.derived import Derived
+from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
@@ -39,6 +39,8 @@ from subcure_spark.version import TOOL, VERSION
 
 NAMED_UNITS = 20
 WEAK_F = 10  # Staiger and Stock's rule of thumb
+
+WIDE_COLUMNS, LONG_ROWS = 40, 100_000
 
 
 def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
@@ -106,6 +108,7 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
         "notes": [
             *source.notes,
             *problem.table.notes,
+            *_wide_table(problem, answer),
             *(expansion.notes if expansion else ()),
             *arm_notes,
             *(problem.panel.notes if problem.panel else ()),
@@ -145,6 +148,17 @@ def _query(problem: Problem) -> QueryRecord:
         query["formula"] = problem.expansion.text
         query |= {"combination": problem.expansion.combination} if problem.expansion.combination else {}
     return cast(QueryRecord, query)
+
+
+def _wide_table(problem: Problem, answer: Answer) -> list[str]:
+    options, unused = problem.options, len(problem.table.schema) - len(sources_of(problem.encoding.columns)) - 1
+    is_slow = problem.table.engine == "spark" and unused >= WIDE_COLUMNS and problem.rows > LONG_ROWS
+    if not (is_slow and answer.removed.rows) or options.save_columns is not None:
+        return []
+    if options.mode == "pattern" and options.pattern_columns is None:
+        return []
+    remedy = "Name those that you need in --save-columns" + ", and a key in --id" * (options.id is None)
+    return [f"Spark reads {unused:,} columns only to save and report the removed rows, which is slow. {remedy}."]
 
 
 def _arms(problem: Problem, fit: Fit) -> ArmsRecord | None:

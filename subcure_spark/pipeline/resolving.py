@@ -60,6 +60,9 @@ def bind_to(table: Table, query: Query, options: Options, declared: Declarations
     else:
         id_column = None if options.id is None else find_column(options.id, names, "id")
     stored, options = formula.sources if formula else sources_of(model_columns(query)), replace(options, id=id_column)
+    if options.save_columns is not None:
+        saved = tuple(find_column(name, names, "saved column") for name in options.save_columns)
+        options = replace(options, save_columns=saved)
     return Binding(query, options, formula, stored, _scanned_columns(stored, options, names))
 
 

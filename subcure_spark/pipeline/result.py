@@ -222,6 +222,7 @@ class Result:
         """A Spark frame is computed anew, so make sure that it still holds the rows that the repair deletes."""
         source = self._source
         table = self._gathering.table if source.origin is source.table else source.origin
+        table = table if len(table.schema) == len(source.origin.schema) else source.origin
         if self.removed and (rows := table.selected(self._answer.selection)):
             self._check_removed(rows)
         return table

@@ -1,7 +1,7 @@
 """One audit's table, model and goal: all that a search needs."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from subcure_spark.design.encoding import Encoding
@@ -9,6 +9,7 @@ from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.expanding import Expansion
 from subcure_spark.design.panel import Panel
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.identity import KeySelection, key_columns
 from subcure_spark.engine.scan import Table
@@ -60,6 +61,12 @@ class Problem:
     @property
     def key_columns(self) -> tuple[str, ...]:
         return key_columns(self.options.id, self.table.schema.names)
+
+    def saved_columns(self, needed: Iterable[str]) -> list[str]:
+        """Those of the removed rows that are saved and reported, in the table's order."""
+        names, listed = self.table.schema.names, self.options.save_columns
+        kept = names if listed is None else {*listed, *self.key_columns, *sources_of([*self.encoding.columns, *needed])}
+        return [name for name in names if name in kept]
 
     def settled(self) -> "Problem":
         """The same problem with an exact standard error before. That costs a pass, unless it has one."""

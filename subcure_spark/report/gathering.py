@@ -72,8 +72,10 @@ class Gathering:
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self.problem, self.answer, self.selection = problem, answer, Remembered(answer.selection)
-        self.sample = RestSample.of(problem) if answer.removed.rows else None
-        self.table = problem.table  # it always has the removed rows
+        names = problem.saved_columns(answer.selection.columns)
+        self.saved = pa.schema([problem.table.schema.field(name) for name in names])
+        self.sample = RestSample.of(problem, len(names)) if answer.removed.rows else None
+        self._narrowed: Table | None = None
         encoding = problem.encoding
         outcome, self.stored = encoding.outcome.name, sources_of(encoding.columns)
         self.schema = schema = with_derived(problem.table.schema, [outcome])
@@ -81,7 +83,7 @@ class Gathering:
             column for name in encoding.columns for column in ([name] if name == outcome else sources_of([name]))
         ]
         self.key = [] if problem.options.id is None else [problem.options.id]
-        ordered = dict.fromkeys([*self.key, *modelled, *self.stored, *problem.table.schema.names])
+        ordered = dict.fromkeys([*self.key, *modelled, *self.stored, *self.saved.names])
         plain = [name for name in ordered if kind_of(schema.field(name).type) != "other"]
         self.shown = plain[:SHOWN_COLUMNS]
         self.compared = [
@@ -98,10 +100,23 @@ class Gathering:
     def event_study(self) -> list[EventPoint] | None:
         return event_study(self.problem, self.answer)
 
+    @property
+    def table(self) -> Table:
+        """One that has the removed rows, with the saved columns."""
+        whole = self.problem.table
+        if len(self.saved) < len(whole.schema):
+            return self._projected
+        return whole if self._narrowed is None or whole.holds(self.saved.names) else self._narrowed
+
+    @cached_property
+    def _projected(self) -> Table:
+        return (self._narrowed or self.problem.table).projected(self.saved.names)
+
     def narrow(self) -> None:
         """With a sample, make the first pass, and leave out of `table` the rows that the second does not read."""
-        if self.sample and self.table is self.problem.table and (ids := self._first.fetched) is not None:
-            self.table = self.table.narrowed(self.sample.id, ids.column(0))
+        if self.sample and self._narrowed is None and (ids := self._first.fetched) is not None:
+            self._narrowed = self.problem.table.narrowed(self.sample.id, ids.column(0))
+            vars(self).pop("_projected", None)
 
     def forget(self) -> None:
         """Free what the passes brought."""
@@ -110,7 +125,7 @@ class Gathering:
 
     @cached_property
     def data(self) -> ReportData:
-        problem, answer, schema = self.problem, self.answer, self.problem.table.schema
+        problem, answer, schema = self.problem, self.answer, self.saved
         if not answer.removed.rows:
             return ReportData([point(0, problem.before)], schema.empty_table())
         first = last = self._first
@@ -153,7 +168,7 @@ class Gathering:
     @cached_property
     def _first(self) -> _Scanned:
         """Over every row. With a sample, it reads only the columns that the search read, and fetches ids."""
-        problem, schema = self.problem, self.problem.table.schema
+        problem, schema = self.problem, self.saved
         kernels: dict[str, SplitKernel] = {"drawn": DrawSample.of(problem)} if problem.options.cross_check else {}
         columns = list(dict.fromkeys([*problem.key_columns, *self.stored, *sources_of(self.selection.columns)]))
         fetch = None
@@ -174,7 +189,7 @@ class Gathering:
 
     def _on_whole_rows(self, leading: Rows | None = None) -> dict[str, SplitKernel]:
         problem = self.problem
-        content = key_columns(None, [name for name in problem.table.schema.names if name not in self.key])
+        content = key_columns(None, [name for name in self.saved.names if name not in self.key])
         return {
             "contents": CountContents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
             "examples": MostInfluential(Influence.of(problem), self.shown, leading),
@@ -186,7 +201,7 @@ class Gathering:
         return Wanted(self.sample, self.problem.encoding.raw, self.selection)
 
     def _fetch(self) -> FetchSelected:
-        return FetchSelected(self.selection, self.problem.table.schema)
+        return FetchSelected(self.selection, self.saved)
 
     def _scan(
         self,

@@ -37,10 +37,10 @@ class RestSample:
     cell_rate: float
 
     @classmethod
-    def of(cls, problem: Problem) -> "RestSample | None":
+    def of(cls, problem: Problem, columns: int) -> "RestSample | None":
         """None where every row is read."""
         key, schema = problem.options.id, problem.table.schema
-        unused = len(schema) - len(sources_of(problem.encoding.columns)) - 1
+        unused = columns - len(sources_of(problem.encoding.columns)) - 1
         if key is None or unused <= 0 or problem.rows <= MOST_ROWS or pa.types.is_nested(schema.field(key).type):
             return None
         rows = min(max(MOST_VALUES // unused, FEWEST_ROWS), MOST_ROWS)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats, factorise, is_present, kind_of
 from subcure_spark.report.split import Side, Split
 
@@ -85,15 +86,26 @@ def pooled(parts: Sequence[Numbers]) -> Numbers:
     return Numbers(missing, int(sizes.sum()), mean, squares, *_ends(values, counts, whole, parts[0].ends))
 
 
+def _distinct(array: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The finite values in ascending order, and their counts."""
+    if small := _small_integers(array):
+        return small[1], np.bincount(small[0], minlength=len(small[1]))
+    return _finite(*np.unique(as_floats(array), return_counts=True))
+
+
+def _finite(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    finite = slice(np.searchsorted(values, -np.inf, "right"), np.searchsorted(values, np.inf))
+    return values[finite] + 0.0, counts[finite]
+
+
 class _Counting:
     """Counts one side's values in a block's columns."""
 
-    def __init__(self, side: Side, block_size: int) -> None:
-        self.side, self.total = side, int(side.copies.sum())
-        self.single = self.total == len(side.copies)
+    def __init__(self, side: Side, block: Block) -> None:
+        self.side, self.block, self.total = side, block, int(side.copies.sum())
         self.others = None
-        if self.single and 2 * self.total > block_size:  # quicker to count all rows, then take the others off
-            outside = np.ones(block_size, bool)
+        if self.total == len(side.copies) > block.size / 2:  # quicker to count all rows, then take the others off
+            outside = np.ones(block.size, bool)
             outside[side.in_block] = False
             self.others = np.flatnonzero(outside)
 
@@ -102,15 +114,14 @@ class _Counting:
             return np.bincount(codes, minlength=size) - np.bincount(codes[self.others], minlength=size)
         return np.bincount(codes[self.side.in_block], self.side.copies, size).astype(np.int64)
 
-    def floats(self, floats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The distinct finite values, and their counts."""
-        if self.single:
-            values, counts = np.unique(floats[self.side.in_block], return_counts=True)
-        else:
-            values, places = np.unique(floats[self.side.in_block], return_inverse=True)
-            counts = np.bincount(places, self.side.copies).astype(np.int64)
-        finite = slice(np.searchsorted(values, -np.inf, "right"), np.searchsorted(values, np.inf))
-        return values[finite] + 0.0, counts[finite]
+        if self.others is None:
+            values, places = np.unique(as_floats(self.block[name].take(self.side.in_block)), return_inverse=True)
+            return _finite(values, np.bincount(places, self.side.copies).astype(np.int64))
+        (values, counts), others = self.block.converted(name, _distinct), as_floats(self.block[name].take(self.others))
+        counts = counts - np.bincount(np.searchsorted(values, others[np.isfinite(others)]), minlength=len(values))
+        return values[counts > 0], counts[counts > 0]
 
 
 def _small_integers(array: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
@@ -134,26 +145,19 @@ class TallyColumns:
 
     def __call__(self, split: Split) -> dict[str, list[Tally]]:
         sides = [
-            _Counting(side, split.block.size) for side in (split.removed, self.rest(split) if self.rest else split.rest)
+            _Counting(side, split.block) for side in (split.removed, self.rest(split) if self.rest else split.rest)
         ]
-        return {name: self._tallies(split.block[name], sides) for name in self.names}
+        return {name: self._tallies(name, split.block[name], sides) for name in self.names}
 
     def merge(self, parts: list[dict[str, list[Tally]]]) -> dict[str, list[Tally]]:
         return {name: [self._merged([part[name][side] for part in parts]) for side in (0, 1)] for name in self.names}
 
-    def _tallies(self, array: pa.Array, sides: list[_Counting]) -> list[Tally]:
+    def _tallies(self, name: str, array: pa.Array, sides: list[_Counting]) -> list[Tally]:
         if kind_of(array.type) == "text":
             codes, labels = factorise(array)
             codes = np.add(codes, 1, dtype=np.intp)  # a null was -1
             return [self._labels(labels, side.codes(codes, len(labels) + 1)[1:], side.total) for side in sides]
-        if small := _small_integers(array):
-            codes, values = small
-            counted = [side.codes(codes, len(values)) for side in sides]
-            distinct = [(values[counts > 0], counts[counts > 0]) for counts in counted]
-        else:
-            floats = as_floats(array)
-            distinct = [side.floats(floats) for side in sides]
-        return [Numbers.of(*pair, side.total, self.ends) for pair, side in zip(distinct, sides, strict=True)]
+        return [Numbers.of(*side.numbers(name), side.total, self.ends) for side in sides]
 
     def _labels(self, labels: pa.Array, counts: np.ndarray, total: int) -> Labels:
         used = np.flatnonzero((counts > 0) & is_present(labels))

@@ -106,8 +106,13 @@ class Options:
     comparison: str | None = option(
         None, "for callaway-santanna: the control group; never unless given", choices=("never", "not-yet"), blank=True
     )
+    save_columns: Sequence[str] | None = option(
+        None, "save and report only these columns of the removed rows, beside the id and the model's"
+    )
 
     def __post_init__(self) -> None:
+        if self.save_columns is not None and self.id is None:
+            raise InputError("--save-columns needs --id, because without one a row is known by all its columns.")
         if self.comparison is not None and self.estimator != "callaway-santanna":
             raise InputError("--comparison needs --estimator callaway-santanna.")
         if self.estimand != "ate" and self.estimator != "ipw":

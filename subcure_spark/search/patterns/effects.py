@@ -16,6 +16,8 @@ from subcure_spark.search.patterns.pattern_sample import PatternSample
 
 def lost(estimator: Estimator, group: Rows, in_block: bool = False) -> Rows:
     """Rows whose sums are what the table's sums lose with this group."""
+    if estimator.additive:
+        return group
     change = estimator.absorber.changed(group.with_copies(-group.copies), in_block)[0]
     return change.with_copies(-change.copies)
 

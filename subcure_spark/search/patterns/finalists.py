@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -26,6 +26,8 @@ def capacity(problem: Problem, whole_table: bool = False) -> int:
     """How many patterns' sums fit in one pass's result. They are of each group, or of the whole table without it."""
     ways = problem.before.ways
     clusters = sum(ways) + (min(ways[0] * ways[1], problem.rows) if len(ways) > 1 else 0)
+    if problem.estimator.variance.has_many_clusters:
+        clusters = min(ways) * (len(ways) > 1)
     clusters = clusters if whole_table else min(clusters // 4, 60_000) * bool(problem.goal.error_factor)
     return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2 + 24 * clusters), 1, MOST_FINALISTS))
 
@@ -43,7 +45,10 @@ class GroupSums:
         rows = block.derive(self.encoding)
         if len(rows) < block.size:
             block = block.take(self.encoding.positions(block), self.columns)
-        groups = map(rows.where, map(Matcher(block), self.patterns))
+        masks = list(map(Matcher(block), self.patterns))
+        used = np.flatnonzero(reduce(np.logical_or, masks))  # the groups overlap, so these are few
+        matched = rows.take(used)
+        groups = (matched.where(mask.take(used)) for mask in masks)
         summarise = partial(self.estimator.summarise, anchor=self.anchor, with_error=self.with_error)
         found = [(len(group), summarise(lost(self.estimator, group, in_block=True))) for group in groups]
         if not (self.with_error and self.estimator.variance.has_many_clusters):

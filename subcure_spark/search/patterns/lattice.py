@@ -23,6 +23,7 @@ Pattern = tuple[int, ...]
 OPERATORS = tuple(COMPARISONS)
 DEFAULT_DEPTH = 4
 CACHED_BYTES = 64_000_000
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 _DAYS_WRITABLE = (-719_162, 2_932_897)  # the years 1 to 9999
 
 
@@ -82,15 +83,18 @@ class Lattice:
 
     def members(self, patterns: np.ndarray) -> Iterator[np.ndarray]:
         """For each pattern, the positions of its rows in the sample."""
-        size = len(self.copies)
-        step = max(2_000_000 // size, 1)
+        for joint in self._joint_bits(patterns):
+            for mask in np.unpackbits(joint, axis=1, count=len(self.copies)).view(bool):
+                yield mask.nonzero()[0]
+
+    def _joint_bits(self, patterns: np.ndarray) -> Iterator[np.ndarray]:
+        """For a few patterns at a time, their rows as packed bits."""
+        step = max(2_000_000 // len(self.copies), 1)
         for start in range(0, len(patterns), step):
             some = patterns[start : start + step]
             conditions, places = np.unique(some, return_inverse=True)
             bits = np.stack([self._matching(condition) for condition in conditions.tolist()])
-            joint = np.bitwise_and.reduce(bits[places.reshape(some.shape).T], axis=0)
-            for mask in np.unpackbits(joint, axis=1, count=size).view(bool):
-                yield mask.nonzero()[0]
+            yield np.bitwise_and.reduce(bits[places.reshape(some.shape).T], axis=0)
 
     def rows_of(self, pattern: Sequence[int]) -> np.ndarray:
         bits = np.bitwise_and.reduce([self._matching(condition) for condition in (-1, *pattern)])
@@ -101,7 +105,9 @@ class Lattice:
         part = copy(self)
         part.axes = [replace(axis, ranks=axis.ranks[rows]) for axis in self.axes]
         part.copies, part._bits = self.copies[rows], {-1: np.packbits(np.ones(len(rows), bool))}
-        return np.array([part.copies[members].sum() for members in part.members(patterns)])
+        weights = (np.pad(part.copies, (0, -len(rows) % 8)).reshape(-1, 8) @ _BITS.T).ravel()  # by place and byte
+        starts = np.arange(0, len(weights), 256)
+        return np.concatenate([[], *(weights.take(joint + starts).sum(axis=1) for joint in part._joint_bits(patterns))])
 
     def shortened(self, pattern: Pattern) -> Pattern:
         """The pattern without the conditions that exclude none of the sample's rows."""

@@ -103,18 +103,27 @@ class Trials:
     def unlike(self, groups: Groups, other: Pattern) -> np.ndarray:
         """Which groups differ substantially from the other."""
         rows = self.lattice.rows_of(other)
-        shared = self.lattice.shared(groups.patterns, rows)
-        return shared < MOST_OVERLAP * (groups.size + self.lattice.copies[rows].sum() - shared)
+        size = self.lattice.copies[rows].sum()
+        shared = np.minimum(groups.size, size)  # at most, which settles it for groups of another size
+        close = shared >= MOST_OVERLAP * np.maximum(groups.size, size) / 1.5
+        shared[close] = self.lattice.shared(groups.patterns[close], rows)
+        return shared < MOST_OVERLAP * (groups.size + size - shared)
 
     def leaders(self, among: Iterable[Trial], count: int = 1 + RUNNERS_UP) -> list[Trial]:
         """The best trial, then each time the best one that differs substantially from those before it."""
         ranked = sorted(trial for trial in among if trial.miss < np.inf)[:4096]
-        sizes = np.array([[trial.size for trial in ranked]])
-        groups = Groups(self.lattice.padded(trial.pattern for trial in ranked), sizes)
-        chosen, left = ranked[:1], np.arange(1, len(ranked))
-        while len(chosen) < count and len(left):
-            left = left[self.unlike(groups[left], chosen[-1].pattern)]
-            chosen, left = chosen + [ranked[i] for i in left[:1]], left[1:]
+        chosen, start = ranked[:1], 1
+        while len(chosen) < count and (batch := ranked[start : 4 * start + 128]):
+            sizes = np.array([[trial.size for trial in batch]], float)
+            groups, left = Groups(self.lattice.padded(trial.pattern for trial in batch), sizes), np.arange(len(batch))
+            for leader in chosen:  # which grows on the way
+                left = left[self.unlike(groups[left], leader.pattern)]
+                if not len(left) or len(chosen) == count:
+                    break
+                if leader is chosen[-1]:
+                    chosen.append(batch[left[0]])
+                    left = left[1:]
+            start += len(batch)
         return chosen
 
     def seek_runners_up(self, groups: Groups, budget: float) -> None:
