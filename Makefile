@@ -54,7 +54,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.many hundred-local
 
 bench-growth: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.growth rows families levels executors
+	$(BIN)/python -m benchmarks.growth rows units families levels executors
 
 out/fertility.parquet: | $(VENV)/.demo
 	mkdir -p out

@@ -49,10 +49,12 @@ def pyfixest(
     table = pd.read_parquet(path, columns=list({treatment, outcome, *confounders, *effects, *cluster}))
     formula = f"{outcome} ~ {' + '.join([treatment, *confounders])} | {' + '.join(effects)}"
     fit = {"linear": feols, "poisson": fepois}[family]
-    return float(fit(formula, table, vcov={"CRV1": cluster[0]}, fixef_rm="none").coef()[treatment])
+    return float(
+        fit(formula, table, vcov={"CRV1": cluster[0]} if cluster else "hetero", fixef_rm="none").coef()[treatment]
+    )
 
 
 if __name__ == "__main__":
     kind, path, family, treatment, outcome, *lists = sys.argv[1:]
     fit = {"mllib": mllib, "statsmodels": statsmodels, "pyfixest": pyfixest}[kind]
-    print(fit(path, family, treatment, outcome, *(names.split(",") for names in lists)))
+    print(fit(path, family, treatment, outcome, *(list(filter(None, names.split(","))) for names in lists)))

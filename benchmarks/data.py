@@ -42,6 +42,7 @@ CENSUS_LOGIT = Question(
 VISITS_POISSON = Question(replace(VISITS.query, family="poisson"), Target.flip_sign())
 LAUNCH = Question(Query("redesign", "spend", ["pages"], cluster_by="user"), Target.flip_sign())
 GERMAN = Question(Query("housing", "credit_risk", ["personal_status", "age"]), Target.near(0, 0.01))
+STORES = Question(Query("treatment", "outcome", ["store"], categorical=["store"]), Target.flip_sign())
 STACK_OVERFLOW = Question(
     Query("FormalEducation", "ConvertedSalary", ["Continent", "Gender", "RaceEthnicity"]), Target.near(8236, 100)
 )

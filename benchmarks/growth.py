@@ -1,4 +1,4 @@
-"""How an audit grows with its table: python -m benchmarks.growth [rows|users|families|levels|executors ...]
+"""How an audit grows with its table: python -m benchmarks.growth [rows|users|units|families|levels|executors ...]
 
 Linux only. Each line is one whole process. Exits 1 if a limit of docs/performance.md is passed.
 """
@@ -15,7 +15,8 @@ import pyspark
 from benchmarks import data, markdown
 from benchmarks.census import synthetic_census
 from benchmarks.processes import Watched, watched_audit
-from benchmarks.visits import synthetic_visits
+from benchmarks.visits import synthetic_visits, two_visits_each
+from subcure_spark import Target
 
 LARGEST = 43  # times the census: 51 million rows
 DRIVER_MIB = 2048
@@ -51,6 +52,16 @@ def users(scratch: Path) -> bool:
         for name, times in (("Visits, user and day effects", 1), ("The same, 10 times the users", 10))
     )
     return tenfold.seconds <= 10 * once.seconds and tenfold.driver_mib < DRIVER_MIB
+
+
+def units(scratch: Path) -> bool:
+    """Whole users and clustered significance. Ten times the users must not take much more of the driver's memory."""
+    question = replace(data.LAUNCH, target=Target.lose_significance())
+    once, tenfold = (
+        on_spark(f"{n} million users", data.stacked(two_visits_each, scratch / "pairs", n), question, "--unit=user")
+        for n in (1, 10)
+    )
+    return tenfold.driver_mib < 1.5 * once.driver_mib
 
 
 def families(scratch: Path) -> bool:
@@ -89,7 +100,14 @@ def executors(scratch: Path) -> bool:
 
 
 def main(*names: str) -> int:
-    parts = {"rows": rows, "users": users, "families": families, "levels": levels, "executors": executors}
+    parts = {
+        "rows": rows,
+        "users": users,
+        "units": units,
+        "families": families,
+        "levels": levels,
+        "executors": executors,
+    }
     print(markdown.table(HEADER, []), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         held = [parts[name](Path(scratch)) for name in names or parts]

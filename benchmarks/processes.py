@@ -29,7 +29,9 @@ def timed(*words: Any) -> tuple[float, str]:
 def regression(library: str, table: Path, question: Question) -> tuple[float, float]:
     """The seconds of one plain fit, and its effect."""
     query, script = question.query, Path(__file__).with_name("baselines.py")
-    lists = [query.confounders, *([query.fixed_effects, [query.cluster_by]] if library == "pyfixest" else [])]
+    lists = [[name for name in query.confounders if name not in query.categorical]]
+    if library == "pyfixest":  # it absorbs a categorical confounder, which is its quickest way
+        lists += [[*query.fixed_effects, *query.categorical], [query.cluster_by or ""]]
     seconds, printed = timed(
         script, library, table, query.family, query.treatment, query.outcome, *map(",".join, lists)
     )

@@ -29,10 +29,12 @@ class Work:
 
     @property
     def library(self) -> str:
-        return "mllib" if self.engine == "spark" else "pyfixest" if self.question.query.fixed_effects else "statsmodels"
+        query = self.question.query
+        in_memory = "pyfixest" if query.fixed_effects or query.categorical else "statsmodels"
+        return "mllib" if self.engine == "spark" else in_memory
 
 
-def all_work(census: Path, visits: Path, survey: Path | None) -> list[Work]:
+def all_work(census: Path, visits: Path, survey: Path | None, stores: Path | None) -> list[Work]:
     ols, ipw, pattern = ("--id=id",), ("--id=id", "--estimator=ipw"), ("--id=id", "--mode=pattern")
     return [
         Work("Census, OLS rows, Spark", census, data.CENSUS, "spark", ols, 2),
@@ -44,6 +46,7 @@ def all_work(census: Path, visits: Path, survey: Path | None) -> list[Work]:
         Work("Visits, user and day effects, local", visits, data.VISITS, "local", ols, 2),
         Work("Visits, Poisson with those effects, local", visits, data.VISITS_POISSON, "local", ols, 3),
         *([Work("Stack Overflow, OLS rows, local", survey, data.STACK_OVERFLOW, "local", (), 2)] if survey else []),
+        *([Work("Stores, a confounder of 1,000 levels, local", stores, data.STORES, "local", (), 2)] if stores else []),
     ]
 
 
@@ -75,11 +78,11 @@ def measure(works: list[Work], repeats: int) -> list[list]:
 
 
 def main(repeats: str = "5", engine: str = "") -> int:
-    survey = data.data_file("stackoverflow.csv")
+    survey, stores = data.data_file("stackoverflow.csv"), data.data_file("stores.parquet")
     compileall.compile_dir(subcure_spark.__path__[0], quiet=1)  # as pip does for an installed package
     with tempfile.TemporaryDirectory() as scratch:
         census = data.write(synthetic_census(), Path(scratch, "census.parquet"))
-        works = all_work(census, data.write(synthetic_visits(), Path(scratch, "visits.parquet")), survey)
+        works = all_work(census, data.write(synthetic_visits(), Path(scratch, "visits.parquet")), survey, stores)
         rows = measure([work for work in works if engine in ("", work.engine)], int(repeats))
     header = ["Work", "Rows removed", "Passes", "Audit, s", "Regression, s", "Ratio", "Limit"]
     print(markdown.table(header, rows), f"Medians of {repeats} runs on {markdown.machine()}.", sep="\n\n")

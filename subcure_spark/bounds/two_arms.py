@@ -114,7 +114,7 @@ class _Extremes:
         return rows.by_unit().totals([*self.condition.items(rows), rows.arm, rows.copies])
 
 
-class _Held(NamedTuple):
+class _Ranked(NamedTuple):
     """The items that lead the rankings. No other item scores above the `floors`."""
 
     items: np.ndarray  # a, b and the copies
@@ -125,23 +125,23 @@ class _Held(NamedTuple):
     chosen: Callable[[int, np.ndarray], Optimum]  # from a size, and each item's deleted copies
 
 
-def _hold_rows(problem: Problem, extremes: _Extremes, size: int) -> _Held:
+def _hold_rows(problem: Problem, extremes: _Extremes, size: int) -> _Ranked:
     ranking = PoolScan(problem, extremes.of_rows, [size] * extremes.ratios.size)
     kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
     pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
     cells, floors = pool.cells, np.maximum(ranking.floors[:, 0], _last_leaders(pool.scores, size))
     items = np.vstack([extremes.condition.items(cells), cells.copies])
-    return _Held(items, cells.arm, cells.copies, floors, totals, lambda n, gone: Optimum(n, cells.with_copies(gone)))
+    return _Ranked(items, cells.arm, cells.copies, floors, totals, lambda n, gone: Optimum(n, cells.with_copies(gone)))
 
 
-def _hold_units(problem: Problem, extremes: _Extremes, size: int) -> _Held:
+def _hold_units(problem: Problem, extremes: _Extremes, size: int) -> _Ranked:
     ranking = UnitScan(problem.encoding, extremes.unit_lines, extremes.of_units, [size] * extremes.ratios.size).kernel
     kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
     found, totals = problem.table.scan(kernel, "summing each unit's outcomes")
     units = ranking.finish(found).units
     (a, b, treated, rows), floors = units.sums, _last_leaders(np.array(extremes.of_units(units)), size)
     items = np.array([a, b, np.ones(len(a))])
-    return _Held(items, treated > 0, rows, floors, totals, lambda n, gone: Optimum(n, units=units.keys[gone > 0]))
+    return _Ranked(items, treated > 0, rows, floors, totals, lambda n, gone: Optimum(n, units=units.keys[gone > 0]))
 
 
 def _last_leaders(scores: np.ndarray, size: int) -> np.ndarray:

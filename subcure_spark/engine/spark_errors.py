@@ -59,6 +59,8 @@ def computing(where: str | None) -> Iterator[None]:
     try:
         yield
     except Exception as problem:
+        if isinstance(problem, ConnectionRefusedError) or type(problem).__name__ in ("Py4JError", "Py4JNetworkError"):
+            raise SubcureError(f"Spark ended during a pass. Raise spark.driver.memory. {_GROWTH}") from problem
         if not is_spark_error(problem):
             raise
         text = str(problem)

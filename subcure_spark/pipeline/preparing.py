@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from subcure_spark.design.arranging import arrange
-from subcure_spark.design.encoding import build_encoding, first_pass_for
+from subcure_spark.design.building import build_encoding, first_pass_for
 from subcure_spark.design.first_pass import CountLabels
 from subcure_spark.design.fixed.level_index import index_levels
 from subcure_spark.design.panel import Cohorts

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import TwoArms
-from subcure_spark.design.encoding import unmodelled
+from subcure_spark.design.building import unmodelled
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.binding import BoundFormula, arm_column
 from subcure_spark.design.formula.computing import JointKey, Values

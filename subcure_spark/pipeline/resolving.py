@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from subcure_spark.design.encoding import Changes
+from subcure_spark.design.building import Changes
 from subcure_spark.design.first_pass import Among
 from subcure_spark.design.formula.binding import BoundFormula, bind_formula
 from subcure_spark.design.formula.expanding import Expansion

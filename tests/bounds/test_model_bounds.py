@@ -52,7 +52,7 @@ WHOLE = {"fixed_effects": ["unit"]}, {"fixed_effects": ["unit", "h"], "confounde
 def problem_of(frame, copies, query, target, **options):
     table = LocalTable(pa.Table.from_pandas(frame.loc[frame.index.repeat(copies)], preserve_index=False))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("subcure_spark.design.fixed.level_index.FEW_LEVELS", 4)  # so that some levels are whole
+        patch.setattr("subcure_spark.design.arranging.FEW_LEVELS", 4)  # so that some levels are whole
         return prepare(table, query, target, Options(**options), time.monotonic()).settled()
 
 

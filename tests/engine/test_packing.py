@@ -1,5 +1,6 @@
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import examples
@@ -35,3 +36,20 @@ def test_wide_rows_are_cut_by_bytes(monkeypatch):
     blocks = list(packing.blocks_of(data.to_batches(max_chunksize=40)))
     assert max(len(packing.to_bytes(part)) for part in blocks) < 101_000
     assert pa.concat_tables(blocks).equals(data)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[0, 127, -128], [0, 2**31], [-(2**63), 5], [1.0, -0.0], [0.5, 2.0**100], [0.1, 3.0], [np.nan, np.inf], [1, None]],
+    ids=str,
+)
+def test_numbers_that_are_stored_narrowly_come_back_bit_for_bit(values):
+    data = pa.table({"x": pa.array([values[0]] * 100 + values)}).replace_schema_metadata({"a": "b"})
+    ((_, found),) = packing.from_cells([packing.to_cells(None, data)])
+    assert found.schema.equals(data.schema, check_metadata=True) and repr(found["x"].to_pylist()[99:]) == repr(
+        data["x"].to_pylist()[99:]
+    )
+
+
+def test_small_numbers_take_a_byte():
+    assert packing.to_cells(None, pa.table({"x": np.arange(50_000.0) % 100})).nbytes < 52_000

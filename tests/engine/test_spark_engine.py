@@ -1,6 +1,7 @@
 import datetime
 import decimal
 import json
+import os
 
 import pandas as pd
 import pyarrow as pa
@@ -177,3 +178,34 @@ def test_an_ill_conditioned_table_with_a_code_gives_the_precise_answer(spark, tm
     assert (result.ate_after, result.se_after) == pytest.approx(
         precise_fit(frame[frame.y < 1e9], query, estimator), 1e-5
     )
+
+
+def test_a_result_beyond_spark_s_limit_names_the_setting(spark):
+    from subcure_spark.engine.spark import SparkTable
+
+    class Large:
+        columns, merge = ("id",), staticmethod(max)
+
+        def __call__(self, block):
+            return os.urandom(70 << 20)
+
+    with pytest.raises(SubcureError, match="exceed spark.driver.maxResultSize. Raise it.*--max-removed"):
+        SparkTable(spark.range(1, numPartitions=1), stored_bytes=8).scan(Large())
+
+
+@pytest.mark.parametrize(
+    ("said", "remedy"),
+    [
+        ("Job aborted: java.lang.OutOfMemoryError: Java heap space", "ran out of memory"),
+        ("Serialized task 0:0 was 9 bytes, which exceeds max allowed: spark.rpc.message.maxSize", "A task exceeds"),
+        ("StatusCode.RESOURCE_EXHAUSTED: Sent message larger than max", "that Spark Connect allows"),
+        ("java.io.IOException: No space left on device", "disk"),
+    ],
+)
+def test_other_limits_of_spark_get_their_remedy(said, remedy):
+    from pyspark.errors import PySparkException
+
+    from subcure_spark.engine.spark_errors import computing
+
+    with pytest.raises(SubcureError, match=remedy), computing(None):
+        raise PySparkException(message=said)

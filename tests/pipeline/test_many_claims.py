@@ -243,3 +243,17 @@ def test_wrong_usage_is_named(words, message, capsys):
 def test_an_unknown_default_is_refused_at_once():
     with pytest.raises(InputError, match="estimator"):
         repair_many("in.parquet", {"a": {"query": PLAIN}}, estimater="ipw")
+
+
+def test_metrics_on_one_design_encode_it_once_and_keep_their_own_answers(spark, monkeypatch):
+    frame = panel(20_000).assign(y2=lambda rows: rows.y * rows.w, y3=lambda rows: rows.y.where(rows.id % 9 > 0))
+    frame["age"] = frame.id * 7 % 1_001
+    asked = [("t", "y", None), ("t", "y2", None), ("t", "y3", None), ("t", "y", "w")]
+    queries = {str(i): Query(t, y, ["x", "age", "group"], weights=w) for i, (t, y, w) in enumerate(asked)}
+    claims = {name: {"query": query, "target": Target.at_most(0.95)} for name, query in queries.items()}
+    results = repair_many(spark.createDataFrame(frame), claims, id="id")
+    assert len({result._problem.encoding._design_request() for result in results.values()}) == 1
+    for name, result in results.items():
+        alone = repair(frame, **claims[name], id="id")
+        assert (result.removed, result.lower_bound) == (alone.removed, alone.lower_bound) and result.removed > 0
+        assert (result.ate_after, result.se_after) == pytest.approx((alone.ate_after, alone.se_after), rel=1e-9)

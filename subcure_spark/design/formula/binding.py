@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from subcure_spark.design.encoding import unmodelled
+from subcure_spark.design.building import unmodelled
 from subcure_spark.design.formula.computing import Values
 from subcure_spark.design.formula.rewriting import as_declared
 from subcure_spark.engine.derived import Computation, Derived, sources_of

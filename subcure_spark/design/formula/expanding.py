@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from subcure_spark.design.arms import order_warnings
-from subcure_spark.design.encoding import Changes
+from subcure_spark.design.building import Changes
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, check_rows
 from subcure_spark.design.formula.audited import audited_column, audited_terms, term_text
 from subcure_spark.design.formula.binding import BoundFormula, Namer

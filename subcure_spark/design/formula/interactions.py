@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.encoding import Changes
+from subcure_spark.design.building import Changes
 from subcure_spark.design.formula.audited import term_text
 from subcure_spark.design.formula.binding import BoundFormula
 from subcure_spark.design.formula.coding import Coded, Levels

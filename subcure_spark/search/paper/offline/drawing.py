@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.encoding import is_categorical
+from subcure_spark.design.building import is_categorical
 from subcure_spark.design.first_pass import FirstPass, Profile
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Block, Both, Table
