@@ -100,12 +100,12 @@ def wide(scratch: Path, narrow: Path, repeats: int) -> None:
         {f"unused{i}": random.integers(0, 1000, len(census), np.int32) for i in range(UNUSED_COLUMNS)}
     )
     table = data.write(census.join(unused), scratch / "wide.parquet")
-    seconds, _ = in_turn(
-        {"narrow": partial(audit, narrow, data.CENSUS), "wide": partial(audit, table, data.CENSUS)}, repeats
-    )
+    works = {"narrow": partial(audit, narrow, data.CENSUS), "wide": partial(audit, table, data.CENSUS)}
+    seconds, _ = in_turn(works | {"some": partial(works["wide"], save_columns="region,trade")}, repeats)
     print(
         f"One census takes {seconds['narrow']:.1f} s, and {seconds['wide']:.1f} s with {UNUSED_COLUMNS} more unused "
-        f"columns: {seconds['wide'] / seconds['narrow']:.2f} times as long.\n"
+        f"columns: {seconds['wide'] / seconds['narrow']:.2f} times as long. With --save-columns it takes "
+        f"{seconds['some']:.1f} s.\n"
     )
 
 
