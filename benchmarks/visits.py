@@ -33,19 +33,19 @@ def synthetic_visits(seed: int = 0) -> pd.DataFrame:
 
 def unequal_visits(users: int = 1_360_000) -> pd.DataFrame:
     """Sizes follow Zipf's law: the most active user has 300,000 visits, and most users have one."""
-    return _launch(np.ceil(300_000 / np.arange(1, users + 1)).astype(int), np.random.default_rng(2028))
+    return _launch(np.ceil(300_000 / np.arange(1, users + 1)).astype(int), np.random.default_rng(2028), 0.01)
 
 
 def two_visits_each(seed: int) -> pd.DataFrame:
     """A million users. Each seed has its own."""
-    table = _launch(np.full(1_000_000, 2), np.random.default_rng([2029, seed]))
+    table = _launch(np.full(1_000_000, 2), np.random.default_rng([2029, seed]), 0.02)
     return table.assign(id=table.id + seed * len(table), user=table.user + seed * len(table))
 
 
-def _launch(sizes: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
+def _launch(sizes: np.ndarray, random: np.random.Generator, lift: float) -> pd.DataFrame:
     user = random.permutation(np.repeat(np.arange(len(sizes)), sizes))
     redesign, pages = random.integers(0, 2, len(sizes), np.int8)[user], 1 + random.weibull(1.3, len(user)) * 5
-    basket = random.lognormal(2.2 + 0.01 * redesign, 0.9) * (random.logistic(size=len(user)) < pages / 10 - 0.3)
+    basket = random.lognormal(2.2 + lift * redesign, 0.9) * (random.logistic(size=len(user)) < pages / 10 - 0.3)
     measures = {"pages": pages.round(3), "spend": basket.round(2), "redesign": redesign}
     return pd.DataFrame({"id": np.arange(len(user)), "user": user} | measures)
 
