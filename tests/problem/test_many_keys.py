@@ -8,6 +8,7 @@ import pytest
 from models import assert_agrees, fixest
 
 from subcure_spark import Query, Target, repair
+from subcure_spark.cli import main
 from subcure_spark.engine.local import LocalTable
 
 BY_USER = Query("t", "y", ["x"], cluster_by="user")
@@ -92,15 +93,34 @@ def test_fits_agree_with_pyfixest(small_limits, case, giant):
 )
 def test_the_answer_is_that_with_all_keys_on_the_driver(request, query, target, options):
     frame = visits().iloc[1_500:]  # so that some users are left out, or alone
-    usual = repair(frame, query, target, id="id", **options).to_dict()
+    usual = (result := repair(frame, query, target, id="id", **options)).to_dict()
+    events = [point["before"] for point in result.event_study or ()]
     request.getfixturevalue("small_limits")
-    found = repair(frame, query, target, id="id", **options).to_dict()
+    found = (result := repair(frame, query, target, id="id", **options)).to_dict()
+    assert [point["before"] for point in result.event_study or ()] == pytest.approx(events, abs=1e-7)
     assert found["status"] == "reached" and found["rows"] == usual["rows"]
     assert found["se_before"] == pytest.approx(usual["se_before"], rel=1e-7)
     assert found["typical_removed"] == pytest.approx(usual["typical_removed"], rel=0.02)
     ours, theirs = found["units"] or found, usual["units"] or usual
     assert ours["removed"] == pytest.approx(theirs["removed"], rel=0.01, abs=1)
     assert (ours["lower_bound"] or 0) == pytest.approx(theirs["lower_bound"] or 0, rel=0.03)
+
+
+@pytest.mark.parametrize("giant", [0, 4_500])
+def test_two_way_clusters_agree_with_pyfixest(small_limits, giant):
+    frame = visits(giant=giant)
+    result = repair(frame, replace(BY_USER, cluster_by=["shop", "user"]), LOSE, id="id")
+    for rows, error in ((frame, result.se_before), (result.kept_rows, result.se_after)):
+        assert error == pytest.approx(fixest(rows, replace(BY_USER, cluster_by="shop+user"))[1], rel=1e-6)
+    assert result.status == "reached"
+
+
+def test_a_large_effect_gives_way_to_far_more_users(small_limits, monkeypatch):
+    monkeypatch.setattr("subcure_spark.design.arranging.ITERATED_COST", 0)
+    frame, query = visits().assign(shop=lambda rows: rows.id % 600), replace(BY_USER, fixed_effects=["shop"])
+    result = repair(frame, query, LOSE, id="id", **USERS)
+    assert result._problem.estimator.variance.has_many_clusters
+    assert_agrees(result, frame, query)
 
 
 def test_a_repair_beyond_the_leaders_is_found_in_several_rounds(small_limits):
@@ -147,3 +167,11 @@ def test_spark_gives_the_local_answer(small_limits, spark, tmp_path):
     local, result = (repair(each, query, LOSE, id="id", **USERS) for each in (frame, table))
     assert result.units["removed"] == local.units["removed"] and result.units["count"] == frame.user.nunique()
     assert (result.se_before, result.se_after) == pytest.approx((local.se_before, local.se_after), rel=1e-7)
+
+
+def test_a_staggered_repair_of_many_units_applies_on_spark(small_limits, spark, tmp_path):
+    visits().iloc[1_500:].to_parquet(source := tmp_path / "in.parquet")
+    result = repair(source, COHORTS, id="id", estimator="callaway-santanna", out=tmp_path / "result", **USERS)
+    words = ["apply", tmp_path / "result", source, "--engine=spark", "--out", tmp_path / "kept.parquet"]
+    assert main(list(map(str, words))) == 0 and result.rows_excluded > 0
+    assert sorted(pd.read_parquet(tmp_path / "kept.parquet").id) == sorted(result.kept_rows["id"].to_pylist())
