@@ -113,7 +113,7 @@ def awkward_table(seed, rows=None):
 
 def uncapped_bound(result):
     """What the proofs give where they are allowed to pass the repair's size."""
-    return proven(result._problem, result._answer, result.removed + result.removed // 10 + 3)
+    return proven(result._problem, result.removed + result.removed // 10 + 3)
 
 
 def examples(count):

@@ -67,9 +67,31 @@ def linear_fits(frame, query, kept):
     effect = (u * y).sum(axis=1) / moment
     r, rows = y - effect[:, None] * t, kept.sum(axis=1)
     freedom = np.maximum(rows - (spread > 1e-9).sum(axis=1) - 1, 1)
-    meat = ((u * r) ** 2 / np.maximum(kept, 1)).sum(axis=1) / moment**2
-    variances = {"hc0": meat, "hc1": meat * rows / freedom, "classical": (r * r).sum(axis=1) / freedom / moment}
+    meat, factor = ((u * r) ** 2 / np.maximum(kept, 1)).sum(axis=1) / moment**2, rows / freedom
+    if query.cluster_by:
+        members = pd.get_dummies(frame[query.cluster_by]).to_numpy(float)
+        clusters = (kept @ members > 0).sum(axis=1)
+        meat = np.where(clusters > 1, (((u * r) @ members) ** 2).sum(axis=1) / moment**2, np.nan)
+        factor = (rows - 1) / freedom * clusters / np.maximum(clusters - 1, 1)
+    variances = {"hc0": meat, "hc1": meat * factor, "classical": (r * r).sum(axis=1) / freedom / moment}
     return effect, np.sqrt(np.abs(variances[query.errors or "hc1"]))
+
+
+def likelihood_fits(frame, query, kept):
+    """The coefficients of a logit or a Poisson model. NaN where Newton's steps do not end."""
+    z = np.column_stack([frame[query.treatment], _controls(frame, query)])
+    mass, y, theta = (
+        kept * _weights(frame, query),
+        frame[query.outcome].to_numpy(float),
+        np.zeros((len(kept), z.shape[1])),
+    )
+    for _ in range(40):
+        mean = expit(theta @ z.T) if query.family == "logit" else np.exp(theta @ z.T)
+        slope = mean * (1 - mean) if query.family == "logit" else mean
+        hessian = np.einsum("si,ij,ik->sjk", mass * slope, z, z) + 1e-9 * np.eye(z.shape[1])
+        step = np.linalg.solve(hessian, ((mass * (y - mean)) @ z)[:, :, None])[:, :, 0]
+        theta += step / np.maximum(1, np.abs(step @ z.T).max(axis=1, keepdims=True) / 2)
+    return np.where(np.abs(step[:, 0]) < 1e-7, theta[:, 0], np.nan)
 
 
 def weighted_means(frame, query, kept):

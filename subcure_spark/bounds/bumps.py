@@ -1,8 +1,8 @@
 """An upper bound on the highest point of a sum of bumps, for each stratum.
 
-Row i's bump at γ is max(0, height - weight (centre - γ)²). The line of γ is cut into intervals. On one that lies
-inside a bump, the bump is that parabola. On one that holds an end of it, it is raised to its highest value there. So
-on each interval the sum is one parabola, whose coefficients add up over blocks and whose top is found exactly.
+A bump at α is max(0, height - weight (centre - α)²). The line of α is cut into intervals. On one that lies inside a
+bump, the bump is that parabola. On one that holds an end of it, it is raised to its highest value there. So on each
+interval the sum is one parabola, whose coefficients add up over blocks and whose top is found exactly.
 """
 
 from typing import NamedTuple
@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 _STEPS = 16  # to a factor of e, far from zero
-_REACH = 64
-EDGES = np.concatenate([[-np.inf], np.sinh(np.arange(-_REACH, _REACH + 1) / _STEPS) / 2, [np.inf]])
+_REACH, _FINE = 88, 16
+EDGES = np.concatenate([[-np.inf], np.sinh(np.arange(-_REACH, _REACH + 1) / _STEPS) / _FINE, [np.inf]])
 INTERVALS = len(EDGES) - 1
-ROUNDING = 1e-11  # of the heights. A parabola's terms are at most some thousand times as large
+ROUNDING = 1e-11  # of the terms' sizes
 CHUNK = 4_096  # strata at a time
 
 
 class Bumps(NamedTuple):
-    """Scaled so that a usual bump is about 2 wide. Each row stands for some `copies`."""
+    """Scaled so that a usual bump is about 2 wide. Each stands for some `copies`."""
 
     places: np.ndarray
     centre: np.ndarray
@@ -27,23 +27,54 @@ class Bumps(NamedTuple):
     copies: np.ndarray
 
     def where(self, mask: np.ndarray) -> "Bumps":
+        if mask.all():
+            return self
         chosen = np.flatnonzero(mask)
         return Bumps(*(values[chosen] for values in self))
 
 
+class BumpSums(NamedTuple):
+    shared: np.ndarray  # the `parabolas` of the strata whose bumps may lie in any block
+    others: float  # the highest points of the other strata, and the allowance for rounding
+
+    @classmethod
+    def of(cls, bumps: Bumps, shared: int) -> "BumpSums":
+        """A bump with the place -1 is in no stratum, and counts with its height."""
+        places, centre, weight, height, copies = bumps = bumps.where(bumps.height > 0)
+        fixed = (copies * (places < 0)) @ height
+        rounding = ROUNDING * copies @ (height + weight * (1 + centre * centre))
+        table = parabolas(bumps.where((places >= 0) & (places < shared)), shared)
+        return cls(table, float(fixed + rounding) + _of_whole_strata(bumps.where(places >= shared)))
+
+    @property
+    def highest(self) -> float:
+        return highest_points(self.shared) + self.others
+
+
+def _of_whole_strata(bumps: Bumps) -> float:
+    """In most small strata it pays to leave no bump out, so the highest point is at the mean of all."""
+    places, centre, weight, height, copies = bumps
+    masses = np.bincount(places, copies * weight) + 1e-300
+    squares = weight * (centre - (np.bincount(places, copies * weight * centre) / masses)[places]) ** 2
+    recentring = weight * (np.bincount(places, copies * squares) / masses)[places]
+    doubtful = np.bincount(places, squares + recentring > height)[places] > 0
+    return float((copies * ~doubtful) @ (height - squares)) + highest_points_of(bumps.where(doubtful))
+
+
 def _interval(points: np.ndarray) -> np.ndarray:
-    return (np.clip(np.floor(np.arcsinh(2 * points) * _STEPS), -_REACH - 1, _REACH) + _REACH + 1).astype(np.intp)
+    steps = np.arcsinh(_FINE * points) * _STEPS
+    return np.clip(steps + (_REACH + 1), 0, INTERVALS - 1).astype(np.intp)
 
 
 def parabolas(bumps: Bumps, strata: int) -> np.ndarray:
-    """By stratum and interval, the change in (a, b, c) of the parabola c + 2bγ - aγ² from the interval before."""
+    """By stratum and interval, the change in (a, b, c) of the parabola c + 2bα - aα² from the interval before."""
     places, centre, weight, height, copies = bumps
     radius = np.sqrt(height / weight)
     radius += 1e-12 * (radius + np.abs(centre))
     first, last = _interval(centre - radius), _interval(centre + radius)
 
     def highest(interval: np.ndarray) -> np.ndarray:
-        nearest = np.clip(centre, EDGES[interval], EDGES[interval + 1])
+        nearest = np.minimum(np.maximum(centre, EDGES.take(interval)), EDGES[1:].take(interval))
         return copies * np.maximum(height - weight * (centre - nearest) ** 2, 0)
 
     def summed(interval: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -68,7 +99,7 @@ def highest_points(table: np.ndarray) -> float:
 
 
 def highest_points_of(bumps: Bumps) -> float:
-    """For strata whose rows are all at hand."""
+    """For strata whose bumps are all at hand."""
     places = np.unique(bumps.places, return_inverse=True)[1]
     total, count = 0.0, int(places.max(initial=-1)) + 1
     for start in range(0, count, CHUNK):

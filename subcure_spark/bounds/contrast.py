@@ -1,89 +1,107 @@
-"""A cross product as a race between two residual sums of squares, RSS(plus) - RSS(minus).
+"""A cross product as a race between two residual sums of squares, and what each row or unit adds to it."""
 
-Leaving `wild` rows out of RSS(plus) only lowers it, so the proof may do that.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.cross_product import CrossProduct, balance_of, confounders_of, mixed, plus_and_minus, rooted
-from subcure_spark.design.basis import Basis
-from subcure_spark.design.linalg import Inverse
+from subcure_spark.bounds.certificate import Items
+from subcure_spark.bounds.strata import MARGIN, Centred, Placed, Strata, by_stratum
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.caching import cached_property
-from subcure_spark.engine.hashing import find
+from subcure_spark.engine.by_key import ByKey
 
-MOST_AXES = 64  # with more, the proof does not follow the rows' directions
+STRADDLING = 1e30
 
 
-@dataclass(frozen=True)
-class Contrast:
-    """`mixes` has one row for plus and one for minus, as in `CrossProduct`.
+class Moves(NamedTuple):
+    """Sums over the items that are kept, from which a better contrast follows."""
 
-    Rows must be given in `basis`, and are scaled by the root of their weight. `axes` whiten the confounders of those
-    that are not wild.
-    """
-
-    mixes: np.ndarray
-    basis: Basis
-    axes: np.ndarray
-    wild: np.ndarray
+    slope: np.ndarray
+    strata: np.ndarray  # of the shared ones: Σwp and Σw
 
     @classmethod
-    def of(cls, product: CrossProduct, gram: np.ndarray, balance: float) -> "Contrast":
-        mixes, axes = np.array(plus_and_minus(product.mixes, balance)), _steady_axes(gram, product.basis)
-        return cls(mixes, product.basis, axes, np.zeros(0, np.uint64))
-
-    def residuals(self, rows: Rows) -> np.ndarray:
-        return rooted(rows, mixed(self.mixes, rows))
-
-    def leverage(self, rows: Rows) -> np.ndarray:
-        return rows.weighted(np.maximum(rows.quadratic(self._inverse), 0))
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        return self.axes @ self.axes.T
-
-    def is_wild(self, rows: Rows) -> np.ndarray:
-        wild = np.zeros(len(rows), bool)
-        if len(self.wild):
-            wild[find(self.wild, rows.cell)[0]] = True
-        return wild
-
-    def beside(self, columns: Sequence[int], gram: np.ndarray) -> "Contrast":
-        """With axes for what is left of the confounders once these independent columns are partialled out."""
-        taken = self.axes.T @ gram[:, list(columns)]
-        axes = self.axes @ np.linalg.qr(taken, mode="complete")[0][:, len(columns) :]
-        return replace(self, axes=_steadied(axes, gram) if axes.shape[1] else axes)
-
-    def without(self, wild: Rows, core_gram: np.ndarray) -> "Contrast":
-        """Refit plus on the other rows, whose Gram matrix is given. `wild` must be in hash order."""
-        axes, mixes = _steady_axes(core_gram, self.basis), self.mixes.copy()
-        lost = wild.totals(mixed(mixes[:1], wild) * wild.mass)[0]
-        mixes[0, 2:] += axes @ (axes.T @ lost)
-        return replace(self, mixes=mixes, axes=axes, wild=wild.cell)
+    def of(cls, items: Items, shared: int, kept: np.ndarray) -> "Moves":
+        sums = [
+            np.bincount(items.places + 1, kept * line, shared + 1)[1 : shared + 1] for line in (items.pull, items.mass)
+        ]
+        return cls(items.vectors.total(kept * items.factor), np.array(sums, float))
 
 
-def _steady_axes(gram: np.ndarray, basis: Basis) -> np.ndarray:
-    gram = confounders_of(gram, basis)
-    return _steadied(Inverse(gram, basis.dummies).whitener(), gram)
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """p = (λu + v/λ)/2 less any mix of x and any `shifts` by stratum, and m = (λu - v/λ)/2 less a mix of Z."""
 
+    strata: Strata
+    balance: float  # λ
+    of_plus: np.ndarray
+    shifts: np.ndarray
+    squares: float  # about those of p and m, on which rounding depends
+    of_minus: np.ndarray | None = None
 
-def _steadied(basis: np.ndarray, gram: np.ndarray) -> np.ndarray:
-    """Axes that do not turn or flip with rounding noise, so the proof ignores the order of the rows."""
-    if basis.shape[1] > MOST_AXES:
-        return basis
-    uneven = np.sqrt(gram.diagonal().clip(0)) * (1 + np.sin(np.arange(1, len(gram) + 1)) / 100)
-    scaled = basis * uneven[:, None]
-    turn = np.linalg.svd(scaled, full_matrices=False)[2].T
-    return basis @ (turn * np.where(np.cos(np.arange(len(gram))) @ scaled @ turn < 0, -1, 1))
+    @classmethod
+    def of(cls, strata: Strata, balance: float, products: np.ndarray) -> "Contrast":
+        """`products` are the table's uu, uv and vv."""
+        mix = np.array([balance, 1 / balance])
+        return cls(
+            strata, balance, mix / 2 @ strata.explained, np.zeros(len(strata.shared.keys)), mix**2 @ products[::2]
+        )
 
+    def moved(self, moves: Moves) -> "Contrast":
+        shifts = self.shifts + moves.strata[0] / np.where(moves.strata[1] > 0, moves.strata[1], np.inf)
+        return replace(self, of_plus=self.of_plus + self.strata.inverse @ moves.slope, shifts=shifts)
 
-def balances(product: CrossProduct, sample: Rows, leaders: int) -> list[float]:
-    """Good ones make u and v alike in the most helpful rows, or in all rows."""
-    u, v = rooted(sample, product(sample))
-    order = np.argsort(-u * v)
-    leading = order[: np.searchsorted(np.cumsum(sample.copies[order]), leaders) + 1]
-    return [balance_of(*(sample.copies[rows] @ values[rows] ** 2 for values in (u, v))) for rows in (leading, order)]
+    def remainder(self, rows: Rows, radius: float) -> np.ndarray | None:
+        """For a model that is not linear: each row's weight in a Gram matrix that covers its curvature."""
+        return None
+
+    def minus(self, rows: Rows) -> np.ndarray:
+        minus = (self.balance * rows.treated - rows.outcome / self.balance) / 2
+        return minus if self.of_minus is None else minus - rows.times(self.of_minus)
+
+    def terms(self, rows: Rows) -> tuple[Placed, np.ndarray, np.ndarray]:
+        """Also each row's wp and its gain. A row with the damping ω keeps √ω of its wp, or ω in a unit."""
+        return rows.remembered("terms", self, lambda: self._terms(rows))
+
+    def _terms(self, rows: Rows) -> tuple[Placed, np.ndarray, np.ndarray]:
+        placed, mix, u = self.strata(rows), -self.of_plus, len(self.strata.partition.numeric)
+        mix[u : u + 2] = self.balance / 2, 0.5 / self.balance
+        plus = placed.x.times(mix)
+        if self.shifts.any():
+            plus -= np.append(self.shifts, 0).take(np.minimum(placed.places, len(self.shifts)))
+        pull = own = placed.weight * plus
+        if len(self.strata.partition.damped) and not self.strata.by_unit:
+            root = np.sqrt(placed.weight / rows.weighted(1.0))
+            pull = rows.weighted(root * plus)
+            own = 2 * pull / (1 + root)
+        return placed, pull, own * plus - rows.weighted(self.minus(rows) ** 2)
+
+    def of_rows(self, rows: Rows) -> Items:
+        (x, places, _, weight, reach), pull, gain = self.terms(rows)
+        moves, length = places >= 0, np.abs(pull) * np.sqrt(reach)
+        return Items(rows.copies, gain, places, weight * moves, pull * moves, weight * reach, length, x, pull, weight)
+
+    def unit_totals(self, rows: Rows) -> ByKey:
+        """The lows are the least and minus the greatest label of a unit's strata."""
+        (x, places, keys, _, _), items, units = self.strata(rows), self.of_rows(rows), rows.by_unit()
+        shared = len(self.shifts)
+        labels = np.where(places < shared, places, (keys >> np.uint64(12)).astype(float).take(x.places) + shared)
+        lows = [np.where(places < 0, np.inf, sign * labels) for sign in (1, -1)]
+        lines = items.gain, items.mass, items.pull, items.leverage
+        found = ByKey.of(units, [rows.copies * line for line in lines], lows)
+        vectors = by_stratum(x.rows, units.places, len(units.keys), rows.copies * items.factor)
+        if x.means is not None:  # p adds up to zero in a stratum that lies within the unit
+            stratum = np.zeros(len(units.keys), np.intp)
+            stratum[units.places[places >= 0]] = x.places[places >= 0]
+            vectors -= found.sums[2][:, None] * x.means[stratum]
+        return replace(found, sums=np.vstack([found.sums, vectors.T]))
+
+    def of_units(self, units: ByKey) -> Items:
+        """A unit in several strata that can move is marked by its leverage."""
+        (gain, mass, pull, leverage), dense, count = units.sums[:4], units.sums[4:], len(units.keys)
+        (label, negated), shared, ones = units.lows, len(self.shifts), np.ones(count)
+        places = np.where(label < shared, label, np.unique(label, return_inverse=True)[1] + shared)
+        places = np.where(np.isinf(label), -1, places).astype(np.intp)
+        vectors = Centred(Rows(ones, ones, dense, np.zeros((0, count), np.intp), ones, units.keys, len(dense)))
+        length = np.sqrt((1 + MARGIN) * vectors.quadratic(self.strata.inverse))
+        leverage = np.where(label < -negated, 2 * STRADDLING, leverage)
+        return Items(ones, gain, places, mass, pull, leverage, length, vectors, 1.0, None)

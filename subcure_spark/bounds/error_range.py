@@ -1,60 +1,26 @@
-"""How far the standard error of least squares can move when k rows are deleted. See docs/bounds.md.
+"""How far the standard error of least squares can move when k items are deleted. See docs/bounds.md.
 
-All rows are scaled by the root of their weight. z is a row's whitened confounders, and x is z with u / |u|.
+u and r are the residuals of the treatment and of the outcome. After a deletion each loses a fit, which is a mean for
+each stratum plus a mix of x. A cluster is a row where errors are not clustered.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from subcure_spark.bounds.cross_product import rooted
-from subcure_spark.bounds.measuring import measure_all
-from subcure_spark.bounds.strata import MARGIN, confounder_axes
+from subcure_spark.bounds.cluster_scores import Clusters, RowSlopes, cluster_totals, lines_of, of_totals
+from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.partitions import Partition, Partitions
+from subcure_spark.bounds.strata import MARGIN, Recentring, Spread, Strata, Survey
 from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey
 from subcure_spark.estimators.linear.partialling import OlsFit
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.options import ESTIMATORS
-
-
-class _Tops(NamedTuple):
-    on_z: TopSums  # |z|²
-    on_x: TopSums
-    u_pulls: TopSums  # |u z|
-    r_pulls: TopSums  # |r x|
-    u_squares: TopSums
-    r_squares: TopSums
-    meat: TopSums  # (u r)²
-    shifts: TopSums  # of the effect toward zero, to first order
-
-
-class _ErrorSums(NamedTuple):
-    tops: _Tops
-    grams: np.ndarray  # of Z, weighted by r² and by u²
-    pulls: np.ndarray  # Z'[u, r, u r², u² r]
-    powers: np.ndarray  # u², r², (u r)², u r, u³ r, u⁴
-
-
-@dataclass(frozen=True)
-class _SumErrors:
-    fit: OlsFit
-    inverse: np.ndarray
-
-    def __call__(self, rows: Rows) -> _ErrorSums:
-        u, r = rooted(rows, self.fit.residuals(rows))
-        rows, score = self.fit.basis(rows), u * r
-        on_z = (1 + MARGIN) * rows.weighted(np.maximum(rows.quadratic(self.inverse), 0))
-        on_x = on_z + (1 + MARGIN) * u * u / self.fit.spread
-        lines = on_z, on_x, np.abs(u) * np.sqrt(on_z), np.abs(r) * np.sqrt(on_x), u * u, r * r, score**2
-        shifts = math.copysign(1 / self.fit.spread, self.fit.effect) * score
-        return _ErrorSums(
-            _Tops(*(TopSums.of(values, rows.copies) for values in (*lines, shifts))),
-            np.array([rows.gram(rows.mass * r * r), rows.gram(rows.mass * u * u)]),
-            rows.totals(rooted(rows, np.array([u, r, score * r, score * u])) * rows.copies),
-            np.array([u * u, r * r, score**2, score, score * u * u, u**4]) @ rows.copies,
-        )
 
 
 def error_obstacle(problem: Problem) -> str | None:
@@ -63,55 +29,227 @@ def error_obstacle(problem: Problem) -> str | None:
     features = {
         "a ratio metric": query.denominator,
         "a lift": query.effect == "lift",
+        f"a {query.family} model": query.family != "linear",
         ESTIMATORS[options.estimator].title: not isinstance(problem.before, OlsFit),
         "HC2 or HC3 errors": query.errors in ("hc2", "hc3"),
-        "clustered errors": query.cluster_by,
-        "fixed effects": query.fixed_effects,
+        "two-way clusters": len(problem.encoding.clusters) > 1,
         "an instrument": query.instruments,
-        "units": options.unit,
     }
     return next((name for name, used in features.items() if used), None)
 
 
-class ErrorRange:
-    """For the errors hc0, hc1 and classical, without fixed effects or instruments."""
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """A view: u as the treatment, and r as the outcome."""
 
-    def __init__(self, fit: OlsFit, axes: np.ndarray, sums: _ErrorSums) -> None:
-        self.fit, self.tops = fit, sums.tops
-        self.spread, self.residual_squares, self.meat, along_u, skew, fourths = map(float, sums.powers)
-        u_offset, r_offset, self.u_slope, r_slope = np.linalg.norm(sums.pulls @ axes, axis=1)
-        size = math.sqrt(self.spread)
-        self.u_offset, self.r_offset = u_offset, math.hypot(r_offset, along_u / size)
-        self.r_slope, self.room = math.hypot(r_slope, skew / size), 1 - MARGIN - u_offset / size
-        by_r, by_u = (max(np.linalg.eigvalsh(axes.T @ gram @ axes)[-1], 0) for gram in sums.grams)
-        self.reach_r, self.reach_u = math.sqrt(by_r), math.sqrt(by_u + fourths / self.spread)
+    effect: float
+    coefficients: np.ndarray
+
+    def __call__(self, rows: Rows) -> Rows:
+        t, r = rows.times(self.coefficients)
+        return rows.with_columns(treated=rows.treated - t, outcome=rows.outcome - self.effect * rows.treated - r)
+
+
+class _Tops(NamedTuple):
+    """Of what an item takes with it."""
+
+    rows: TopSums
+    masses: TopSums  # in strata
+    leverages: TopSums
+    u_lengths: TopSums  # |w u x|
+    r_lengths: TopSums
+    u_squares: TopSums
+    r_squares: TopSums
+    scores: TopSums
+    negated_scores: TopSums
 
     @classmethod
-    def of(cls, problem: Problem) -> "ErrorRange | None":
-        fit = problem.before
-        assert isinstance(fit, OlsFit)
-        if (axes := confounder_axes(fit)) is None:
-            return None
-        return cls(fit, axes, measure_all(problem, [_SumErrors(fit, axes @ axes.T)], "bounding the standard error")[0])
+    def of(cls, lines: np.ndarray, copies: np.ndarray) -> "_Tops":
+        return cls(*(TopSums.of(line, copies) for line in (*lines, -lines[-1])))
+
+
+def _item_lines(strata: Strata, rows: Rows) -> np.ndarray:
+    score, u, r, leverage, mass = lines_of(strata, rows)
+    return np.array([np.ones(len(rows)), mass, leverage, np.sqrt(u * leverage), np.sqrt(r * leverage), u, r, score])
+
+
+def _unit_totals(strata: Strata, rows: Rows) -> ByKey:
+    return ByKey.of(rows.by_unit(), _item_lines(strata, rows) * rows.copies)
+
+
+def _unit_tops(units: ByKey) -> _Tops:
+    return _Tops.of(units.sums, np.ones(len(units.keys)))
+
+
+class _Sums(NamedTuple):
+    spread: Spread
+    recentring: tuple[Recentring, ...]  # of u and of r
+    squares: np.ndarray  # Σwu², Σwr², and the same for the strata's means, which only rounding leaves
+    slopes: np.ndarray  # Σwux and Σwrx, likewise
+    score: float  # likewise
+    shared_rows: float
+    sizes: TopSums  # of the whole strata
+    u_apart: TopSums  # |u| in strata
+    reach_apart: TopSums
+
+    @classmethod
+    def of(cls, strata: Strata, rows: Rows) -> "_Sums":
+        placed, shared, both = strata(rows), len(strata.shared.keys), np.array([rows.treated, rows.outcome])
+        centred = placed.x.times(np.eye(placed.x.z.width)[len(strata.partition.numeric) :][:2])
+        lines, apart = (rows.copies, rows.mass, *(rows.mass * centred**2)), rows.copies * (placed.places >= 0)
+        sizes, mass, *totals = (np.bincount(placed.places + 1, line, shared + 1)[1:].astype(float) for line in lines)
+        return cls(
+            Spread.of(strata, False, rows),
+            tuple(Recentring.of(np.array([mass, total]), shared) for total in totals),
+            np.array([*both**2, *(both - centred) ** 2]) @ rows.mass,
+            np.array([placed.x.total(line * rows.mass) for line in both]),
+            float(rows.mass @ (both[0] * both[1])),
+            float(sizes[:shared].sum()),
+            TopSums.of(sizes[shared:], np.ones(len(sizes) - shared)),
+            TopSums.of(np.abs(both[0]), apart),
+            TopSums.of(placed.reach, apart),
+        )
+
+
+def _of_rows(strata: Strata, rows: Rows) -> tuple[_Tops, _Sums]:
+    return _Tops.of(_item_lines(strata, rows), rows.copies), _Sums.of(strata, rows)
+
+
+def _rows_as_clusters(strata: Strata, rows: Rows) -> tuple[Clusters, RowSlopes]:
+    return Clusters.of(lines_of(strata, rows), rows.copies, 0, 0.0), RowSlopes.of(strata, rows)
+
+
+def _nothing(rows: Rows) -> int:
+    return 0
+
+
+class _Refit(NamedTuple):
+    """How far the fit of u, or that of r, can move: its coefficients of x, its strata's means, and all of it."""
+
+    slopes: float
+    means: float
+    whole: float
+    own_means: float  # those of the residual itself
+
+
+class ErrorRange:
+    """For the errors hc0, hc1 and classical, without instruments. It holds for up to `most` items."""
+
+    def __init__(self, measurer: Measurer, strata: Strata, most: int) -> None:
+        problem, purpose = measurer.problem, "bounding the standard error"
+        self.fit, self.strata, clusters = cast(OlsFit, problem.before), strata, problem.encoding.clusters
+        if measurer.unit:
+            of_rows = partial(_Sums.of, strata)
+            self.tops, self.sums = measurer.by_key(
+                measurer.unit, partial(_unit_totals, strata), _unit_tops, of_rows, purpose
+            )
+        else:
+            self.tops, self.sums = measurer.total(partial(_of_rows, strata), purpose)
+        self.deletes_clusters = clusters == (measurer.unit,)
+        self.is_nested = len(clusters) == 1 and clusters[0] == _stratified_effect(problem, strata.partition)
+        self.slopes: RowSlopes | None = None
+        if clusters:
+            reduce = partial(
+                of_totals, round(self.tops.rows(most)) * (not self.deletes_clusters), self.tops.masses(most)
+            )
+            self.clusters = measurer.by_key(clusters[0], partial(cluster_totals, strata), reduce, _nothing, purpose)[0]
+            self.reaches = [math.sqrt(top(1)) for top in (self.clusters.by_r, self.clusters.by_u)]
+        else:
+            self.clusters, self.slopes = measurer.total(partial(_rows_as_clusters, strata), purpose)
+            self.reaches = [math.sqrt(strata.spectrum(*gram)[0].max(initial=0)) for gram in self.slopes.grams]
+        self.rates = self.sums.spread.by_mass(strata), *(each.by_mass for each in self.sums.recentring)
+
+    @classmethod
+    def of(cls, measurer: Measurer, most: int) -> "ErrorRange | None":
+        """Takes three passes."""
+        fit, by_unit = cast(OlsFit, measurer.problem.before), measurer.unit is not None
+        measurer = measurer.seeing(_Residuals(fit.effect, fit.coefficients))
+        partition = _partition(measurer, most * measurer.item_rows)
+        survey = measurer.total(partial(Survey.of, partition, by_unit), "bounding the standard error")
+        errors = (strata := Strata.of(partition, by_unit, survey)) and cls(measurer, strata, most)
+        return errors if errors and errors.sums.spread.is_sound else None
+
+    def shift(self, k: int) -> float:
+        """Of the effect toward zero, to first order."""
+        return (self.tops.scores if self.fit.effect > 0 else self.tops.negated_scores)(k) / self.fit.spread
+
+    def _counts(self, k: int) -> tuple[float, int | None]:
+        """The fewest rows and clusters that still count. A row that is left alone in its level may not."""
+        fit, rows, index = self.fit, math.floor(self.tops.rows(k)), self.strata.partition.index
+        clusters = k if self.deletes_clusters else rows
+        if index is not None and index.drops_singletons:
+            more = 2 * (index.size - len(index.keys[index.largest]))
+            rows, clusters = 2 * rows + more, 2 * rows + more
+        return max(fit.counted - rows, fit.parameters + 1), fit.clusters and max(fit.clusters - clusters, 2)
+
+    def freedom(self, k: int) -> int | None:
+        rows, clusters = self._counts(k)
+        return self.fit.variance.freedom(rows, self.fit.parameters, clusters)
 
     def __call__(self, k: int) -> tuple[float, float]:
-        """The least and the most that the error can be without at most k rows."""
-        tops, fit = self.tops, self.fit
-        room_z, room_x = self.room - tops.on_z(k), self.room - tops.on_x(k)
-        if room_x <= 0:
+        """The least and the most that the error can be without at most k items."""
+        tops, sums, fit = self.tops, self.sums, self.fit
+        recentring, *losses = (math.sqrt(rates(tops.masses(k))) for rates in self.rates)
+        if not (room := 1 - MARGIN - tops.leverages(k) - recentring**2) > 0:
             return 0.0, math.inf
-        u_pull, r_pull = self.u_offset + tops.u_pulls(k), self.r_offset + tops.r_pulls(k)
-        u_step, r_step = u_pull / room_z, r_pull / room_x
-        spread = self.spread - tops.u_squares(k) - u_pull * u_step
-        freedom = max(fit.count - k - fit.parameters, 1)
+        refits = []
+        for loss, lengths, slope, left in zip(
+            losses, (tops.u_lengths, tops.r_lengths), sums.slopes, sums.squares[2:], strict=True
+        ):
+            own = loss + math.sqrt(left)
+            pull = float(np.linalg.norm(slope @ self.strata.axes)) + lengths(k) + own * recentring
+            refits.append(_Refit(pull / room, own + recentring * pull / room, math.hypot(own, pull / room**0.5), own))
+        u, r = refits
+        if not (spread := sums.squares[0] - tops.u_squares(k) - u.whole**2) > 0:
+            return 0.0, math.inf
+        shift = (abs(sums.score) + max(tops.scores(k), tops.negated_scores(k)) + u.whole * r.whole) / spread
+        rows, clusters = self._counts(k)
+        factor = fit.variance.factor(rows, fit.parameters, clusters)
         if fit.variance.kind == "classical":
-            least = max(self.residual_squares - tops.r_squares(k) - r_pull * r_step, 0) / fit.count / self.spread
-            most = self.residual_squares / freedom / spread if spread > 0 else math.inf
+            left = sums.squares[1] - tops.r_squares(k) - r.whole**2 - shift**2 * sums.squares[0]
+            least, most = math.sqrt(max(left, 0) / fit.count / sums.squares[0]), math.sqrt(sums.squares[1] / spread)
         else:
-            by_u, by_r = u_step * self.reach_r, r_step * self.reach_u
-            change = by_u + by_r + u_step * r_step * math.sqrt(tops.on_z(1))
-            meat = self.meat + 2 * (u_step * self.u_slope + r_step * self.r_slope + by_u * by_r) + change**2
-            factor = max(1, (fit.count - k) / freedom, fit.parameters + 1 if freedom == 1 else 1)
-            least = (max(math.sqrt(max(self.meat - tops.meat(k), 0)) - change, 0) / self.spread) ** 2
-            most = meat * (factor if fit.variance.kind == "hc1" else 1) / spread**2 if spread > 0 else math.inf
-        return math.sqrt(least) * (1 - MARGIN), math.sqrt(most) * (1 + MARGIN)
+            r = _Refit(*(of_r + shift * of_u for of_r, of_u in zip(r, u, strict=True)))
+            least, most = self._scores(k, u, r, shift, recentring)
+            least, most = least / sums.squares[0], most / spread
+        return least * (1 - MARGIN), most * math.sqrt(factor) * (1 + MARGIN)
+
+    def _scores(self, k: int, u: _Refit, r: _Refit, shift: float, recentring: float) -> tuple[float, float]:
+        """The range of the norm of the clusters' scores. `shift` is the effect's, and `r` allows for it."""
+        clusters, sums, rows, mass = self.clusters, self.sums, self.tops.rows(k), self.tops.masses(k)
+        by_u, by_r = u.slopes * self.reaches[0], r.slopes * self.reaches[1] + shift * math.sqrt(clusters.fourths)
+        of_u, of_r = u.slopes * math.sqrt(min(clusters.leverages(1), 1)), r.slopes + shift * math.sqrt(sums.squares[0])
+        change, gain = by_u + by_r + of_u * of_r, clusters.gains(rows)
+        meat = (math.sqrt(clusters.meat + gain) + change) ** 2
+        if self.slopes is not None:
+            slopes = np.linalg.norm(self.slopes.slopes @ self.strata.axes, axis=1) @ [u.slopes, r.slopes]
+            meat = min(
+                meat, clusters.meat + 2 * (slopes + shift * abs(self.slopes.along_effect) + by_u * by_r) + change**2
+            )
+        touched = rows if self.is_nested else sums.shared_rows + sums.sizes(rows)
+        if self.is_nested:  # the means then enter only through their product
+            by_means = math.sqrt(clusters.products(mass)) + recentring * (u.slopes * r.means + u.own_means * r.slopes)
+            by_means += shift * u.own_means**2 + math.sqrt(sums.squares[2:].sum()) * (u.own_means + r.own_means)
+        else:
+            mean = sums.u_apart(1) + u.slopes * math.sqrt(sums.reach_apart(1))
+            by_means = u.means * math.sqrt(clusters.r_apart(1)) + r.means * (math.sqrt(clusters.u_apart(1)) + of_u)
+            by_means += min(u.means, mean * math.sqrt(clusters.masses_apart(1))) * (r.means + of_r)
+        beside = min(math.sqrt(clusters.squares_apart(touched) + gain) + change, math.sqrt(meat))
+        least = math.sqrt(max(clusters.meat - clusters.squares(rows), 0)) - change - by_means
+        return max(least, 0) * (self.slopes is not None), math.sqrt(meat + by_means * (2 * beside + by_means))
+
+
+def _partition(measurer: Measurer, rows: float) -> Partition:
+    """Its strata are levels of one column, so that the model has a mean for each."""
+    encoding, partitions = measurer.problem.encoding, Partitions(measurer)
+    effects, index = encoding.fixed_effects, partitions.index
+    lines = [line for line, name in enumerate(effects) if (name,) == encoding.clusters]
+    if index is not None and partitions.has_whole_levels:
+        return partitions.of(apart=(index.largest,))
+    return partitions.of(apart=(lines[0],)) if lines else partitions.of_rarest(2 * rows)
+
+
+def _stratified_effect(problem: Problem, partition: Partition) -> str | None:
+    """The fixed effect whose levels are the strata, if one's are."""
+    pairs = zip(problem.encoding.fixed_effects, partition.common, strict=False)
+    return next((name for name, keys in pairs if keys is not None and not len(keys)), None)

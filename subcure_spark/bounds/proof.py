@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.query import BASIC_FIELDS, fields_in_use
 
 KNOWN_FIELDS = BASIC_FIELDS | {"weights", "cluster_by", "errors", "fixed_effects", "instruments", "continuous"}
 KNOWN_FIELDS |= {"unit", "test", "singletons", "effect", "denominator", "control", "ssc"}
+KNOWN_FIELDS |= {"family", "exposure", "offset"}
 
 
 class Proof(ABC):
@@ -26,5 +27,5 @@ class Proof(ABC):
         return None
 
     @abstractmethod
-    def bound(self, problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
-        """Between `low`, which is known, and `high`. `repaired` is the fit after the best deletion that is known."""
+    def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
+        """Between `low`, which is known, and `high`."""

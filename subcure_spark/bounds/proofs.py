@@ -4,16 +4,18 @@ import math
 from dataclasses import replace
 
 from subcure_spark.bounds.error_range import ErrorRange, error_obstacle
+from subcure_spark.bounds.likelihood import LikelihoodProof
 from subcure_spark.bounds.linear import LinearProof
-from subcure_spark.bounds.measuring import passes_are_free
+from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.bounds.propensity import PropensityProof
 from subcure_spark.bounds.top_sums import first_size
 from subcure_spark.bounds.two_arms import TwoArmsProof, is_exact
+from subcure_spark.bounds.unit_sizes import UnitSizes
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 
-PROOFS = (TwoArmsProof(), LinearProof(), PropensityProof())
+PROOFS = (TwoArmsProof(), LinearProof(), LikelihoodProof(), PropensityProof())
 THRESHOLDS = {"auto": 1, "tight": 3}  # that are tried for a significance goal
 THRESHOLDS_IN_MEMORY = 3
 TOO_LEVERED = "a few {} could move the model too far for the proofs to follow"
@@ -27,12 +29,13 @@ def with_lower_bound(problem: Problem, answer: Answer) -> Answer:
     size, most = answer.removed.rows, problem.most_removed
     if answer.units is not None:
         size, most = len(answer.units.removed), (answer.details or {})["most_removed"]
-    high = size if problem.goal.met(answer.fit) else most + 1
+    is_met = problem.goal.met(answer.fit)
+    high = size if is_met else most + 1
     if known is not None and (known >= high or is_exact(problem)):
         return answer
     if obstacle := _obstacle(problem):
         return answer if known is not None else replace(answer, unproven=obstacle)
-    bound = max(known or 1, proven(problem, answer, high) if high > 1 else 1)
+    bound = max(known or 1, proven(problem, high, answer.removed.rows if is_met else None) if high > 1 else 1)
     cause = TOO_LEVERED.format("units" if answer.units else "rows") if bound == 1 < high else None
     return replace(answer, lower_bound=bound, unproven=cause)
 
@@ -55,47 +58,69 @@ def _obstacle(problem: Problem) -> str | None:
     return "the time limit was over" if problem.out_of_time() else None
 
 
-def proven(problem: Problem, answer: Answer, high: int) -> int:
-    """At most `high`. Every proof is about the effect reaching a threshold. For a range, that is its near edge."""
+def proven(problem: Problem, high: int, rows: int | None = None) -> int:
+    """At most `high`. A repair by unit that is known has so many `rows`."""
+    measurer = Measurer(problem, problem.encoding.unit, item_rows=(rows or high) / high)
+    low = _in_items(measurer, high)
+    if measurer.unit is None or low >= high:
+        return low
+    sizes = UnitSizes.of(measurer)
+    most = min(sizes.rows(high - 1) + 1, rows or problem.rows)
+    if sizes.rows(low) >= min(most, math.inf if measurer.is_whole else sizes.rows_to_repair(problem)):
+        return low
+    by_row = replace(problem, options=replace(problem.options, unit=None))
+    needed = _in_items(Measurer(by_row, None, source=measurer), most)
+    return max(low, first_size(lambda units: sizes.rows(units) >= needed, high))
+
+
+def _in_items(measurer: Measurer, high: int) -> int:
+    """Every proof is about the effect reaching a threshold. For a range, that is its near edge."""
+    problem = measurer.problem
     goal, fit = problem.goal, problem.before
     edge = goal.low if goal.gap(goal.statistic(fit)) > 0 else goal.high
-    if not goal.error_factor or error_obstacle(problem):  # a reversal needs the effect to reach zero
-        return _to_reach(problem, answer, edge, 1, high)
-    low = 1 if _loses_significance(problem) else _to_reach(problem, answer, edge, 1, high)
-    return _with_bounded_error(problem, answer, edge, low, high)
+    if _loses_significance(problem):
+        return _with_bounded_error(measurer, edge, 1, high)
+    if not goal.error_factor or error_obstacle(problem) or problem.query.cluster_by:  # a reversal must pass zero
+        return _to_reach(measurer, edge, 1, high)
+    measurer.work /= 2
+    return _with_bounded_error(measurer, edge, _to_reach(measurer, edge, 1, high), high)
 
 
-def _with_bounded_error(problem: Problem, answer: Answer, edge: float, low: int, high: int) -> int:
+def _with_bounded_error(measurer: Measurer, edge: float, low: int, high: int) -> int:
     """The range of the error after any k deletions gives a threshold that the effect must reach."""
-    if low >= high or (errors := ErrorRange.of(problem)) is None:
+    if low >= high or (errors := ErrorRange.of(measurer, high - 1)) is None:
         return low
+    problem = measurer.problem
     effect, goal, losing = problem.before.effect, problem.goal, _loses_significance(problem)
 
     def threshold(k: int) -> float:
-        """A t test loses at most k degrees of freedom, and gains none."""
-        return edge - goal.factor_at(goal.freedom and max(goal.freedom - k * losing, 1)) * errors(k)[losing]
+        """A t test gains no degrees of freedom."""
+        return edge - goal.factor_at(errors.freedom(k) if losing else goal.freedom) * errors(k)[losing]
 
     def gap(k: int) -> float:
         return math.copysign(1, effect) * (effect - threshold(k))
 
-    top, size = high, min(first_size(lambda k: not errors.tops.shifts(k) < gap(k), high), high - 1)
-    for _ in range(THRESHOLDS_IN_MEMORY if passes_are_free(problem) else THRESHOLDS[problem.options.bound]):
+    top, size = high, min(first_size(lambda k: not errors.shift(k) < gap(k), high), high - 1)
+    count = THRESHOLDS_IN_MEMORY if measurer.is_whole else THRESHOLDS[problem.options.bound]
+    measurer.work /= count
+    for _ in range(count):
         size = min(size, first_size(lambda k: not gap(k) > 0, high) - 1)
         if size < low or problem.out_of_time():
             break
-        low = _to_reach(problem, answer, threshold(size), low, size + 1)
+        low = _to_reach(measurer, threshold(size), low, size + 1)
         top = size if low <= size else top
         size = (low + top) // 2 if low < top else 0
         size = min(size, high - 1)
     return low
 
 
-def _to_reach(problem: Problem, answer: Answer, threshold: float, low: int, high: int) -> int:
+def _to_reach(measurer: Measurer, threshold: float, low: int, high: int) -> int:
     """Between `low`, which is known, and `high`."""
+    problem = measurer.problem
     fit = problem.before
     if (fit.effect - threshold) * problem.goal.gap(problem.goal.statistic(fit)) < 0:
         for proof in applicable(problem):
-            low = max(low, proof.bound(problem, answer.fit, threshold, low, high)) if low < high else low
+            low = max(low, proof.bound(measurer, threshold, low, high)) if low < high else low
             if proof.is_sharp:
                 break
     return low

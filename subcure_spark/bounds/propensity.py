@@ -5,23 +5,25 @@ With |z| measured by the inverse Hessian, a ball of radius R gives |b| <= R |z|.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from subcure_spark.bounds.measuring import measure_all, passes_are_free
+from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.proof import Proof
-from subcure_spark.bounds.strata import MARGIN, is_well_conditioned
+from subcure_spark.bounds.strata import MARGIN, ROUNDING
 from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.general.equation_fit import EquationFit
 from subcure_spark.estimators.general.solver import GeneralSolver
-from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.models.ipw import Ipw, Propensities
+from subcure_spark.problem.full_fits import whole_table
 from subcure_spark.problem.statement import Problem
 
+T = TypeVar("T")
 FARTHEST = 30.0  # in log odds. The estimator caps them, which a proof must stay clear of
 ROUNDS = {"auto": 1, "tight": 4}  # passes that try a ball
 ROUNDS_IN_MEMORY = 8
@@ -168,11 +170,14 @@ class PropensityProof(Proof):
         model = problem.estimator.model
         return type(model) is Ipw and model.estimand == "ate" and not (model.trim or model.compared.is_lift)
 
-    def obstacle(self, problem: Problem) -> str | None:
-        return None if problem.options.unit is None else "no proof covers IPW with units"
+    def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
+        return low if measurer.unit else _lower_bound(measurer.problem, threshold, high)
 
-    def bound(self, problem: Problem, repaired: Fit, threshold: float, low: int, high: int) -> int:
-        return _lower_bound(problem, threshold, high)
+
+def _total(problem: Problem, summary: Callable[[Rows], T], purpose: str) -> T:
+    if problem.profile.sample_is_whole:
+        return summary(problem.sample)
+    return whole_table(problem.table, problem.encoding, purpose)(summary)
 
 
 def _lower_bound(problem: Problem, threshold: float, high: int) -> int:
@@ -182,11 +187,12 @@ def _lower_bound(problem: Problem, threshold: float, high: int) -> int:
     ridge = ipw.ridge(fit.basis)
     hessian = fit.gram if ipw.penalty is None else fit.gram + ridge  # a collinear direction changes no propensity
     axes = whitener(hessian)
-    if ipw.model.is_separated(fit.sums.tallies) or not is_well_conditioned(hessian, axes):
+    rounding = ROUNDING * hessian.diagonal() @ np.square(axes).sum(axis=1)
+    if ipw.model.is_separated(fit.sums.tallies) or not rounding < MARGIN / 10:
         return 1
     inverse = axes @ axes.T
     model = _Model(fit, axes, inverse, math.copysign(1, fit.effect - threshold), np.zeros(0))
-    (sums,) = measure_all(problem, [_Confine(model)], "confining the propensity model")
+    sums = _total(problem, _Confine(model), "confining the propensity model")
     model = replace(model, duals=sums.slopes @ inverse)
     if whitener(sums.gram).shape[1] > axes.shape[1]:  # a direction in which no row is in doubt
         return 1
@@ -207,12 +213,12 @@ def _lower_bound(problem: Problem, threshold: float, high: int) -> int:
         return not reach < 2 or sums.gains(k) * math.exp(INFLATION * reach) >= gap
 
     low, top, size = 1, high, first_size(seems_possible, high)
-    for _ in range(ROUNDS_IN_MEMORY if passes_are_free(problem) else ROUNDS[problem.options.bound]):
+    for _ in range(ROUNDS_IN_MEMORY if problem.profile.sample_is_whole else ROUNDS[problem.options.bound]):
         size = min(size, first_size(lambda k: radius(k) == math.inf, high) - 1)
         if size < low or problem.out_of_time():
             break
         tried = float(np.float32(radius(size) * (1 + 1e-6)))
-        (found,) = measure_all(problem, [_BoundOnBall(model, tried)], "proving the lower bound")
+        found = _total(problem, _BoundOnBall(model, tried), "proving the lower bound")
         low = max(low, first_size(_Reach(model, ridge, tried, found, gap), size + 1))
         top = size if low <= size else top
         size = (low + top) // 2 if low > size or low + 1 < top else 0

@@ -37,7 +37,7 @@ class TopSums:
         used = np.flatnonzero(totals[0])
         return cls(highest - used, totals[:, used])
 
-    def _last(self, k: int) -> tuple[int, float]:
+    def _last(self, k: float) -> tuple[int, float]:
         """The bin of the k-th value, and how many of its values are among the first k."""
         reach = np.cumsum(self.totals[0])
         place = int(np.searchsorted(reach, k))
@@ -46,7 +46,7 @@ class TopSums:
     def _edges(self, place: int) -> np.ndarray:
         return (np.minimum(self.bins[place] + np.arange(2), _INFINITE) << _DROPPED_BITS).view(float)
 
-    def __call__(self, k: int) -> float:
+    def __call__(self, k: float) -> float:
         """No k of the values have a larger sum."""
         place, taken = self._last(k)
         whole = float(self.totals[1, :place].sum())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.bounds.arm_ratios import ArmRatio, fewest_items
+from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.linalg import whitener
@@ -42,7 +43,7 @@ class TwoArmsProof(Proof):
         fit, model, encoding = problem.before, problem.estimator.model, problem.encoding
         if encoding.dose or encoding.instruments or encoding.fixed_effects or encoding.interacts:
             return False
-        if encoding.unit and not problem.units_lie_in_arms:
+        if encoding.unit and not (problem.options.unit and problem.units_lie_in_arms):
             return False
         if isinstance(model, Ipw):
             return not (model.trim or model.is_separated(fit.sums.tallies)) and whitener(fit.gram).shape[1] == 1
@@ -52,8 +53,8 @@ class TwoArmsProof(Proof):
         name = problem.query.denominator
         return "some denominators are negative" if name and problem.profile.extremes[name][0] < 0 else None
 
-    def bound(self, problem: Problem, repaired: object, threshold: float, low: int, high: int) -> int:
-        return optimum(problem, high - 1, threshold).size
+    def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
+        return optimum(measurer.problem, high - 1, threshold).size
 
 
 def is_exact(problem: Problem) -> bool:

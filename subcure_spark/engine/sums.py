@@ -9,7 +9,8 @@ T = TypeVar("T")
 def add(parts: Sequence[T | None]) -> T:
     given: list[Any] = [part for part in parts if part is not None]
     fields = zip(*given, strict=True)
-    return type(given[0])(*map(total, fields))
+    make: Any = getattr(type(given[0]), "_make", tuple)
+    return make(map(total, fields))
 
 
 def total(terms: Sequence[Any]) -> Any:

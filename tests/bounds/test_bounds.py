@@ -1,114 +1,52 @@
-"""The bounds are asked for without the cap of a known repair, which would hide a false one."""
-
-import time
-from dataclasses import replace
-from itertools import product
+"""Bounds on tables that are large enough for them to bite. They are asked for without the cap of a known repair."""
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
-from references import LONG, QUERY, awkward_table, effects_without, fewest_rows, study, uncapped_bound
+from models import panel
+from references import QUERY, awkward_table, effects_without, fewest_rows, study, uncapped_bound
 
-from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.bounds import least_squares as ols_bound
-from subcure_spark.bounds import two_arms
-from subcure_spark.bounds.contrast import Contrast
-from subcure_spark.bounds.cross_product import cross_products
-from subcure_spark.bounds.items import Thresholds, items_of, record
-from subcure_spark.bounds.one_hot import absorb
-from subcure_spark.bounds.pairwise import pairwise
-from subcure_spark.bounds.prover import Prover
-from subcure_spark.engine.local import LocalTable
-from subcure_spark.pipeline.preparing import prepare
-from subcure_spark.spec.options import Options
+from subcure_spark import Query, Target, repair
+from subcure_spark.bounds import measuring, proofs
 
 
-def problem_of(frame, query, threshold, bound="auto"):
-    table = LocalTable(pa.Table.from_pandas(frame))
-    return prepare(table, query, Target.at_most(threshold), Options(bound=bound), time.monotonic())
+@pytest.fixture
+def in_passes(monkeypatch):
+    monkeypatch.setattr(measuring, "SMALL_ROWS", 0)
 
 
-def product_of(problem, threshold):
-    return cross_products(problem.before, threshold)[0]
+def sizes_of(result):
+    return tuple((result.units or result.to_dict())[key] for key in ("removed", "lower_bound"))
 
 
-def tiny_cases(seeds, most, rows=None):
-    """Thresholds lie just within reach of some deletion size, where a false bound is likeliest."""
-    for seed in seeds:
-        frame, query = awkward_table(seed, rows)
-        lowest = np.fmin.accumulate([np.fmin.reduce(effects_without(frame, query, k)) for k in range(most + 1)])
-        threshold = lowest[1 + seed % most]
-        if threshold < lowest[0] - 1e-6:
-            try:
-                yield frame, query, problem_of(frame, query, threshold), int((lowest <= threshold + 1e-12).argmax())
-            except InputError:
-                continue
-
-
-@pytest.mark.parametrize("chunk", range(4))
-def test_no_bound_is_above_the_optimum_of_a_tiny_table(chunk):
-    met = checked = 0
-    for _, _, problem, fewest in tiny_cases(range(650 * chunk, 650 * chunk + (650 if LONG else 108)), most=3):
-        if not two_arms.is_exact(problem):
-            problem = replace(problem, options=Options(bound="tight" if checked % 4 == 0 else "auto"))
-            bound = ols_bound.lower_bound(problem, product_of(problem, problem.goal.high), 5)
-        else:
-            bound = two_arms.optimum(problem, 4).size
-        assert bound <= fewest
-        met, checked = met + (bound == fewest > 1), checked + 1
-    assert checked > (500 if LONG else 80) and met > (100 if LONG else 15)
-
-
-def test_every_variant_of_the_proof_holds_alone():
-    reached = dict.fromkeys(["exact", "binned", "pairwise", "absorbed", "wild"], 0)
-    for _, query, problem, fewest in tiny_cases([s for s in range(220 if LONG else 72) if s // 9 % 4], most=3, rows=24):
-        cells, rng = problem.sample, np.random.default_rng(fewest)
-        plain = Contrast.of(product_of(problem, problem.goal.high), problem.before.gram, rng.uniform(0.7, 3))
-        wild = plain.leverage(cells) >= np.sort(plain.leverage(cells))[-2]
-        for frame in (plain, plain.without(cells.where(wild), cells.gram(cells.copies * ~wild))):
-            if (exact := items_of(frame, record(frame, cells, None), None)) is None:
-                continue
-            cuts = Thresholds.of(frame, cells, 0.1, 0.3)
-            provers = [("exact" if frame is plain else "wild", Prover(exact, 3e5))]
-            provers += [("binned", Prover(items_of(frame, record(frame, cells, cuts), cuts), 3e5))]
-            provers += [("pairwise", Prover(exact, 3e5, pairwise(exact, 6)))]
-            for largest, share in product([3, 99], [0.1, 0.5, None]) if "g" in query.confounders else []:
-                if items := absorb(exact, frame, cells, 0, largest, share):
-                    provers += [("absorbed", Prover(items, 1e5))]
-            for name, prover in provers:
-                bound = prover.bound(prover.first_look(6), 6)
-                assert bound <= fewest, name
-                reached[name] += bound > 1
-    assert min(reached.values()) >= (5 if LONG else 1), reached
-
-
-@pytest.mark.parametrize(("rows", "bound"), [(3000, "auto"), (3000, "tight"), (25_000, "tight"), (150_000, "auto")])
+@pytest.mark.parametrize(("rows", "bound"), [(3000, "auto"), (25_000, "tight"), (150_000, "auto"), (150_000, "tight")])
 @pytest.mark.full_search
-def test_on_larger_tables_the_bound_is_close_below_the_repair(rows, bound, monkeypatch):
-    monkeypatch.setitem(ols_bound.WORK, "tight", 30e6)
-    frame = study(rows, effect=0.2)
-    found = repair(frame, QUERY, bound="none").removed
-    problem = problem_of(frame, QUERY, 0, bound)
-    passes = problem.table.passes
-    assert 0.9 * found <= ols_bound.lower_bound(problem, product_of(problem, 0), found + found // 10) <= found
-    assert problem.table.passes - passes <= 2
+def test_on_larger_tables_the_bound_is_close_below_the_repair(rows, bound):
+    result = repair(study(rows, effect=0.2), QUERY, bound=bound)
+    assert 0.95 * result.removed <= result.lower_bound and uncapped_bound(result) <= result.removed
 
 
-def test_the_bound_holds_when_most_rows_are_binned(monkeypatch):
-    frame = study(60_000, effect=0.2)
-    found = repair(frame, QUERY, bound="none").removed
-    monkeypatch.setitem(ols_bound.EXACT_VALUES, "auto", 100)
-    problem = problem_of(frame, QUERY, 0)
-    assert 0.6 * found <= ols_bound.lower_bound(problem, product_of(problem, 0), 2 * found) <= found
+def test_many_confounders_do_not_weaken_the_bound(in_passes):
+    rng, frame = np.random.default_rng(0), study(60_000, effect=0.05)
+    frame = frame.assign(
+        **{f"x{i}": rng.normal(size=len(frame)) for i in range(12)}, shop=rng.integers(0, 40, len(frame))
+    )
+    result = repair(frame, Query("t", "y", [*QUERY.confounders, *frame.columns[-13:]], categorical=["shop"]))
+    assert 0.93 * result.removed <= result.lower_bound and uncapped_bound(result) <= result.removed
 
 
-@pytest.mark.parametrize("rows", [4000, 60_000])
-def test_a_category_with_a_handful_of_rows_does_not_end_the_proof(rows):
-    frame = study(rows, effect=0.25)
-    frame.loc[:9, "group"] = ["single", *["pair"] * 2, *["seven"] * 7]
-    result = repair(frame, QUERY)
-    assert 0.8 * result.removed <= result.lower_bound and uncapped_bound(result) <= result.removed
+@pytest.mark.parametrize("rows", [4000, 120_000])
+@pytest.mark.parametrize("rare", ["levels", "values"])
+@pytest.mark.full_search
+def test_a_handful_of_odd_rows_does_not_end_the_proof(rows, rare):
+    frame = study(rows, effect=0.25).assign(shop=lambda each: (each.id % 9).astype(str))
+    if rare == "levels":
+        frame.loc[:9, "group"], frame.loc[10:12, "shop"] = ["single", *["pair"] * 2, *["seven"] * 7], "new"
+    else:
+        frame.loc[:2, "x"] = 9999
+    result = repair(frame, Query("t", "y", [*QUERY.confounders, "shop"]))
+    assert (0.8 if rare == "levels" else 0.6) * result.removed <= result.lower_bound
+    assert uncapped_bound(result) <= result.removed
 
 
 def test_a_table_of_small_categories_is_nearly_proven():
@@ -136,3 +74,116 @@ def test_the_summary_says_optimal_and_proves_impossibility():
     assert "optimal" in str(repair(study(), QUERY, Target.at_most(0.25)))
     result = repair(study(), QUERY, max_removed=3)
     assert (result.status, result.lower_bound) == ("not_found", 4) and "proven that no such deletion" in str(result)
+
+
+LARGE = {
+    "many levels": (Query("t", "y", ["x"], fixed_effects=["unit", "period"], weights="w"), {}, 0.6),
+    "a categorical": (Query("t", "y", ["x", "region"], categorical=["region"]), {}, 0.85),
+    "an instrument": (Query("dose", "y", ["x"], instruments=["z"], continuous=True), {}, 0.85),
+    "units": (Query("t", "y", ["x", "group"], cluster_by="unit"), {"unit": "unit"}, 0.8),
+    "units in strata": (Query("t", "y", ["x"], fixed_effects=["region"]), {"unit": "unit"}, 0.6),
+    "units as levels": (Query("t", "y", ["x"], fixed_effects=["unit"]), {"unit": "unit"}, 0.8),
+    "significance": (Query("t", "y", ["x"], weights="w"), {"target": Target.lose_significance()}, 0.5),
+    "clusters": (Query("t", "y", ["x"], cluster_by="unit"), {"target": Target.lose_significance()}, 0.4),
+    "a panel": (
+        Query("t", "y", ["x"], fixed_effects=["unit"], cluster_by="unit"),
+        {"target": Target.lose_significance()},
+        0.25,
+    ),
+    "logit": (Query("t", "yes", ["x"], family="logit"), {}, 0.6),
+    "poisson": (Query("t", "count", ["x"], family="poisson", effect="lift"), {}, 0.4),
+    "ipw": (Query("t", "y", ["x"]), {"estimator": "ipw"}, 0.5),
+}
+
+
+def large_panel():
+    frame, rng = panel(24_000, units=800).assign(region=lambda rows: rows.unit // 10), np.random.default_rng(1)
+    frame = frame.assign(y=frame.x + 0.07 * frame.t + 0.02 * frame.dose + rng.standard_t(6, 24_000))
+    return frame.assign(yes=frame.y > 0, count=rng.poisson(np.exp(0.2 * frame.x + 0.05 * frame.t)))
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_in_passes_the_bound_is_close_and_ignores_the_order_of_the_rows(name, in_passes, monkeypatch):
+    query, options, share = LARGE[name]
+    first = repair(large_panel(), query, **options)
+    monkeypatch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 5_000)
+    monkeypatch.setattr(measuring, "PIECE_VALUES", 5_000)
+    second = repair(large_panel().sample(frac=1, random_state=0), query, **options)
+    size, bound = sizes_of(first)
+    assert size > 10 and share * size <= bound == sizes_of(second)[1]
+    assert proofs.proven(first._problem, size + size // 10) <= size
+
+
+PLANTED = {
+    "rows": (Query("t", "y", ["x", "group"], weights="w"), {}),
+    "levels": (Query("t", "y", ["x"], fixed_effects=["unit", "period"]), {}),
+    "units": (Query("t", "y", ["x", "group"]), {"unit": "unit"}),
+    "logit": (Query("t", "yes", ["x"], family="logit"), {}),
+}
+
+
+@pytest.mark.parametrize(("passes", "shift"), [(False, 0), (False, 3), (True, 0), (True, 3)])
+@pytest.mark.parametrize("name", PLANTED)
+def test_no_bound_passes_a_planted_deletion(name, passes, shift, monkeypatch):
+    """With a shift, the planted rows also bend a confounder's slope together, which first-order sums miss."""
+    monkeypatch.setattr(measuring, "SMALL_ROWS", 0 if passes else 100_000)
+    (query, options), frame = PLANTED[name], large_panel()
+    planted = frame.unit.isin(frame.unit.unique()[:12]) if options else (frame.id < 150).to_numpy()
+    frame.loc[planted, "x"] += shift
+    frame.loc[planted, "y"] += 15 * (2 * frame.t - 1)
+    frame.loc[planted, "yes"] = frame.t > 0
+    aim = repair(frame[~planted], query, max_removed=1, bound="none").ate_before
+    result, size = repair(frame, query, Target.at_most(aim + 1e-9), **options), 12 if options else 150
+    size = min(size, sizes_of(result)[0])
+    assert (0.5 if name == "logit" else 0.8) * size <= proofs.proven(result._problem, 3 * size) <= size
+
+
+@pytest.mark.parametrize("options", [{}, {"estimator": "ipw"}])
+def test_a_bound_in_units_is_at_least_what_the_one_in_rows_implies(options):
+    """Each pair lies in two levels of a large fixed effect, or else the model is IPW. No proof counts such units."""
+    frame = study(3000, effect=0.3).assign(pair=lambda rows: rows.id // 2, shop=lambda rows: rows.id % 250)
+    query = Query("t", "y", ["x"], fixed_effects=[] if options else ["shop"])
+    by_row, by_pair = (sizes_of(repair(frame, query, unit=unit, **options)) for unit in (None, "pair"))
+    assert 10 < by_row[1] / 2 <= by_pair[1] <= by_pair[0]
+
+
+@pytest.mark.parametrize("name", ["many levels", "units in strata", "a panel", "logit", "ipw"])
+def test_spark_proves_the_same(name, spark, in_passes):
+    query, options, _ = LARGE[name]
+    frames = large_panel(), spark.createDataFrame(large_panel()).repartition(3)
+    local, distributed = (repair(frame, query, id="id", **options) for frame in frames)
+    assert (distributed.lower_bound, distributed.units) == (local.lower_bound, local.units)
+
+
+@pytest.mark.parametrize(
+    ("query", "options", "reason"),
+    [
+        (Query("t", "y", instruments=["z", "lottery"]), {}, "no proof covers several instruments"),
+        (Query("t", "y", cluster_by=["unit", "period"]), {"target": Target.lose_significance()}, "two-way clusters"),
+        (Query("t", "y", ["x"]), {"target": Target.lose_significance(), "estimator": "ipw"}, "significance with IPW"),
+        (Query("t", "y", ["x"]), {"estimator": "aipw"}, "no proof covers this model"),
+        (Query("t", "y", ["x"]), {"bound": "none"}, "--bound is none"),
+    ],
+)
+def test_without_a_proof_the_summary_says_why(query, options, reason):
+    for most in (None, 2):
+        result = repair(panel(400), query, max_removed=most, **options)
+        assert (result.units or result.to_dict())["lower_bound"] is None and reason in result.unproven
+        assert f"because {result.unproven}." in str(result)
+
+
+def test_two_large_effects_have_no_proof_and_say_so():
+    frame = panel(3_000, units=600).assign(firm=lambda rows: rows.id % 450)
+    assert "over 400 levels" in repair(frame, Query("t", "y", fixed_effects=["unit", "firm"]), max_removed=2).unproven
+
+
+@pytest.mark.parametrize("options", [{"estimator": "ipw"}, {"target": Target.lose_significance()}])
+def test_where_no_repair_is_found_the_summary_says_what_is_proven(options):
+    result = repair(study(2_000), QUERY, max_removed=3, **options)
+    assert (result.status, result.lower_bound) == ("not_found", 4) and "proven that no such deletion" in str(result)
+
+
+def test_a_proof_that_gains_nothing_says_so():
+    frame = pd.concat([study(300).assign(wild=0.0), study(2).assign(wild=[1.0, 1.01], t=[0, 1])])
+    result = repair(frame, Query("t", "y", ["x", "wild"]), estimator="ipw")
+    assert result.lower_bound == 1 < result.removed and "could move the model too far" in str(result)

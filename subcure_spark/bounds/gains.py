@@ -1,0 +1,81 @@
+"""A first look at a cross product: how many items it takes to first order, and at what price."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.partitions import Partition
+from subcure_spark.bounds.strata import Strata, Survey
+from subcure_spark.bounds.top_sums import TopSums, first_size
+from subcure_spark.bounds.tuning import single
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey
+from subcure_spark.engine.scan import BLOCK_ROWS
+
+MOST_UNIT_VALUES = 8_000_000
+
+
+class Gains(NamedTuple):
+    tops: TopSums  # of the items' uv, with their uu, vv and rows
+    products: np.ndarray  # uu, uv and vv of the table
+    items: float
+
+    @classmethod
+    def of(cls, products: np.ndarray, copies: np.ndarray) -> "Gains":
+        return cls(
+            TopSums.of(products[1], copies, products[0], products[2], products[3]),
+            products[:3] @ copies,
+            float(copies.sum()),
+        )
+
+    def size(self, high: int) -> int:
+        return min(first_size(lambda size: self.tops(size) >= self.products[1], high), high - 1)
+
+    def price(self, size: int) -> float:
+        return single(self.tops.value_at(size)) or 1.0
+
+    def rows(self, size: int) -> float:
+        return float(self.tops.others(size)[2])
+
+    def can_hold(self, measurer: Measurer, strata: Strata) -> bool:
+        """Whether the vectors fit in memory: those of a block's units, and those that come to the driver."""
+        at_once = max(self.items * min(BLOCK_ROWS / measurer.problem.rows, 1), measurer.open_keys)
+        return not strata.by_unit or at_once * len(strata.axes) <= MOST_UNIT_VALUES
+
+    def balance(self, size: int, share: float) -> float:
+        """λ. It makes λu and v/λ alike in the leading items, or to this share in all."""
+        leading, whole = (
+            (vv / uu) ** 0.25 if min(uu, vv) > 0 else 1.0 for uu, vv in (self.tops.others(size)[:2], self.products[::2])
+        )
+        return single(leading ** (1 - share) * whole**share) or 1.0
+
+
+def _products(rows: Rows) -> np.ndarray:
+    u, v = rows.treated, rows.outcome
+    return np.array([*map(rows.weighted, (u * u, u * v, v * v)), np.ones(len(rows))])
+
+
+def _unit_products(rows: Rows) -> ByKey:
+    return ByKey.of(rows.by_unit(), _products(rows) * rows.copies)
+
+
+def _of_units(units: ByKey) -> Gains:
+    return Gains.of(units.sums, np.ones(len(units.keys)))
+
+
+def _of_rows(survey: Callable[[Rows], Survey], rows: Rows) -> tuple[Gains, Survey]:
+    return Gains.of(_products(rows), rows.copies), survey(rows)
+
+
+def surveyed(measurer: Measurer, partition: Partition) -> tuple[Gains, Strata | None]:
+    """Takes a pass."""
+    unit, purpose = measurer.unit, "ranking the rows for the proof"
+    survey = partial(Survey.of, partition, unit is not None)
+    if unit:
+        gains, found = measurer.by_key(unit, _unit_products, _of_units, survey, purpose)
+    else:
+        gains, found = measurer.total(partial(_of_rows, survey), purpose)
+    return gains, Strata.of(partition, unit is not None, found)

@@ -1,0 +1,147 @@
+"""Choose certificates for a contrast. The choices decide how high the bound is, never whether it holds."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.measuring import Measurer, OutOfWorkError
+from subcure_spark.bounds.shells import Certificate, Shells
+from subcure_spark.bounds.top_sums import first_size
+
+STEPS = {"variance": 3.0, "price": 1.2, "caution": 1.3, "share": 1.6}  # the first factors of a compass search
+LOSSES = (
+    0.01,
+    0.04,
+    0.12,
+    0.25,
+    0.45,
+    0.75,
+    1.2,
+    2.0,
+)  # variances, in the price of the whole repair for each coordinate
+SHELL = 0.88  # its inner radius, over its outer one
+STALL = 0.96
+LEAST_STEP = 0.3  # of the first one, as a power
+LEAST_ROOM = 0.05
+
+
+def single(value: float) -> float:
+    """So that no choice depends on the order of a sum."""
+    return float(np.float32(value))
+
+
+class Search(ABC):
+    """For a bound between `low`, which is known, and `high`."""
+
+    def __init__(self, measurer: Measurer, low: int, high: int) -> None:
+        self.measurer, self.low, self.high = measurer, low, high
+        self.is_tight = measurer.problem.options.bound == "tight"
+        self.shells: Shells | None = None
+
+    @abstractmethod
+    def run(self) -> None: ...
+
+    def bound(self) -> int:
+        with suppress(OutOfWorkError):
+            if self.low < self.high:
+                self.run()
+        return self.best()
+
+    def best(self) -> int:
+        self.low = max(self.low, self.shells.bound(self.high) if self.shells else 1)
+        return self.low
+
+    def take_up(self, shells: Shells) -> Shells:
+        self.best()
+        self.shells = shells
+        return shells
+
+
+class Compass:
+    """A compass search, which goes on with the same steps when it is given a similar task."""
+
+    def __init__(self, shells: Shells) -> None:
+        self.shells, self.steps = shells, deque(STEPS.items())
+
+    def __call__(self, trial: Trial, score: Callable[[Certificate], float], enough: float, tries: int) -> Trial:
+        """Only the best certificate is kept."""
+        shells = self.shells
+        limits = {"variance": trial.radius**2, "price": math.inf, "caution": 1.0 * bool(trial.variance and trial.share)}
+        shells.add(trial)
+        best = score(shells.certificates[trial])
+        while tries > 0 and best <= enough:
+            name, step = self.steps.popleft()
+            following = max(step, 1 / step) ** 0.6
+            for factor in (step, 1 / step) if (limit := limits.get(name, 0.9)) and getattr(trial, name) else ():
+                change: dict[str, Any] = {name: single(min(getattr(trial, name) * factor, limit))}
+                other, tries = replace(trial, **change), tries - 1
+                if other not in shells.certificates:
+                    shells.add(other)
+                    if (found := score(shells.certificates[other])) > best + 1e-6 * abs(best):
+                        trial, best, following = other, found, factor**1.4
+                        break
+                    del shells.certificates[other]
+            least = STEPS[name] ** LEAST_STEP
+            self.steps.append((name, following if max(following, 1 / following) > least else least))
+        return trial
+
+
+def ladder(trial: Trial, size: int, dimension: int) -> list[Trial]:
+    """With ever larger variances, which make C smaller and lose more."""
+    return [replace(trial, variance=single(loss * size * trial.price / dimension)) for loss in LOSSES]
+
+
+def rule_out_all(shells: Shells, trial: Trial, size: int, enough: int) -> None:
+    """In memory: one certificate for every γ."""
+    losses, dimension = shells.losses(size), shells.contrast.strata.dimension
+    trial = Compass(shells)(
+        replace(trial, share=losses.share), lambda found: found.value, enough, 5 if dimension else 12
+    )
+    for wider in ladder(trial, size, dimension)[::2] if dimension and shells.open_radius(enough) >= 0 else ():
+        shells.add(wider)
+        if shells.certificates[wider].proves(losses) > 0:
+            Compass(shells)(wider, lambda found: found.proves(losses), enough, 12)
+            return
+
+
+def rule_out_shells(shells: Shells, start: Trial, size: int, low: int, tries: int) -> None:
+    """Rule out ever smaller |γ|, and lower the size whenever that stalls."""
+    compasses, trials = [Compass(shells), Compass(shells)], dict[bool, Trial]()  # without charges and with them
+    last: Trial | None = None
+    while size >= low and (radius := shells.open_radius(size)) >= 0:
+        share = shells.losses(size).share if shells.tops else start.share
+        if radius == math.inf:
+            shells.add(replace(start, variance=0.0, share=share))
+        elif radius > 0:
+            outer = single(radius * (1 + 1e-6))
+            variance, scores = outer**2 / shells.contrast.strata.dimension, dict[Trial, float]()
+            last = last or replace(start, price=1.5 * start.price, variance=variance, share=share, radius=outer)
+            for charges in (last.charges, not last.charges):
+                trial = trials.get(charges, last)
+                variance = single(trial.variance * (outer / trial.radius) ** 2)
+                trial = replace(trial, variance=variance, radius=outer, charges=charges)
+                score = partial(_on_shell, shells, size)
+                shells.add(trial)
+                behind = max(scores.values(), default=-math.inf) - score(shells.certificates[trial])
+                trials[charges] = trial = compasses[charges](
+                    trial, score, size, tries if behind < size else 2 * bool(tries)
+                )
+                scores[trial] = score(shells.certificates[trial])
+                if scores[trial] > size or shells.open_radius(size) < SHELL * outer:
+                    break
+            last = max(scores, key=scores.__getitem__)
+        if shells.open_radius(size) >= STALL * radius:
+            stalled = first_size(lambda each: shells.open_radius(each) >= STALL * radius, size + 1)  # noqa: B023
+            size = max(stalled - 1, int(0.95 * size))
+
+
+def _on_shell(shells: Shells, size: int, certificate: Certificate) -> float:
+    return certificate.proves(shells.losses(size), SHELL * certificate.trial.radius)
