@@ -66,7 +66,7 @@ def short_searches(monkeypatch, request):
     if not LONG and not request.node.get_closest_marker("full_search"):
         monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 10_000)
         monkeypatch.setattr("subcure_spark.search.rows.search_space.JUMP_TRIALS", 4)
-        monkeypatch.setattr("subcure_spark.bounds.measuring.WORK", {"auto": 1e5, "tight": 4e5})
+        monkeypatch.setattr("subcure_spark.bounds.measuring.WORK", {"auto": 2e5, "tight": 4e5})
 
 
 @pytest.fixture

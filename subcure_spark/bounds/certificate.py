@@ -39,7 +39,7 @@ class Items(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trial:
+class Tuning:
     """It holds for |γ| up to the `radius`. The parabolas are fitted to a γ whose coordinates have this `variance`.
 
     Without a variance there are none, and the deleted items' lengths must be allowed for. Without `charges`, so must
@@ -55,7 +55,7 @@ class Trial:
     caution: float = 0.7
 
 
-class Sums(NamedTuple):
+class ItemSums(NamedTuple):
     base: float  # in prices, if all items were deleted
     bumps: BumpSums
     slope: np.ndarray
@@ -80,7 +80,7 @@ def excess(slope: np.ndarray, bend: np.ndarray, limit: np.ndarray) -> np.ndarray
     return top * (slope - bend * top)
 
 
-def _gaps(items: Items, trial: Trial, shared: int) -> np.ndarray:
+def _gaps(items: Items, trial: Tuning, shared: int) -> np.ndarray:
     """How far each item is from being worth its price. A whole stratum's mean is moved to where it will be."""
     price = trial.price
     gaps = price - items.gain
@@ -91,7 +91,7 @@ def _gaps(items: Items, trial: Trial, shared: int) -> np.ndarray:
     return gaps * np.where(items.places < 0, 1, trial.caution)
 
 
-def sums_of(items: Items, shared: int, trial: Trial) -> Sums:
+def sums_of(items: Items, shared: int, trial: Tuning) -> ItemSums:
     kept = np.ones(len(items.gain))
     weight = if_kept = if_deleted = np.zeros(len(items.gain))
     if trial.variance:
@@ -115,4 +115,4 @@ def sums_of(items: Items, shared: int, trial: Trial) -> Sums:
     height = 1 + (if_kept - if_deleted - items.gain) / trial.price + mass * centre**2
     bumps = BumpSums.of(Bumps(np.where(mass > 0, items.places, -1), centre, mass, height, items.copies), shared)
     base = items.copies @ (1 - if_deleted * ((1 + ROUNDING) / trial.price))
-    return Sums(float(base), bumps, slopes, gram, squares)
+    return ItemSums(float(base), bumps, slopes, gram, squares)

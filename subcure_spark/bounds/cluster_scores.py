@@ -13,7 +13,7 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 
 
-class Clusters(NamedTuple):
+class ClusterTops(NamedTuple):
     """Those with `_apart` in their name cover only clusters that have rows in a stratum."""
 
     meat: float
@@ -30,7 +30,7 @@ class Clusters(NamedTuple):
     gains: TopSums  # what one more deleted row can add to a squared score
 
     @classmethod
-    def of(cls, lines: np.ndarray, copies: np.ndarray, most_rows: int, most_mass: float) -> "Clusters":
+    def of(cls, lines: np.ndarray, copies: np.ndarray, most_rows: int, most_mass: float) -> "ClusterTops":
         """From `lines_of`, for deletions up to so many rows and so much mass in strata."""
         score, u, r, leverage, mass, *pushes = lines
         apart, levered, inverse = copies * (mass > 0), copies * np.minimum(leverage, 1), 1 / (mass + 1e-100)
@@ -79,8 +79,8 @@ def cluster_totals(strata: Strata, rows: Rows) -> ByKey:
     return ByKey.of(rows.by_cluster(), [rows.copies * line for line in (*lines, *pushes)])
 
 
-def of_totals(most_rows: int, most_mass: float, clusters: ByKey) -> Clusters:
-    return Clusters.of(clusters.sums, np.ones(len(clusters.keys)), most_rows, most_mass)
+def of_totals(most_rows: int, most_mass: float, clusters: ByKey) -> ClusterTops:
+    return ClusterTops.of(clusters.sums, np.ones(len(clusters.keys)), most_rows, most_mass)
 
 
 class RowSlopes(NamedTuple):

@@ -11,10 +11,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from subcure_spark.bounds.cluster_scores import Clusters, RowSlopes, cluster_totals, lines_of, of_totals
+from subcure_spark.bounds.cluster_scores import ClusterTops, RowSlopes, cluster_totals, lines_of, of_totals
 from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.partitions import Partition, Partitions
-from subcure_spark.bounds.strata import MARGIN, Recentring, Spread, Strata, Survey
+from subcure_spark.bounds.strata import MARGIN, Spread, Strata, StrataSums, StratumTotals
 from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
@@ -83,7 +83,7 @@ def _unit_tops(units: ByKey) -> _Tops:
 
 class _Sums(NamedTuple):
     spread: Spread
-    recentring: tuple[Recentring, ...]  # of u and of r
+    recentring: tuple[StratumTotals, ...]  # of u and of r
     squares: np.ndarray  # Σwu², Σwr², and the same for the strata's means, which only rounding leaves
     slopes: np.ndarray  # Σwux and Σwrx, likewise
     score: float  # likewise
@@ -100,7 +100,7 @@ class _Sums(NamedTuple):
         sizes, mass, *totals = (np.bincount(placed.places + 1, line, shared + 1)[1:].astype(float) for line in lines)
         return cls(
             Spread.of(strata, False, rows),
-            tuple(Recentring.of(np.array([mass, total]), shared) for total in totals),
+            tuple(StratumTotals.of(np.array([mass, total]), shared) for total in totals),
             np.array([*both**2, *(both - centred) ** 2]) @ rows.mass,
             np.array([placed.x.total(line * rows.mass) for line in both]),
             float(rows.mass @ (both[0] * both[1])),
@@ -115,8 +115,8 @@ def _of_rows(strata: Strata, rows: Rows) -> tuple[_Tops, _Sums]:
     return _Tops.of(_item_lines(strata, rows), rows.copies), _Sums.of(strata, rows)
 
 
-def _rows_as_clusters(strata: Strata, rows: Rows) -> tuple[Clusters, RowSlopes]:
-    return Clusters.of(lines_of(strata, rows), rows.copies, 0, 0.0), RowSlopes.of(strata, rows)
+def _rows_as_clusters(strata: Strata, rows: Rows) -> tuple[ClusterTops, RowSlopes]:
+    return ClusterTops.of(lines_of(strata, rows), rows.copies, 0, 0.0), RowSlopes.of(strata, rows)
 
 
 def _nothing(rows: Rows) -> int:
@@ -165,7 +165,7 @@ class ErrorRange:
         fit, by_unit = cast(OlsFit, measurer.problem.before), measurer.unit is not None
         measurer = measurer.seeing(_Residuals(fit.effect, fit.coefficients))
         partition = _partition(measurer, most * measurer.item_rows)
-        survey = measurer.total(partial(Survey.of, partition, by_unit), "bounding the standard error")
+        survey = measurer.total(partial(StrataSums.of, partition, by_unit), "bounding the standard error")
         errors = (strata := Strata.of(partition, by_unit, survey)) and cls(measurer, strata, most)
         return errors if errors and errors.sums.spread.is_sound else None
 

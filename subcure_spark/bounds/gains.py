@@ -8,7 +8,7 @@ import numpy as np
 
 from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.partitions import Partition
-from subcure_spark.bounds.strata import Strata, Survey
+from subcure_spark.bounds.strata import Strata, StrataSums
 from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.bounds.tuning import single
 from subcure_spark.design.rows import Rows
@@ -66,14 +66,14 @@ def _of_units(units: ByKey) -> Gains:
     return Gains.of(units.sums, np.ones(len(units.keys)))
 
 
-def _of_rows(survey: Callable[[Rows], Survey], rows: Rows) -> tuple[Gains, Survey]:
+def _of_rows(survey: Callable[[Rows], StrataSums], rows: Rows) -> tuple[Gains, StrataSums]:
     return Gains.of(_products(rows), rows.copies), survey(rows)
 
 
 def surveyed(measurer: Measurer, partition: Partition) -> tuple[Gains, Strata | None]:
     """Takes a pass."""
     unit, purpose = measurer.unit, "ranking the rows for the proof"
-    survey = partial(Survey.of, partition, unit is not None)
+    survey = partial(StrataSums.of, partition, unit is not None)
     if unit:
         gains, found = measurer.by_key(unit, _unit_products, _of_units, survey, purpose)
     else:

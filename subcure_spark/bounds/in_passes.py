@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.contrast import Contrast, Moves
 from subcure_spark.bounds.gains import Gains, surveyed
 from subcure_spark.bounds.partitions import Partition, Partitions
 from subcure_spark.bounds.shells import Shells
-from subcure_spark.bounds.strata import Strata, Survey
+from subcure_spark.bounds.strata import Strata, StrataSums
 from subcure_spark.bounds.tuning import LEAST_ROOM, Compass, Search, ladder, rule_out_shells, single
 from subcure_spark.design.rows import Rows
 
@@ -47,7 +47,7 @@ class InPasses(Search):
         """The first that leaves about as much room on the sample as any."""
         sample, rooms, rows = self.measurer.sample, {}, round((self.high - 1) * self.measurer.item_rows)
         for partition in partitions(rows):
-            strata = Strata.of(seen := partition.for_sample(), False, Survey.of(seen, False, sample))
+            strata = Strata.of(seen := partition.for_sample(), False, StrataSums.of(seen, False, sample))
             if (
                 not strata
                 or len(strata.shared.keys) > len(sample) / 8
@@ -71,7 +71,7 @@ class InPasses(Search):
             recentring=recentring * strata.partition.has_strata * bool(dimension)
         )
         contrast = Contrast.of(strata, balance, gains.products)
-        plain = Trial(gains.price(size), 0.0, losses.share, caution=0.45 if are_small else 0.7)
+        plain = Tuning(gains.price(size), 0.0, losses.share, caution=0.45 if are_small else 0.7)
         dearer = replace(plain, price=single((1.2 if are_small else 1.05) * plain.price))
         trials = [plain, dearer][: 1 + are_small]
         if self.measurer.unit and dimension:
@@ -109,7 +109,7 @@ def _centred(contrast: Contrast, guide: Shells, size: int) -> Contrast:
     return contrast.moved(moves._replace(strata=0 * moves.strata))
 
 
-def _around(guide: Shells, trials: list[Trial], room: float) -> list[Trial]:
+def _around(guide: Shells, trials: list[Tuning], room: float) -> list[Tuning]:
     """The trials on both sides of where C just fits the room, or one that is well within it."""
     for step, trial in enumerate(trials):  # noqa: B007
         guide.add(trial)

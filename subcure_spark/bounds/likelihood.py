@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.contrast import Contrast
 from subcure_spark.bounds.gains import surveyed
 from subcure_spark.bounds.measuring import Measurer
@@ -179,5 +179,5 @@ class _WithinBall(Search):
         contrast = _Curved.of(strata, balance := gains.balance(size, 0.3), gains.products)
         contrast = replace(contrast, of_plus=0 * contrast.of_plus)
         shells = self.take_up(Shells(measurer, contrast, ball.spread, lambda each: ball(each) / balance))
-        start = Trial(gains.price(size), 0.0, 0.0, charges=True)
+        start = Tuning(gains.price(size), 0.0, 0.0, charges=True)
         rule_out_shells(shells, start, size, self.low, 6 * (measurer.is_whole or self.is_tight))

@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
-from subcure_spark.bounds.in_memory import InMemory
 from subcure_spark.bounds.in_passes import InPasses
 from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.on_driver import OnDriver
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.design.fixed.level_solver import MOST_DENSE
 from subcure_spark.design.rows import Rows
@@ -31,7 +31,7 @@ class LinearProof(Proof):
     def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
         products = cross_products(cast(OlsFit, measurer.problem.before), threshold)
         for product in products:
-            search = InMemory if measurer.is_whole else InPasses
+            search = OnDriver if measurer.is_whole else InPasses
             high = search(measurer.seeing(product, measurer.work / len(products)), low, high).bound()
         return high
 

@@ -18,7 +18,7 @@ _SALT = np.uint64(0xD6E8FEB86659FD93)  # so that no usual key looks like a commo
 SEEN = 4  # rows of a sample. A level with fewer may be rare
 
 
-class Split(NamedTuple):
+class Partitioned(NamedTuple):
     """The dense columns of `rows` end with u and v. A stratum that `is_whole` has no rows in another block."""
 
     rows: Rows
@@ -55,7 +55,7 @@ class Partition:
         dummies = (np.arange(len(keys) + 1) < len(keys) for _, keys in self.dummies)
         return np.concatenate([np.ones(len(self.numeric), bool), [False, False], *dummies])
 
-    def __call__(self, rows: Rows) -> Split:
+    def __call__(self, rows: Rows) -> Partitioned:
         assert rows.levels is not None
         codes, words, width = [], [], len(self.numeric) + 2
         is_apart = np.full(len(rows), self.has_rest)
@@ -82,7 +82,7 @@ class Partition:
             weight[members] *= self.damping[places]
         dense = np.stack([*(rows.dense[column] for column in self.numeric), rows.treated, rows.outcome])
         coded = np.array(codes, np.intp).reshape(len(codes), len(rows))
-        return Split(rows.with_columns(dense=dense, codes=coded, width=width, weight=weight), strata, is_whole)
+        return Partitioned(rows.with_columns(dense=dense, codes=coded, width=width, weight=weight), strata, is_whole)
 
     @property
     def has_whole(self) -> bool:

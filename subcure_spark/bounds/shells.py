@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Items, Trial, sums_of
+from subcure_spark.bounds.certificate import Items, Tuning, sums_of
 from subcure_spark.bounds.contrast import STRADDLING, Contrast, Moves
 from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.strata import MARGIN, Spread
@@ -50,7 +50,7 @@ class Losses(NamedTuple):
 class Certificate(NamedTuple):
     """|S| >= value + (ρ|γ|² - γ'Cγ - 2a'γ) / price. `slopes` has a on the axes of C, whose `bends` ascend."""
 
-    trial: Trial
+    trial: Tuning
     value: float
     slopes: np.ndarray
     bends: np.ndarray
@@ -80,22 +80,22 @@ class Certificate(NamedTuple):
         return 2 * spare / (root + 1 / HUGE) * (1 - 1e-9), root / (2 * bend) * (1 + 1e-9) if bend > 0 else math.inf
 
 
-def _of_items(contrast: Contrast, trials: Sequence[Trial], is_first: bool, items: Items) -> tuple[Any, ...]:
+def _of_items(contrast: Contrast, trials: Sequence[Tuning], is_first: bool, items: Items) -> tuple[Any, ...]:
     shared = len(contrast.shifts)
     moves = Moves.of(items, shared, items.copies * (items.gain < trials[0].price))
     return tuple(sums_of(items, shared, trial) for trial in trials), moves, Tops.of(items) if is_first else 0
 
 
-def _of_units(contrast: Contrast, trials: Sequence[Trial], is_first: bool, units: ByKey) -> tuple[Any, ...]:
+def _of_units(contrast: Contrast, trials: Sequence[Tuning], is_first: bool, units: ByKey) -> tuple[Any, ...]:
     return _of_items(contrast, trials, is_first, contrast.of_units(units))
 
 
-def _remainders(contrast: Contrast, trials: Sequence[Trial], rows: Rows) -> tuple[Any, ...]:
+def _remainders(contrast: Contrast, trials: Sequence[Tuning], rows: Rows) -> tuple[Any, ...]:
     weights = (contrast.remainder(rows, trial.radius) for trial in trials)
     return tuple((0, 0) if each is None else contrast.strata(rows).x.gram(rows.copies * each) for each in weights)
 
 
-def _of_x(contrast: Contrast, trials: Sequence[Trial], with_spread: bool, rows: Rows) -> tuple[Any, ...]:
+def _of_x(contrast: Contrast, trials: Sequence[Tuning], with_spread: bool, rows: Rows) -> tuple[Any, ...]:
     return _remainders(contrast, trials, rows), Spread.of(contrast.strata, False, rows) if with_spread else 0
 
 
@@ -117,8 +117,8 @@ class Shells:
         limit: Callable[[int], float] = lambda _: math.inf,
     ) -> None:
         self.measurer, self.contrast, self.spread, self.limit = measurer, contrast, spread, limit
-        self.certificates: dict[Trial, Certificate] = {}
-        self._terms: dict[Trial, tuple[Any, ...]] = {}
+        self.certificates: dict[Tuning, Certificate] = {}
+        self._terms: dict[Tuning, tuple[Any, ...]] = {}
         self.items: Items | None = None
         self.tops: Tops | None = None
         self._losses: dict[int, Losses] = {}
@@ -135,7 +135,7 @@ class Shells:
         strata = self.contrast.strata
         return 500 + 5 * len(strata.shared.keys) + items * (0.15 + min(strata.dimension, 100) / 200)
 
-    def add(self, *trials: Trial) -> None:
+    def add(self, *trials: Tuning) -> None:
         """Takes a pass."""
         contrast, measurer = self.contrast, self.measurer
         if not (trials := tuple(trial for trial in dict.fromkeys(trials) if trial not in self.certificates)):
@@ -161,7 +161,7 @@ class Shells:
             for pair in pairwise(trials):
                 self._add_means(*pair)
 
-    def _add_means(self, first: Trial, second: Trial) -> None:
+    def _add_means(self, first: Tuning, second: Tuning) -> None:
         """A weighted mean of two certificates is one too, and takes no pass."""
         if first.variance and replace(first, variance=second.variance) == second:
             for share in np.linspace(0, 1, 17)[1:-1]:
@@ -171,7 +171,7 @@ class Shells:
                 )
                 self.certificates[trial] = self._certificate(trial, *terms)
 
-    def _certificate(self, trial: Trial, value: Any, slope: Any, gram: Any, gram_squares: Any) -> Certificate:
+    def _certificate(self, trial: Tuning, value: Any, slope: Any, gram: Any, gram_squares: Any) -> Certificate:
         strata, squares = self.contrast.strata, self.contrast.squares
         value -= strata.rounding * squares / trial.price
         assert self.spread is not None

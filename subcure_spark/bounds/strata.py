@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.partitions import Partition, Split
+from subcure_spark.bounds.partitions import Partition, Partitioned
 from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.design.linalg import RANK_TOLERANCE, spectrum
 from subcure_spark.design.rows import Rows
@@ -72,7 +72,7 @@ def by_stratum(rows: Rows, places: np.ndarray, count: int, weight: np.ndarray) -
     return totals
 
 
-def _stratum_totals(split: Split, by_unit: bool) -> ByKey:
+def _stratum_totals(split: Partitioned, by_unit: bool) -> ByKey:
     """Of the columns. With units, also the lowest hash of one and minus the highest."""
     rows, strata, _ = split
     hashes = [] if rows.unit is None or not by_unit else [(mix(rows.unit) >> np.uint64(11)).astype(float)]
@@ -89,13 +89,13 @@ def _can_move(totals: ByKey) -> np.ndarray:
     return (totals.keys != 0) & (totals.lows[0] != -totals.lows[1] if len(totals.lows) else True)
 
 
-class Survey(NamedTuple):
+class StrataSums(NamedTuple):
     gram: np.ndarray  # centred within the whole strata
     squares: np.ndarray  # its diagonal before that
     shared: ByKey
 
     @classmethod
-    def of(cls, partition: Partition, by_unit: bool, rows: Rows) -> "Survey":
+    def of(cls, partition: Partition, by_unit: bool, rows: Rows) -> "StrataSums":
         split = partition(rows)
         totals, gram = _stratum_totals(split, by_unit), split.rows.gram(split.rows.mass)
         whole = totals.take(split.is_whole)
@@ -132,7 +132,7 @@ class Strata:
     for_sample: bool = False  # whose whole strata lack rows, so that they are left as they are
 
     @classmethod
-    def of(cls, partition: Partition, by_unit: bool, survey: Survey) -> "Strata | None":
+    def of(cls, partition: Partition, by_unit: bool, survey: StrataSums) -> "Strata | None":
         """None if the strata are too many, or rounding could spoil the leverages."""
         shared, used = survey.shared, np.flatnonzero(partition.is_used & (survey.squares > 0))
         if len(shared.keys) > MOST_SHARED or not np.isfinite(survey.gram).all():
@@ -187,14 +187,14 @@ class Strata:
         return values + MARGIN * values.max(initial=0) + ROUNDING * squares @ self.inverse.diagonal(), self.axes @ turn
 
 
-class Recentring(NamedTuple):
+class StratumTotals(NamedTuple):
     """Centring the kept rows anew takes from a sum of squares at most each stratum's total times its deleted share."""
 
     shared: np.ndarray  # by stratum: the mass and the total
     whole: TopSums
 
     @classmethod
-    def of(cls, sums: np.ndarray, shared: int) -> "Recentring":
+    def of(cls, sums: np.ndarray, shared: int) -> "StratumTotals":
         return cls(sums[:, :shared], _rates(sums[:, shared:]))
 
     @property
@@ -210,7 +210,7 @@ def _rates(sums: np.ndarray) -> TopSums:
 class Spread(NamedTuple):
     """What a pass learns of x itself."""
 
-    recentring: Recentring
+    recentring: StratumTotals
     grams: np.ndarray  # of z in each shared stratum, where those are few
     leak: float
     levered: ByKey  # by cell: minus the leverage, where that is high
@@ -229,7 +229,7 @@ class Spread(NamedTuple):
         cells, first = np.unique(rows.cell[high], return_index=True)
         levered = ByKey(cells, np.zeros((0, len(cells))), -leverage[high[first]][None])
         leak = float(z.mass @ placed.x.times(strata.probe) ** 2)
-        return cls(Recentring.of(sums, shared), grams[:shared], leak, levered)
+        return cls(StratumTotals.of(sums, shared), grams[:shared], leak, levered)
 
     def by_mass(self, strata: Strata) -> TopSums:
         shared = self.recentring.shared.copy()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.measuring import Measurer, OutOfWorkError
 from subcure_spark.bounds.shells import Certificate, Shells
 from subcure_spark.bounds.top_sums import first_size
@@ -71,7 +71,7 @@ class Compass:
     def __init__(self, shells: Shells) -> None:
         self.shells, self.steps = shells, deque(STEPS.items())
 
-    def __call__(self, trial: Trial, score: Callable[[Certificate], float], enough: float, tries: int) -> Trial:
+    def __call__(self, trial: Tuning, score: Callable[[Certificate], float], enough: float, tries: int) -> Tuning:
         """Only the best certificate is kept."""
         shells = self.shells
         limits = {"variance": trial.radius**2, "price": math.inf, "caution": 1.0 * bool(trial.variance and trial.share)}
@@ -94,12 +94,12 @@ class Compass:
         return trial
 
 
-def ladder(trial: Trial, size: int, dimension: int) -> list[Trial]:
+def ladder(trial: Tuning, size: int, dimension: int) -> list[Tuning]:
     """With ever larger variances, which make C smaller and lose more."""
     return [replace(trial, variance=single(loss * size * trial.price / dimension)) for loss in LOSSES]
 
 
-def rule_out_all(shells: Shells, trial: Trial, size: int, enough: int) -> None:
+def rule_out_all(shells: Shells, trial: Tuning, size: int, enough: int) -> None:
     """In memory: one certificate for every γ."""
     losses, dimension = shells.losses(size), shells.contrast.strata.dimension
     trial = Compass(shells)(
@@ -112,17 +112,17 @@ def rule_out_all(shells: Shells, trial: Trial, size: int, enough: int) -> None:
             return
 
 
-def rule_out_shells(shells: Shells, start: Trial, size: int, low: int, tries: int) -> None:
+def rule_out_shells(shells: Shells, start: Tuning, size: int, low: int, tries: int) -> None:
     """Rule out ever smaller |γ|, and lower the size whenever that stalls."""
-    compasses, trials = [Compass(shells), Compass(shells)], dict[bool, Trial]()  # without charges and with them
-    last: Trial | None = None
+    compasses, trials = [Compass(shells), Compass(shells)], dict[bool, Tuning]()  # without charges and with them
+    last: Tuning | None = None
     while size >= low and (radius := shells.open_radius(size)) >= 0:
         share = shells.losses(size).share if shells.tops else start.share
         if radius == math.inf:
             shells.add(replace(start, variance=0.0, share=share))
         elif radius > 0:
             outer = single(radius * (1 + 1e-6))
-            variance, scores = outer**2 / shells.contrast.strata.dimension, dict[Trial, float]()
+            variance, scores = outer**2 / shells.contrast.strata.dimension, dict[Tuning, float]()
             last = last or replace(start, price=1.5 * start.price, variance=variance, share=share, radius=outer)
             for charges in (last.charges, not last.charges):
                 trial = trials.get(charges, last)

@@ -27,7 +27,7 @@ from subcure_spark.bounds import (
     strata,
     unit_sizes,
 )
-from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.gains import surveyed
 from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.partitions import Partitions
@@ -136,7 +136,7 @@ def check_certificates(name, count=None):
             around *= radius / (np.linalg.norm(around, axis=2, keepdims=True) + 1e-300)
             gammas = np.concatenate([best[:, None], around, 0 * best[:, None]], axis=1)
             sums, radii = least_sums(own, kept, gammas @ x), np.linalg.norm(gammas, axis=2)
-            plain = Trial(price * rng.uniform(0.7, 2), 0.0, rng.uniform(0.1, 0.7), caution=rng.uniform(0.4, 1))
+            plain = Tuning(price * rng.uniform(0.7, 2), 0.0, rng.uniform(0.1, 0.7), caution=rng.uniform(0.4, 1))
             fitted = replace(plain, variance=radius**2 * rng.uniform(0.05, 1))
             ball = replace(fitted, radius=radius * (1 + 1e-9))
             own.add(plain, fitted, ball, replace(ball, charges=True))

@@ -14,6 +14,7 @@ from references import examples
 from scipy import stats
 
 from subcure_spark import InputError, Query, Target, repair
+from subcure_spark.bounds import measuring
 
 FRAME = panel()
 PLAIN = Query("t", "y", ["x", "group"])
@@ -159,7 +160,8 @@ def test_what_cannot_honour_a_role_refuses_it(role, options, words):
         repair(FRAME, replace(PLAIN, **role), **options)
 
 
-def test_every_model_with_at_most_one_instrument_has_a_bound():
+def test_every_model_with_at_most_one_instrument_has_a_bound(monkeypatch):
+    monkeypatch.setitem(measuring.WORK, "auto", 1e6)
     bounds = {name: repair(FRAME, query).lower_bound for name, query in MODELS.items()}
     assert bounds["clusters"] == repair(FRAME, PLAIN).lower_bound
     assert bounds.pop("instruments") is None and min(bounds.values()) > 1

@@ -32,6 +32,7 @@ def test_a_result_folder_is_applied(folder):
 @pytest.mark.parametrize(
     ("folder", "flags"), [("rows", []), ("pattern", ["--mode=pattern", "--max-predicates=2", "--at-most=0.4"])]
 )
+@pytest.mark.full_search
 def test_a_config_gives_the_same_record_and_may_replace_its_folder(folder, flags):
     then = record_in(folder)
     assert cli.main([*AUDIT, *flags, f"--out={folder}", "--overwrite"]) == 0

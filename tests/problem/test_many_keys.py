@@ -34,6 +34,11 @@ def visits(users=7_000, giant=0):
     return pd.DataFrame(keys | columns | {"z": t + rng.normal(size=rows) / 4, "buys": (y > 0) * 1})
 
 
+@pytest.fixture(autouse=True)
+def proofs_in_passes(monkeypatch):
+    monkeypatch.setattr("subcure_spark.bounds.measuring.SMALL_ROWS", 0)
+
+
 @pytest.fixture
 def small_limits(monkeypatch, few_sets):
     limits = {
@@ -51,8 +56,6 @@ def small_limits(monkeypatch, few_sets):
         "search.rows.pooled.SLIGHT_CELLS": 20,
         "search.patterns.pattern_sample.MOST_ROWS": 5_000,
         "bounds.two_arms.FIRST_POOL": 50,
-        "bounds.whole_units.LEADERS": 200,
-        "bounds.whole_units.SAMPLED": 300,
     }
     for name, value in limits.items():
         monkeypatch.setattr(f"subcure_spark.{name}", value)

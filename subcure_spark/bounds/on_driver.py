@@ -5,28 +5,29 @@ from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, cast
 
-from subcure_spark.bounds.certificate import Trial
+from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.contrast import Contrast, Moves
 from subcure_spark.bounds.gains import surveyed
 from subcure_spark.bounds.partitions import Partition, Partitions
 from subcure_spark.bounds.shells import Shells
-from subcure_spark.bounds.strata import Strata, Survey
+from subcure_spark.bounds.strata import Strata, StrataSums
 from subcure_spark.bounds.top_sums import first_size
 from subcure_spark.bounds.tuning import LEAST_ROOM, Compass, Search, rule_out_all, rule_out_shells
 from subcure_spark.estimators.linear.partialling import OlsFit
 
 BALANCES = (1.0, 0.75, 1.3)  # as factors
 FEW_TRIES, MANY_TRIES = 6, 30  # for each shell
+CHOOSING = 0.3  # of the work. With less left, no further partition is tried
 RESERVE = 0.2  # of the work. With less left, a new contrast would not be finished
 
 
 class _Candidate(NamedTuple):
     hope: int  # about the bound that it may give
     shells: Shells
-    trial: Trial
+    trial: Tuning
 
 
-class InMemory(Search):
+class OnDriver(Search):
     def run(self) -> None:
         partitions, self.work = Partitions(self.measurer), self.measurer.work
         self.gains = surveyed(self.measurer, partitions.of())[0]
@@ -38,6 +39,8 @@ class InMemory(Search):
                     self.prove(candidate, 1.0, 0)
                 if self.low >= self.high:
                     return
+            if hopeful and hopeful[0].hope > 1 and self.measurer.work < CHOOSING * self.work:
+                break
         ranks = sorted(product(range(len(hopeful)), BALANCES), key=lambda each: each[0] + 5 * abs(each[1] - 1))
         bounds = {(rank, factor): self.prove(hopeful[rank], factor, FEW_TRIES) for rank, factor in ranks}
         for rank, factor in sorted(bounds, key=lambda each: -bounds[each])[:2]:
@@ -46,7 +49,7 @@ class InMemory(Search):
     def strata_of(self, partition: Partition) -> Strata | None:
         by_unit, sample = self.measurer.unit is not None, self.measurer.sample
         self.measurer.spend(1500 + len(sample) * partition.is_used.size / 40)
-        strata = Strata.of(partition, by_unit, Survey.of(partition, by_unit, sample))
+        strata = Strata.of(partition, by_unit, StrataSums.of(partition, by_unit, sample))
         return strata and replace(strata, has_small_grams=len(sample) * len(strata.axes) ** 2 < 2e7)
 
     def dampings(self, partition: Partition, rival: int) -> Iterator[_Candidate]:
@@ -58,7 +61,7 @@ class InMemory(Search):
                 return
             room = shells.roomy(0.25, self.high)
             shells = self.centred(shells, min(self.size, 3 * room + 1))
-            trial = Trial(gains.price(self.size), 0.0, shells.losses(min(self.size, room)).share)
+            trial = Tuning(gains.price(self.size), 0.0, shells.losses(min(self.size, room)).share)
             trial = Compass(shells)(trial, lambda found: found.value, self.high, 3)
             value = shells.certificates[trial].value
             yield _Candidate(hope := _hope(shells, value, room), shells, trial)
