@@ -49,6 +49,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.growth users
 	$(BIN)/python -m benchmarks.units
 	$(BIN)/python -m benchmarks.staggered
+	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.many ten
 	$(BIN)/python -m benchmarks.many hundred
 	$(BIN)/python -m benchmarks.many hundred-local

@@ -28,12 +28,15 @@ def repair(df: object, query: Query, target: Target | None = None, **options: ob
     return audit(df, Claim.of(query, target, options), started)
 
 
-def repair_many(df: object, claims: Mapping[str, Mapping[str, object]], **options: object) -> dict[str, Result]:
+def repair_many(
+    df: object, claims: Mapping[str, Mapping[str, object]], *, jointly: bool = False, **options: object
+) -> dict[str, Result]:
     """Audit several claims on one table in shared passes. Each gets the answer that `repair` gives.
 
     A claim is a dict of `query`, and of `target` and any other argument of `repair`. The `options` are defaults for
     all claims. With `out`, each result is saved in a folder of the claim's name, beside an index.html.
     If some claims fail, the others are finished, and `ClaimsError` carries their results.
+    With `jointly`, one deletion meets every claim's target at once, and all results have its rows.
 
     >>> import pandas as pd
     >>> df = pd.DataFrame({"t": [1, 1, 1, 0, 0], "y": [1, -1, 5, 0, 0], "z": [-1, 2, 3, 0, 0]})
@@ -45,9 +48,11 @@ def repair_many(df: object, claims: Mapping[str, Mapping[str, object]], **option
 
     if not isinstance(claims, Mapping) or not claims or not all(isinstance(name, str) for name in claims):
         raise InputError("Call repair_many(df, {'name': {'query': Query(...)}, ...}), with at least one claim.")
+    if not isinstance(jointly, bool):
+        raise InputError(f"jointly must be True or False, not {jointly!r}.")
     check_option_names({key: value for key, value in options.items() if key not in ("query", "target")})
     makers = {name: partial(_claim, given, options) for name, given in claims.items()}
-    return audit_many(df, makers, build(Output, options)).results_or_error()
+    return audit_many(df, makers, build(Output, options), jointly).results_or_error()
 
 
 def _claim(given: object, defaults: Mapping[str, object]) -> Claim:

@@ -35,7 +35,7 @@ def _with_defaults(table: object, defaults: Mapping[str, object]) -> Claim:
     own = underscored(table, "The claim")
     if nested := [key for key, value in own.items() if isinstance(value, dict)]:
         raise InputError(f'It holds a table {nested[0]!r}. Put a name that has a dot in quotes: [claims."v1.2"].')
-    if whole := [key for key in ("input", "out", "json") if key in own]:
+    if whole := [key for key in ("input", "out", "json", "jointly") if key in own]:
         raise InputError(f"{whole[0]!r} is the same for all claims. Move it to the top of the config file.")
     refuse_unknown(own, list(CLAIM_GROUPS.values()), "a key of a claim")
     replaced = IN_A_FORMULA if own.get("formula") else ("formula",) if own.get("outcome") else ()

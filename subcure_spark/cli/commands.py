@@ -21,6 +21,11 @@ class RepairRequest:
 
 
 @dataclass(frozen=True)
+class ManyRequest(RepairRequest):
+    jointly: bool = option(False, "find one deletion that meets every claim's target at once")
+
+
+@dataclass(frozen=True)
 class TargetFlags:
     target: float | str | None = _value("move the effect to within --epsilon of this value; a lift takes 2% too")
     epsilon: float | str | None = _value("half the width of the range around --target; it may be 0")
@@ -63,7 +68,7 @@ COMMANDS: dict[str, tuple[str, dict[str, type]]] = {
     ),
     "repair-many": (
         "audit each [claims.NAME] of --config in shared passes; the other options are their defaults",
-        {"table": RepairRequest, **CLAIM_GROUPS},
+        {"table": ManyRequest, **CLAIM_GROUPS},
     ),
     "sample": (
         "save the paper's offline sample for later queries",

@@ -11,7 +11,7 @@ from typing import TextIO
 
 from subcure_spark.cli.arguments import parse
 from subcure_spark.cli.claims import claim_makers, claim_of
-from subcure_spark.cli.commands import RepairRequest
+from subcure_spark.cli.commands import ManyRequest, RepairRequest
 from subcure_spark.engine.threads import use_one_blas_thread
 from subcure_spark.errors import FragileError, SubcureError
 from subcure_spark.spec.options import Output, build
@@ -83,7 +83,7 @@ def _repair(values: dict[str, object]) -> None:
 
 
 def _repair_many(values: dict[str, object]) -> None:
-    request, makers = build(RepairRequest, values), claim_makers(values)
+    request, makers = build(ManyRequest, values), claim_makers(values)
     output = build(Output, {key: values.get(key) for key in ("out", "overwrite")})
 
     from subcure_spark.engine.session import stopping_own_session
@@ -92,7 +92,7 @@ def _repair_many(values: dict[str, object]) -> None:
     from subcure_spark.results.overview import overview
 
     with stopping_own_session():
-        batch = audit_many(request.input, makers, output)
+        batch = audit_many(request.input, makers, output, request.jointly)
     if request.json:
         _print(to_json({claim.name: claim.record for claim in batch.audited()}))
     elif batch.results:

@@ -178,15 +178,15 @@ class SharedTable(Table):
         self._parts: _FlaggedParts | None = None
         self._wanted: tuple[str, pa.ChunkedArray] | None = None
 
-    def start(self, function: Callable[[], object]) -> Coroutine[_Request]:
-        """The function that scans this table, for `Scheduler.run`."""
+    def start(self, function: Callable[[], object], is_last: bool = True) -> Coroutine[_Request]:
+        """The function that scans this table, for `Scheduler.run`. The encoded blocks are kept until the last."""
 
         def audit() -> object:
-            self._seat.blocks = {} if self.engine == "local" else None
+            self._seat.blocks = (self._seat.blocks or {}) if self.engine == "local" else None
             try:
                 return function()
             finally:
-                self._seat.blocks = None
+                self._seat.blocks = None if is_last else self._seat.blocks
 
         self._seat.audit = Coroutine(audit)
         return self._seat.audit

@@ -23,7 +23,7 @@ from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
 from subcure_spark.pipeline.questions import two_arms
 from subcure_spark.pipeline.resolving import bind_to, fingerprint_columns, resolve
-from subcure_spark.results.schema import PatternRecord, QueryRecord, Record
+from subcure_spark.results.schema import PatternRecord, QueryRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
 from subcure_spark.spec.needs import RULES, Needs
@@ -88,9 +88,14 @@ def _located(
     analysed = Complete(formula.columns if formula else stored, query.weights, among)
     if record["pattern"]:
         return source, *_matching(table, record["pattern"], analysed)
-    selection = _saved_rows(table, record, removed, unit_of(query), options.id, analysed)
-    compared = fingerprint_columns(stored, options.id, table.schema.names)
-    return source, selection, record["removed"], _check_same_rows(table, record, selection, compared)
+    unit, joint = unit_of(query), "joint" in record  # a joint repair also deletes rows that this claim leaves out
+    selection = _saved_rows(table, record, removed, unit, options.id, Complete((unit,)) if joint and unit else analysed)
+    total = _check_same_rows(
+        table, as_analysed(record), selection, fingerprint_columns(stored, options.id, table.schema.names)
+    )
+    if joint:
+        source, total = source.filtered(None), total + table.rows_outside()
+    return source, selection, record["removed"], total
 
 
 def _kept_as_stored(source: Source, selection: Selection) -> Pieces:

@@ -14,7 +14,9 @@ from subcure_spark.pipeline.methods import solve
 from subcure_spark.pipeline.preparing import prepare
 from subcure_spark.pipeline.questions import refuse_unhonoured
 from subcure_spark.pipeline.record import build_record
-from subcure_spark.pipeline.result import Result, extra
+from subcure_spark.pipeline.result import JointRows, Result, extra
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import Record
 from subcure_spark.spec.claim import Claim
 from subcure_spark.spec.options import Output
@@ -65,17 +67,21 @@ def check_output(output: Output, source: Source) -> None:
 
 def solved(source: Source, claim: Claim, started: float) -> Result:
     """The result, which is saved if the claim has an `out`."""
-    output = claim.output
     try:
         problem = prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared)
         problem, answer = solve(problem)
-        record = build_record(problem, answer, source, claim.reading)
-        record["warnings"] += idle_gates(record, output)
-        result = Result(record, problem, answer, source, output.hide_rows)
-        if output.out is not None:
-            result.save(output.out, output.overwrite, output.hide_rows)
+        return delivered(build_record(problem, answer, source, claim.reading), problem, answer, source, claim.output)
     finally:
         source.table.release()
+
+
+def delivered(
+    record: Record, problem: Problem, answer: Answer, source: Source, output: Output, joint: JointRows | None = None
+) -> Result:
+    record["warnings"] += idle_gates(record, output)
+    result = Result(record, problem, answer, source, output.hide_rows, joint)
+    if output.out is not None:
+        result.save(output.out, output.overwrite, output.hide_rows)
     return result
 
 

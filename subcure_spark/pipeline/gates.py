@@ -29,4 +29,5 @@ def idle_gates(record: Record, output: Output) -> list[str]:
     if output.fail_below_typical is None or record["typical_removed"] is not None:
         return []
     cause = "a pattern" if record["settings"]["mode"] == "pattern" else "an effect whose standard error is zero"
+    cause = "a joint repair" if record.get("joint") else cause
     return [f"--fail-below-typical has no effect, because {cause} has no typical size. Use --fail-if-fragile."]

@@ -21,6 +21,7 @@ from subcure_spark.report.overlap import SavedRepair, overlaps
 from subcure_spark.results.overview import Audited
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import Claim
+from subcure_spark.spec.names import listing
 from subcure_spark.spec.options import Output
 
 MOST_CLAIMS = 1_000
@@ -64,13 +65,13 @@ class Batch:
         return self.results
 
 
-def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Output) -> Batch:
+def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Output, jointly: bool = False) -> Batch:
     """A claim is made only here, so that a bad one is listed with the other failures."""
     if len(makers) > MOST_CLAIMS:
         raise InputError(f"There are {len(makers):,} claims, and the limit is {MOST_CLAIMS:,}. Split them over runs.")
     batch, sources = Batch(), Sources(df)
-    opened = _opened(batch, sources, makers, output)
-    ended = dict(solve_together(opened))
+    opened = _opened(batch, sources, makers, output, jointly)
+    ended = _jointly(batch, opened) if jointly else dict(solve_together(opened))
     batch.failures |= {name: outcome for name, outcome in ended.items() if not isinstance(outcome, Result)}
     batch.results = {name: outcome for name in opened if isinstance(outcome := ended[name], Result)}
     batch.failures = {name: batch.failures[name] for name in makers if name in batch.failures}
@@ -86,8 +87,23 @@ def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Ou
     return batch
 
 
+def _jointly(batch: Batch, opened: Mapping[str, Opened]) -> Mapping[str, Result | Exception]:
+    """One claim's failure leaves no joint repair for any."""
+    from subcure_spark.pipeline.joint import ClaimFailedError, check_joint, solve_jointly
+
+    failures = batch.failures
+    if not failures:
+        check_joint(opened)
+        try:
+            return solve_jointly(opened)
+        except ClaimFailedError as failed:
+            failures = failed.failures
+    blocked = InputError(f"A joint repair needs every claim, and {listing(failures)} failed.")
+    return {name: failures.get(name, blocked) for name in opened}
+
+
 def _opened(
-    batch: Batch, sources: Sources, makers: Mapping[str, Callable[[], Claim]], output: Output
+    batch: Batch, sources: Sources, makers: Mapping[str, Callable[[], Claim]], output: Output, jointly: bool
 ) -> dict[str, Opened]:
     """The claims that pass every check before the search."""
     claims: dict[str, Claim] = {}
@@ -97,11 +113,13 @@ def _opened(
             place = None if output.out is None else claim_place(output.out, name, claims)
             claims[name] = replace(claim, output=replace(claim.output, out=place))
     catalog = any(needs_catalog(claim.output) for claim in claims.values())
+    needs_spark = jointly and any(claim.settings.where is not None for claim in claims.values())
     opened: dict[str, Opened] = {}
     for name, claim in claims.items():
         with batch.attempting(name):
             settings = claim.settings
-            base, source = sources.open(settings.engine, settings.where, claim.reading, claim.needs, catalog)
+            engine = "spark" if needs_spark and settings.engine == "auto" else settings.engine
+            base, source = sources.open(engine, settings.where, claim.reading, claim.needs, catalog)
             opened[name] = Opened(claim, source, base)
     if output.out is not None and sources.first is not None:
         check_index(open_folder(output.out, sources.first.session), output.overwrite, sources.first.places())
@@ -118,7 +136,7 @@ def _write_index(batch: Batch, out: str, outputs: Mapping[str, Output], source: 
     audited, found = batch.audited(), []
     with extra("The comparison of the repairs", warnings):
         saved = []
-        for name, record, _ in audited:
+        for name, record, _ in (each for each in audited if "joint" not in each.record):
             folder = open_folder(str(outputs[name].out), source.session)
             saved.append(SavedRepair(name, record, partial(folder.read_rows, RESULT.data), outputs[name].hide_rows))
         found = overlaps(saved)

@@ -16,12 +16,13 @@ from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
 from subcure_spark.pipeline.fit_check import fit_warnings
 from subcure_spark.pipeline.sample_ratio import sample_ratio_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
-from subcure_spark.pipeline.yardstick.typical import typical_size
+from subcure_spark.pipeline.yardstick.typical import Typical, typical_size
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
 from subcure_spark.results.schema import (
     FORMAT,
+    LATER_FORMAT,
     ArmsRecord,
     QueryRecord,
     Record,
@@ -43,7 +44,9 @@ WEAK_F = 10  # Staiger and Stock's rule of thumb
 WIDE_COLUMNS, LONG_ROWS = 40, 100_000
 
 
-def build_record(problem: Problem, answer: Answer, source: Source, reading: ReadOptions) -> Record:
+def build_record(
+    problem: Problem, answer: Answer, source: Source, reading: ReadOptions, with_yardstick: bool = True
+) -> Record:
     """The report, the cross-check and saving add to it."""
     before, after, profile = problem.before, answer.fit, problem.profile
     cautions = [text for text, _ in problem.estimator.model.cautions(before)]
@@ -58,9 +61,9 @@ def build_record(problem: Problem, answer: Answer, source: Source, reading: Read
     arm_notes, arm_warnings = arm_remarks(problem, source.declared)
     if problem.query.singletons and not problem.query.fixed_effects:
         settings.append("--singletons has no effect without fixed effects.")
-    typical = typical_size(problem, answer)
+    typical = typical_size(problem, answer) if with_yardstick else Typical(None)
     return {
-        "format": FORMAT,
+        "format": LATER_FORMAT if answer.pattern and "predicates" not in answer.pattern else FORMAT,
         "tool": TOOL,
         "version": VERSION,
         "status": "not_found" if not problem.goal.met(after) else "reached" if answer.removed.rows else "already_met",

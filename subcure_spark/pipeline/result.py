@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.engine.caching import cached_property
-from subcure_spark.engine.scan import Table, log
+from subcure_spark.engine.fingerprint import Fingerprint
+from subcure_spark.engine.scan import Selection, Table, log
 from subcure_spark.errors import DataChangedError
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.folders import Pieces
@@ -25,10 +26,12 @@ from subcure_spark.results.schema import (
     CrossCheckRecord,
     CurvePoint,
     EventPoint,
+    JointRecord,
     PatternRecord,
     Record,
     Term,
     UnitsRecord,
+    as_analysed,
 )
 from subcure_spark.results.summary import summary
 from subcure_spark.results.wording import cause_of
@@ -38,6 +41,14 @@ if TYPE_CHECKING:
 
 
 SURELY_FETCHED_VALUES = 400_000  # the report's pass brings so few to the driver, unless they are very long
+
+
+class JointRows(NamedTuple):
+    """All the rows of a joint repair, in the input without any filter."""
+
+    source: Source
+    selection: Selection
+    size: int
 
 
 class Result:
@@ -78,8 +89,15 @@ class Result:
     cross_check: CrossCheckRecord | None
 
     def __init__(
-        self, record: Record, problem: Problem, answer: Answer, source: Source, hide_rows: bool = False
+        self,
+        record: Record,
+        problem: Problem,
+        answer: Answer,
+        source: Source,
+        hide_rows: bool = False,
+        joint: JointRows | None = None,
     ) -> None:
+        self._joint = joint  # only where it has rows that this claim does not analyse
         self._problem, self._answer, self._source, self._hide_rows = problem, answer, source, hide_rows
         self._record: Record = json.loads(to_json(record))
         self._spent(problem.started)
@@ -105,6 +123,11 @@ class Result:
         return self._report(self._hide_rows)
 
     @property
+    def joint(self) -> JointRecord | None:
+        """For a joint repair, its size beside each claim's own. Otherwise None."""
+        return self._record.get("joint")
+
+    @property
     def curve(self) -> list[CurvePoint]:
         """The effect as the repair's rows are deleted: `removed`, `ate`, `se`, `ate_exact` and `se_exact` per point."""
         return [point.copy() for point in self._gathered.curve]
@@ -118,13 +141,17 @@ class Result:
     @cached_property
     def removed_rows(self) -> Any:
         """The rows that the repair deletes, as a frame of the kind that was passed in."""
-        return self._source.restored(self._checked_origin().removed(self._answer.selection))
+        origin = self._checked_origin()
+        if (joint := self._joint) is not None:
+            return joint.source.restored(joint.source.origin.removed(joint.selection))
+        return self._source.restored(origin.removed(self._answer.selection))
 
     @cached_property
     def kept_rows(self) -> Any:
         """All other rows, including those that were excluded or lie outside `where`."""
         self._checked_origin()
-        return self._source.restored(self._source.origin.kept(self._answer.selection))
+        source, selection = self._joint[:2] if self._joint else (self._source, self._answer.selection)
+        return source.restored(source.origin.kept(selection))
 
     @cached_property
     def removed_units(self) -> Any:
@@ -150,7 +177,10 @@ class Result:
         folder.check_writable(RESULT, overwrite, self._source.places())
 
         def manifest(written: Table) -> Record:
-            self._check_removed(written)
+            if self._joint is None:
+                self._check_removed(written)
+            elif written.scan(Fingerprint(())).rows != self._joint.size:
+                raise DataChangedError(CHANGED)
             self._record["fingerprints"]["removed"] = content_fingerprint(written)
             self._spent(started)
             return self._record
@@ -181,8 +211,8 @@ class Result:
             gathered = self._gathered
             drawn: dict[str, str] = {}
             with extra("The chart", self.warnings):
-                drawn = charts(self._record, self._problem.goal, gathered)
-            return fragment(self._record, gathered, drawn, hide_rows)
+                drawn = charts(as_analysed(self._record), self._problem.goal, gathered)
+            return fragment(as_analysed(self._record), gathered, drawn, hide_rows)
         return plain_fragment(self._record, hide_rows)
 
     def _forget_fetched_rows(self) -> None:
@@ -196,10 +226,12 @@ class Result:
 
         with self._timed():
             self._record["cross_check"] = cross_check(self._problem, self._answer, self._gathering.drawn)
-        self._record["notes"] += notes(self._record)
+        self._record["notes"] += notes(as_analysed(self._record))
 
     def _removed_pieces(self) -> Pieces:
         table = self._gathering.table
+        if (joint := self._joint) is not None:
+            return Pieces.of(joint.source.table.projected(table.schema.names), joint.selection, removed=True)
         fetched = None if self._record["curve"] is None else self._gathered.fetched  # the report may have failed
         if fetched is None:
             return Pieces.of(table, self._answer.selection, removed=True)
@@ -223,7 +255,7 @@ class Result:
         source = self._source
         table = self._gathering.table if source.origin is source.table else source.origin
         table = table if len(table.schema) == len(source.origin.schema) else source.origin
-        if self.removed and (rows := table.selected(self._answer.selection)):
+        if self._answer.removed.rows and (rows := table.selected(self._answer.selection)):
             self._check_removed(rows)
         return table
 

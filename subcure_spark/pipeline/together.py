@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Table, log
-from subcure_spark.engine.sharing import SharedPassFailed, share
+from subcure_spark.engine.sharing import Scheduler, SharedPassFailed, SharedTable, share
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.auditing import solved
 from subcure_spark.pipeline.resolving import Binding, bind_to
@@ -45,13 +45,17 @@ def solve_together(opened: Mapping[str, Opened]) -> Iterator[Outcome]:
             yield name, _alone(opened[name], outcome) if isinstance(outcome, SharedPassFailed) else outcome
 
 
+def shared_tables(opened: Mapping[str, Opened], bindings: Mapping[str, Binding]) -> tuple[Scheduler, list[SharedTable]]:
+    watched = list(dict.fromkeys(column for binding in bindings.values() for column in binding.stored))
+    held = set().union(*(binding.scanned for binding in bindings.values()))
+    return share([each.source.table for each in opened.values()], watched, held)
+
+
 def _in_waves(
     opened: Mapping[str, Opened], bindings: Mapping[str, Binding]
 ) -> Iterator[tuple[str, Result | Exception | SharedPassFailed]]:
     names = list(opened)
-    watched = list(dict.fromkeys(column for binding in bindings.values() for column in binding.stored))
-    held = set().union(*(binding.scanned for binding in bindings.values()))
-    scheduler, tables = share([each.source.table for each in opened.values()], watched, held)
+    scheduler, tables = shared_tables(opened, bindings)
     waves = math.ceil(len(names) / _widest(opened[names[0]].base, max(len(each.stored) for each in bindings.values())))
     try:
         for wave in range(waves):

@@ -1,11 +1,12 @@
 """Several claims side by side."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from subcure_spark.results.joint_words import joint_table, joint_verdict
 from subcure_spark.results.reading import is_unusual, judgement, ratio
-from subcure_spark.results.schema import Record, extent
-from subcure_spark.results.summary import amount, brief, noun
+from subcure_spark.results.schema import Record, as_analysed, extent
+from subcure_spark.results.summary import amount, brief, noun, proof, verdict
 from subcure_spark.results.wording import percent
 
 _STATUSES = ("reached", "not_found", "already_met")
@@ -32,14 +33,20 @@ def outcome(record: Record) -> str:
     """Completes "The claim ..."."""
     if record["status"] == "already_met":
         return "already meets its target"
+    if "joint" in record:
+        return "has no joint repair" if record["status"] == "not_found" else "meets its target after the joint repair"
     if record["status"] == "not_found":
         return f"withstood the search up to {amount(record, record['search']['most_removed'])}"
     if ratio(record) is None:
-        return f"falls with {'one group' if record['pattern'] else 'a repair'}, for which there is no yardstick"
+        groups = "one group" if "predicates" in (record["pattern"] or ()) else "a union of groups"
+        return f"falls with {groups if record['pattern'] else 'a repair'}, for which there is no yardstick"
     return judgement(record, noun(record))
 
 
-def overview(claims: Iterable[Audited]) -> str:
+def overview(claims: Sequence[Audited]) -> str:
+    if claims and "joint" in (record := claims[0].record):
+        lines = [joint_verdict(record), proof(record), "", _lined_up([[*line, ""] for line in joint_table(record)])]
+        return "\n".join([*lines, "", *(f"{name}: {verdict(as_analysed(own))}" for name, own, _ in claims)])
     cells = [["claim", "effect", "removed", "typical", "range", "share", ""]]
     for name, record, _ in ranked(claims):
         measured, typical, warned = ratio(record), record["typical_removed"], len(record["warnings"])
@@ -52,6 +59,10 @@ def overview(claims: Iterable[Audited]) -> str:
         ]
         warnings = f" ({warned} warning{'s' * (warned > 1)})" * bool(warned)
         cells.append([name, *figures, "" if measured is None else percent(measured), outcome(record) + warnings])
+    return _lined_up(cells)
+
+
+def _lined_up(cells: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), words] for name, *figures, words in cells)
     return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -3,6 +3,7 @@
 from typing import Literal, TypedDict
 
 FORMAT = 1
+LATER_FORMAT = 2  # of a union or a joint repair, which a release that knows only format 1 would misread
 When = Literal["before", "after"]
 
 
@@ -87,9 +88,22 @@ class PredicateRecord(TypedDict):
     value: bool | int | float | str
 
 
-class PatternRecord(TypedDict):
+class GroupRecord(TypedDict):
+    """`removed` and `ate_after` are for deleting this group alone."""
+
     sql: str
     predicates: list[PredicateRecord]
+    removed: int
+    ate_after: float | None
+
+
+class _PatternParts(TypedDict, total=False):
+    predicates: list[PredicateRecord]  # a union has none
+    groups: list[GroupRecord]  # only with --max-groups
+
+
+class PatternRecord(_PatternParts):
+    sql: str
 
 
 class RunnerUp(PatternRecord):
@@ -203,7 +217,29 @@ class YardstickRecord(TypedDict):
     tail: Tail | None  # only for a repair below the range
 
 
-class Record(TypedDict):
+class JointClaim(TypedDict):
+    name: str
+    alone: int | None  # its own repair, if one was found
+    lower_bound: int | None
+    saving: int | None  # about how much smaller the joint repair would be without it
+    conflicts: bool
+
+
+class JointRecord(TypedDict):
+    """The sizes count what is minimised: units, or else rows."""
+
+    removed: int
+    lower_bound: int | None
+    most_removed: int
+    analysed: int  # of the removed rows, by this claim
+    claims: list[JointClaim]
+
+
+class _IfJoint(TypedDict, total=False):
+    joint: JointRecord
+
+
+class Record(_IfJoint):
     format: int
     tool: str
     version: str
@@ -253,7 +289,13 @@ def extent(record: Record) -> tuple[int, int, int | None]:
     """The repair's size, the table's and the lower bound, all in what is minimised: units, or else rows."""
     if units := record["units"]:
         return units["removed"], units["count"], units["lower_bound"]
-    return record["removed"], record["rows"], record["lower_bound"]
+    size = record["joint"]["removed"] if "joint" in record else record["removed"]
+    return size, record["rows"], record["lower_bound"]
+
+
+def as_analysed(record: Record) -> Record:
+    """With only those rows of a joint repair that this claim analyses."""
+    return {**record, "removed": record["joint"]["analysed"]} if "joint" in record else record
 
 
 def estimate_at(record: Record, when: When) -> tuple[float, float]:

@@ -3,8 +3,9 @@
 import math
 import re
 
+from subcure_spark.results.joint_words import joint_verdict
 from subcure_spark.results.reading import judgement, ratio, what_stands_out
-from subcure_spark.results.schema import Record, Term, UnitRecord, When, estimate_at, extent
+from subcure_spark.results.schema import GroupRecord, Record, Term, UnitRecord, When, as_analysed, estimate_at, extent
 from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share, unit_noun
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
@@ -85,6 +86,8 @@ def verdict(record: Record) -> str:
     )
     if record["settings"]["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
+    if "joint" in record:
+        missed = missed.replace("the target", "every claim's target")
     return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The {effect} stays at {before}."
 
 
@@ -127,10 +130,11 @@ def proof(record: Record) -> str:
         )
     if bound is None or unproven:
         return f"A smaller deletion may exist. Nothing is proven about that, because {unproven}."
+    aim = "every claim's target" if "joint" in record else "the target"
     if bound == removed:
-        return "This deletion is optimal: it is proven that no smaller deletion meets the target."
+        return f"This deletion is optimal: it is proven that no smaller deletion meets {aim}."
     freely = ", however they are chosen" if record["pattern"] else ""
-    return f"It is proven that meeting the target takes at least {amount(record, bound)}{freely}."
+    return f"It is proven that meeting {aim} takes at least {amount(record, bound)}{freely}."
 
 
 def reach(record: Record, when: When) -> float:
@@ -284,9 +288,22 @@ def _removed_units(record: Record) -> list[str]:
     return [f"The removed {noun(record)}, and how far the effect moves when one alone is deleted:", *table]
 
 
+def _groups(record: Record) -> list[str]:
+    if not (pattern := record["pattern"]):
+        return []
+    if len(groups := pattern.get("groups", [])) < 2:
+        return [f"Group: {pattern['sql']}"]
+    lines = (f"  {group['sql']} ({rows(group['removed'])}, effect {effect_alone(record, group)})" for group in groups)
+    return [f"The union of {len(groups)} groups, each with the effect when it alone is deleted:", *lines]
+
+
+def effect_alone(record: Record, group: GroupRecord) -> str:
+    return "not identified" if group["ate_after"] is None else shown(record, group["ate_after"])
+
+
 def summary(record: Record) -> str:
-    group = f"Group: {record['pattern']['sql']}" if record["pattern"] else ""
-    head = [verdict(record), group, reading(record), finding(record), proof(record)]
+    record = as_analysed(record)
+    head = [verdict(record), joint_verdict(record), *_groups(record), reading(record), finding(record), proof(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
     units = [*_removed_units(record), leave_one_out(record)]

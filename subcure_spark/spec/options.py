@@ -109,6 +109,7 @@ class Options:
     save_columns: Sequence[str] | None = option(
         None, "save and report only these columns of the removed rows, beside the id and the model's"
     )
+    max_groups: int = option(1, "a pattern may be the union of up to so many groups", least=1, most=8, only=_PATTERN)
 
     def __post_init__(self) -> None:
         if self.save_columns is not None and self.id is None:
@@ -124,6 +125,10 @@ class Options:
         if self.method not in METHODS[self.mode]:
             choices = listing(METHODS[self.mode])
             raise InputError(f"--method {self.method} does not go with --mode {self.mode}. Choose from {choices}.")
+        if self.max_groups > 1 and self.mode == "pattern" and self.method != "auto":
+            raise InputError(
+                f"--method {self.method} finds one group, so it cannot take --max-groups. Use --method auto."
+            )
         if self.unit is not None and self.mode == "pattern":
             raise InputError(
                 "--mode pattern cannot take --unit, because a group may cut through a unit. Leave --mode out. Or leave "

@@ -13,7 +13,7 @@ from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.effects import lost
 from subcure_spark.search.patterns.lattice import Pattern
-from subcure_spark.search.patterns.predicates import Matcher, Predicate
+from subcure_spark.search.patterns.predicates import Condition, Matcher
 from subcure_spark.search.patterns.trials import Trial, Trials
 
 MOST_FINALISTS = 96
@@ -35,7 +35,7 @@ def capacity(problem: Problem, whole_table: bool = False) -> int:
 class GroupSums:
     """A kernel: each pattern's number of complete rows, and the estimator's sums over them."""
 
-    def __init__(self, problem: Problem, anchor: Fit, patterns: Sequence[Sequence[Predicate]]) -> None:
+    def __init__(self, problem: Problem, anchor: Fit, patterns: Sequence[Condition]) -> None:
         self.encoding, self.estimator, self.anchor = problem.encoding, problem.estimator, anchor
         self.patterns, self.with_error = patterns, bool(problem.goal.error_factor)
         tested = [predicate.column for pattern in patterns for predicate in pattern]

@@ -100,14 +100,16 @@ class Lattice:
         bits = np.bitwise_and.reduce([self._matching(condition) for condition in (-1, *pattern)])
         return np.unpackbits(bits, count=len(self.copies)).view(bool).nonzero()[0]
 
-    def shared(self, patterns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The weight that each pattern has among these rows."""
+    def shared(self, patterns: np.ndarray, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """The weight that each pattern has among these rows, or its sum of each line of `values`."""
         part = copy(self)
         part.axes = [replace(axis, ranks=axis.ranks[rows]) for axis in self.axes]
         part.copies, part._bits = self.copies[rows], {-1: np.packbits(np.ones(len(rows), bool))}
-        weights = (np.pad(part.copies, (0, -len(rows) % 8)).reshape(-1, 8) @ _BITS.T).ravel()  # by place and byte
-        starts = np.arange(0, len(weights), 256)
-        return np.concatenate([[], *(weights.take(joint + starts).sum(axis=1) for joint in part._joint_bits(patterns))])
+        lines = np.pad(part.copies[None] if values is None else values[:, rows], ((0, 0), (0, -len(rows) % 8)))
+        weights = (lines.reshape(-1, 8) @ _BITS.T).reshape(len(lines), -1)  # by place and byte
+        starts = np.arange(0, weights.shape[1], 256)
+        sums = [weights.take(joint + starts, axis=1).sum(axis=2) for joint in part._joint_bits(patterns)]
+        return np.hstack([weights[:, :0], *sums])[0 if values is None else slice(None)]
 
     def shortened(self, pattern: Pattern) -> Pattern:
         """The pattern without the conditions that exclude none of the sample's rows."""

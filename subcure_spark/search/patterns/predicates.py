@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -30,6 +30,19 @@ class Predicate:
     value: Value
 
 
+@dataclass(frozen=True)
+class AnyOf:
+    """A union of conjunctions. Iterating gives all their predicates."""
+
+    groups: tuple[tuple[Predicate, ...], ...]
+
+    def __iter__(self) -> Iterator[Predicate]:
+        return (predicate for group in self.groups for predicate in group)
+
+
+Condition = Sequence[Predicate] | AnyOf
+
+
 class Matcher:
     """Evaluates patterns on one block. Each column is converted once, and each predicate tested once."""
 
@@ -38,7 +51,9 @@ class Matcher:
         self._columns: dict[str, tuple[np.ndarray, Any]] = {}
         self._matches: dict[Predicate, np.ndarray] = {}
 
-    def __call__(self, predicates: Sequence[Predicate]) -> np.ndarray:
+    def __call__(self, predicates: Condition) -> np.ndarray:
+        if isinstance(predicates, AnyOf):
+            return np.logical_or.reduce([self(group) for group in predicates.groups])
         matches = np.ones(self.block.size, bool)
         for predicate in predicates:
             if predicate not in self._matches:
@@ -94,9 +109,9 @@ def _compare_integers(numbers: np.ndarray, op: str, value: Fraction) -> np.ndarr
 
 @dataclass(frozen=True)
 class PatternSelection:
-    """The rows that match every predicate and are analysed."""
+    """The rows that match and are analysed."""
 
-    predicates: tuple[Predicate, ...]
+    predicates: Condition
     analysed: Complete
     counts_copies = False
 
@@ -125,14 +140,17 @@ def describe(predicates: Sequence[Predicate], schema: pa.Schema) -> PatternRecor
 
 def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, analysed: Complete) -> Selection:
     """A saved pattern, checked against a table that may be newer than the one that it was found on."""
-    predicates, problems = [], []
-    for saved in pattern.get("predicates") or [{}]:
-        try:
-            predicates.append(_bound(saved, schema))
-        except InputError as problem:
-            problems.append(str(problem))
+    groups, problems = [], []
+    for group in pattern.get("groups") or [pattern]:
+        predicates = []
+        for saved in group.get("predicates") or [{}]:
+            try:
+                predicates.append(_bound(saved, schema))
+            except InputError as problem:
+                problems.append(str(problem))
+        groups.append(tuple(predicates))
     refuse(list(dict.fromkeys(problems)))
-    return PatternSelection(tuple(predicates), analysed)
+    return PatternSelection(AnyOf(tuple(groups)), analysed)
 
 
 def _bound(saved: dict[str, Any], schema: pa.Schema) -> Predicate:

@@ -18,6 +18,7 @@ from subcure_spark.search.patterns.pattern_sample import PatternSample, search_o
 from subcure_spark.search.patterns.refine import Refiner
 from subcure_spark.search.patterns.screen import screen
 from subcure_spark.search.patterns.trials import Trials
+from subcure_spark.search.patterns.unions import with_unions
 
 # In the units of `Effects`.
 FULL_BUDGET = 5e6
@@ -38,6 +39,12 @@ def search(problem: Problem) -> Answer:
 
 def _search(problem: Problem, sample: PatternSample) -> Answer:
     trials = Trials(problem, sample, problem.options.max_predicates)
+    answer = _one_group(trials)
+    return answer if problem.options.max_groups == 1 else with_unions(trials, answer)
+
+
+def _one_group(trials: Trials) -> Answer:
+    sample = trials.sample
     # A refit is dear, but the first group that qualifies ends the trying.
     generous = 1 if trials.effects.group_update is not None else 4
     groups = every_group(trials, generous * FULL_BUDGET) if sample.whole else None

@@ -27,11 +27,16 @@ class Choice:
     bulk: np.ndarray  # if there are any, the pool could not reach the goal before these are gone
 
 
+def are_large(scored: Scored) -> np.ndarray:
+    problem = scored.problem
+    return (scored.sizes > LARGE_UNIT) & (problem.rows > ALL_HELD) & (not problem.profile.sample_is_whole)
+
+
 def choose(scored: Scored, first: Scored, most: int) -> Choice:
     """`first` scored the full table, and `most` units may be deleted in all."""
     problem, sizes, count = scored.problem, scored.sizes, scored.count
     everything, nothing = np.arange(len(sizes)), np.zeros(0, np.intp)
-    large = (sizes > LARGE_UNIT) & (problem.rows > ALL_HELD) & (not problem.profile.sample_is_whole)
+    large = are_large(scored)
     most_summed = int(np.clip(MOST_SUMMED_VALUES // (2 * problem.encoding.width**2), 8, MOST_SUMMED))
     few = count <= most_summed and sizes[~large].sum() <= largest_pool(problem)
     if count == len(sizes) and (few or problem.rows <= ALL_HELD or problem.profile.sample_is_whole):

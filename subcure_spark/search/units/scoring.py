@@ -137,7 +137,7 @@ def refit_and_score(
 
     def scoring(seen: Problem, fit: Fit) -> Reducing[Leaders]:
         lines = partial(_unit_scores, fit, goal.error_factor, deleted is None, detours)
-        rankings = partial(_rankings, float(direction), scale, gone)
+        rankings = partial(_rankings, float(direction) or 1.0, scale, gone)
         scan = UnitScan(seen.encoding, lines, rankings, sizes, np.union1d(gone, wanted), 5 + len(detours))
         census = partial(Census.of, problem.rows, seen.encoding.step)
         return (replace(scan, summary=census) if deleted is None else scan).kernel

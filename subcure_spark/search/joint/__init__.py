@@ -1,0 +1,1 @@
+"""One deletion for several claims."""
