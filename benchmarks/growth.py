@@ -20,11 +20,11 @@ from subcure_spark import Target
 
 LARGEST = 43  # times the census: 51 million rows
 DRIVER_MIB = 2048
-HEADER = ["Work", "Rows", "Removed", "Bound", "Passes", "Seconds", "Fit pass, s", "Driver, MiB", "Task, MiB"]
+HEADER = ["Work", "Rows", "Removed", "Passes", "Seconds", "Fit pass, s", "Driver, MiB", "Task, MiB"]
 
 
 def show(name: str, run: Watched) -> Watched:
-    counts = [run.result[key] for key in ("rows", "removed", "lower_bound", "passes")]
+    counts = [run.result[key] for key in ("rows", "removed", "passes")]
     print(markdown.line([name, *counts, run.seconds, run.fit_seconds, run.driver_mib, run.task_mib]), flush=True)
     return run
 

@@ -16,6 +16,7 @@ from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.scan import BLOCK_ROWS
 
 MOST_UNIT_VALUES = 8_000_000
+LEADERS = 60  # in the sample, from which it gives a good price
 
 
 class Gains(NamedTuple):
@@ -79,3 +80,20 @@ def surveyed(measurer: Measurer, partition: Partition) -> tuple[Gains, Strata | 
     else:
         gains, found = measurer.total(partial(_of_rows, survey), purpose)
     return gains, Strata.of(partition, unit is not None, found)
+
+
+def from_the_fit(
+    measurer: Measurer, partition: Partition, products: np.ndarray | None, high: int
+) -> tuple[Gains, Strata | None] | None:
+    """The same without a pass: the fit has the Gram matrix of numeric confounders, and the sample gives a price."""
+    sample, problem = measurer.sample, measurer.problem
+    if products is None or measurer.unit or partition.index or partition.has_strata or partition.has_rest:
+        return None
+    if partition.dummies or len(partition.damped):
+        return None
+    gains = Gains.of(_products(sample), sample.copies)._replace(products=products)
+    if gains.size(high) * len(sample) < LEADERS * problem.rows:
+        return None
+    gram = np.pad(problem.before.gram[np.ix_(partition.numeric, partition.numeric)], (0, 2))
+    no_stratum = ByKey.of_keys(np.zeros(1, np.uint64), *gram[:, :1])
+    return gains, Strata.of(partition, False, StrataSums(gram, gram.diagonal(), no_stratum))

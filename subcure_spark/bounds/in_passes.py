@@ -6,7 +6,8 @@ import numpy as np
 
 from subcure_spark.bounds.certificate import Tuning
 from subcure_spark.bounds.contrast import Contrast, Moves
-from subcure_spark.bounds.gains import Gains, surveyed
+from subcure_spark.bounds.gains import Gains, from_the_fit, surveyed
+from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.partitions import Partition, Partitions
 from subcure_spark.bounds.shells import Shells
 from subcure_spark.bounds.strata import Strata, StrataSums
@@ -19,12 +20,17 @@ SLIGHT = 0.03  # leverages that add up to less call for no parabolas
 
 
 class InPasses(Search):
+    def __init__(self, measurer: Measurer, low: int, high: int, products: np.ndarray | None) -> None:
+        super().__init__(measurer, low, high)
+        self.products = products
+
     def run(self) -> None:
         partitions = Partitions(self.measurer)
         partition, cap = self.first_partition(partitions), 1.0
         while True:
             self.measurer.spend(1)
-            gains, strata = surveyed(self.measurer, partition)
+            known = from_the_fit(self.measurer, partition, self.products, self.high)
+            gains, strata = known or surveyed(self.measurer, partition)
             if strata is None or not gains.can_hold(self.measurer, strata):
                 return None
             shells = self.first_pass(gains, strata, size := gains.size(self.high))

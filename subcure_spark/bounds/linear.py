@@ -31,8 +31,8 @@ class LinearProof(Proof):
     def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
         products = cross_products(cast(OlsFit, measurer.problem.before), threshold)
         for product in products:
-            search = OnDriver if measurer.is_whole else InPasses
-            high = search(measurer.seeing(product, measurer.work / len(products)), low, high).bound()
+            own = measurer.seeing(product, measurer.work / len(products))
+            high = (OnDriver(own, low, high) if own.is_whole else InPasses(own, low, high, product.products)).bound()
         return high
 
 
@@ -44,6 +44,7 @@ class CrossProduct:
     """
 
     mixes: np.ndarray
+    products: np.ndarray | None = None  # uu, uv and vv of the table, where the fit gives them
 
     def __call__(self, rows: Rows) -> Rows:
         """Rows that are in the basis, with u as their treatment and v as their outcome."""
@@ -60,6 +61,8 @@ def cross_products(fit: OlsFit, threshold: float) -> list[CrossProduct]:
     t = np.concatenate([[1, 0], -fit.coefficients[0]])
     v = side * (np.concatenate([[-fit.effect, 1], -fit.coefficients[1]]) + (fit.effect - threshold) * t)
     if not fit.basis.instruments:
-        return [CrossProduct(np.array([t, v]))]
+        gap, spread = abs(fit.effect - threshold), fit.spread
+        products = np.array([spread, gap * spread, gap**2 * spread + fit.residual_squares])
+        return [CrossProduct(np.array([t, v]), products)]
     u = np.concatenate([[0, 0], -fit.coefficients[2]])
     return [CrossProduct(np.array([u, other])) for other in (v, t)]

@@ -85,10 +85,6 @@ class Partition:
         return Partitioned(rows.with_columns(dense=dense, codes=coded, width=width, weight=weight), strata, is_whole)
 
     @property
-    def has_whole(self) -> bool:
-        return self.index is not None and self.has_whole_levels
-
-    @property
     def has_strata(self) -> bool:
         return self.has_sets_apart or self.has_whole_levels
 
@@ -178,15 +174,8 @@ class Partitions:
         by_width = sorted(range(len(self.levels)), key=lambda line: -len(self.counts[line][0]))
         widest = (self.index.largest,) if self.index and not len(self.levels[self.index.largest]) else by_width[:1]
         discrete = tuple(line for line in lines if line < self.categories or len(self.counts[line][0]) <= 2)
-        choices = [
-            (0, widest),
-            (size, ()),
-            (size, widest),
-            (size / 4, ()),
-            (4 * size, ()),
-            (0, discrete),
-            (0, lines),
-        ] + [(0, ())] * self.by_unit
+        by_rarity = [(size, ()), (size, widest), (size / 4, ()), (4 * size, ())]
+        choices = [(0, widest), *by_rarity, (0, discrete), (0, lines), *[(0, ())] * self.by_unit]
         for rare, apart in choices:
             partition = self.of(rare, tuple(apart))
             if (shape := tuple(None if keys is None else len(keys) for keys in partition.common)) not in seen:

@@ -16,6 +16,7 @@ MOST_SHARED = 2_500  # strata whose rows may lie in any block
 ROUNDING = 1e-13  # per unit of a Gram matrix's condition number
 MARGIN = 1e-5  # of a leverage, for its rounding
 LEAK = 1e-20  # of the columns' squares. A mix of them with more is a real direction
+WILD = 1e8  # of a column's mean square
 FORMED_ROWS, FORMED_WIDTH = 30_000, 40
 MOST_GRAM_VALUES = 500_000
 MOST_LISTED = 20_000  # cells of high leverage
@@ -105,7 +106,7 @@ class StrataSums(NamedTuple):
 class Placed(NamedTuple):
     """A block's rows. Shared strata have the places from 0, and whole ones those after them.
 
-    A row whose stratum's mean cannot move has the place -1. So has a wild row, whose weight is 0.
+    A row whose stratum's mean cannot move has the place -1. So has one that is damped to no weight.
     """
 
     x: Centred
@@ -144,10 +145,10 @@ class Strata:
         axes, others = directions[:, is_real] / np.sqrt(values[is_real]), directions[:, ~is_real]
         if not (rounding := ROUNDING * (1 + survey.squares @ np.square(axes).sum(axis=1))) < MARGIN / 10:
             return None
-        inverse, probe = (
-            axes @ axes.T,
-            others @ (others.T @ (np.sqrt(survey.squares) * np.sin(np.arange(len(gram)) + 1))),
-        )
+        scaled = others * np.sqrt(survey.squares)[:, None]
+        if np.abs(scaled[survey.squares > WILD * survey.squares[0]]).max(initial=0) > 1e-6:
+            return None  # one huge value could hide the others' variation from the probe
+        inverse, probe = axes @ axes.T, others @ (np.sin(np.arange(len(gram)) + 1) @ scaled)
         explained = gram[len(partition.numeric) :][:2] @ inverse
         least = rounding / max(survey.squares[0], 1e-300) * bool(is_real.any())
         return cls(partition, by_unit, shared, axes, inverse, probe, explained, rounding, least)

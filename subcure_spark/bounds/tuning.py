@@ -17,16 +17,7 @@ from subcure_spark.bounds.shells import Certificate, Shells
 from subcure_spark.bounds.top_sums import first_size
 
 STEPS = {"variance": 3.0, "price": 1.2, "caution": 1.3, "share": 1.6}  # the first factors of a compass search
-LOSSES = (
-    0.01,
-    0.04,
-    0.12,
-    0.25,
-    0.45,
-    0.75,
-    1.2,
-    2.0,
-)  # variances, in the price of the whole repair for each coordinate
+LOSSES = (0.01, 0.04, 0.12, 0.25, 0.45, 0.75, 1.2, 2.0)  # variances times the dimension, over the repair's price
 SHELL = 0.88  # its inner radius, over its outer one
 STALL = 0.96
 LEAST_STEP = 0.3  # of the first one, as a power

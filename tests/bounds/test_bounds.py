@@ -35,6 +35,16 @@ def test_many_confounders_do_not_weaken_the_bound(in_passes):
     assert 0.93 * result.removed <= result.lower_bound and uncapped_bound(result) <= result.removed
 
 
+def test_with_numeric_confounders_one_pass_is_enough():
+    result = repair(
+        study(150_000, effect=0.2).assign(w=lambda rows: 1 + rows.id % 3), Query("t", "y", ["x"], weights="w")
+    )
+    passes = result._problem.table.passes
+    assert (
+        0.98 * result.removed <= uncapped_bound(result) <= result.removed and result._problem.table.passes == passes + 1
+    )
+
+
 @pytest.mark.parametrize("rows", [4000, 120_000])
 @pytest.mark.parametrize("rare", ["levels", "values"])
 @pytest.mark.full_search

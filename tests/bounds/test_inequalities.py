@@ -405,3 +405,15 @@ def test_the_highest_point_of_bumps_is_not_below_that_of_any_subset(seed):
     exact = (kept * (height - weight * (centre - means[:, None]) ** 2)).sum(axis=1).max()
     found = bumps.highest_points_of(bumps.Bumps(np.zeros(7, int), centre, weight, height, np.ones(7)))
     assert exact - bumps.ROUNDING * height.sum() <= found <= height.sum() * (1 + 1e-9)
+
+
+def test_a_huge_value_in_a_stratum_of_its_own_hides_no_direction():
+    frame, _, query = table_of(0, {"confounders": ["x", "h", "other"]}, 40, 1)
+    frame["other"] = np.arange(40) % 2 * (1 - frame.h)
+    frame.loc[0, ["x", "h", "other"]] = 1e13, 1, 1
+    problem = problem_of(frame, 1, query, Target.flip_sign())
+    measurer = Measurer(problem, None).seeing(linear.cross_products(problem.before, 0.0)[0])
+    partitions = Partitions(measurer)
+    lines = [line for line, (keys, _) in enumerate(partitions.counts) if len(keys) == 2]
+    assert len(lines) == 2 and surveyed(measurer, partitions.of())[1].dimension == 4
+    assert surveyed(measurer, partitions.of(apart=tuple(lines)))[1] is None
