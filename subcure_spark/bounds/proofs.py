@@ -82,8 +82,9 @@ def _in_items(measurer: Measurer, high: int) -> int:
         return _with_bounded_error(measurer, edge, 1, high)
     if not goal.error_factor or error_obstacle(problem) or problem.query.cluster_by:  # a reversal must pass zero
         return _to_reach(measurer, edge, 1, high)
+    low = _to_reach(measurer, edge, 1, high)
     measurer.work /= 2
-    return _with_bounded_error(measurer, edge, _to_reach(measurer, edge, 1, high), high)
+    return _with_bounded_error(measurer, edge, low, high)
 
 
 def _with_bounded_error(measurer: Measurer, edge: float, low: int, high: int) -> int:

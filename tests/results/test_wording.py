@@ -22,4 +22,4 @@ def test_a_bound_below_the_repair_is_said_plainly():
 
 
 def test_the_schema_lists_the_keys_of_a_result():
-    assert set(repair(study(), QUERY).to_dict()) == set(Record.__annotations__)
+    assert set(repair(study(), QUERY).to_dict()) == Record.__required_keys__

@@ -153,5 +153,5 @@ def test_a_result_of_format_1_still_applies():
 
 def test_a_newer_format_is_refused(capsys):
     record = json.loads(Path("audit/result.json").read_text())
-    Path("audit/result.json").write_text(json.dumps(record | {"format": 2}))
+    Path("audit/result.json").write_text(json.dumps(record | {"format": 3}))
     assert refused(capsys, ["apply", "audit", "in.parquet", "--out", "kept"], "Upgrade")
