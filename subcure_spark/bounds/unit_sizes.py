@@ -11,6 +11,7 @@ from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
+from subcure_spark.engine.ranking import first_copies
 from subcure_spark.engine.scan import Both
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.leaders import UnitScan
@@ -53,8 +54,7 @@ class UnitSizes(NamedTuple):
         return cls(scan.kernel.finish(units).summary, tops)
 
     def rows(self, units: int) -> int:
-        counts = self.counts.sums[0, ::-1]
-        return round(np.clip(units - np.cumsum(counts) + counts, 0, counts) @ self.counts.keys[::-1])
+        return round(first_copies(self.counts.sums[0, ::-1], units) @ self.counts.keys[::-1])
 
     def rows_to_repair(self, problem: Problem) -> float:
         """No bound in rows is expected to pass this."""

@@ -33,6 +33,11 @@ def _stable_order(values: np.ndarray) -> np.ndarray:
     return np.sort(ranks << 32 | order) & (2**32 - 1)
 
 
+def first_copies(copies: np.ndarray, count: int) -> np.ndarray:
+    """How many copies of each position are among the first `count`."""
+    return np.clip(count - np.cumsum(copies) + copies, 0, copies)
+
+
 def top_copies(scores: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
     """Like `top`, where position i stands for `copies[i]` rows and is repeated as often."""
     best = top(np.where(copies > 0, scores, -np.inf), count)

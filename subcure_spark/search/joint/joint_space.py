@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.engine.ranking import first_copies
 from subcure_spark.search.joint.programme import Programme
 from subcure_spark.search.rows.search_space import SearchSpace, State
 
@@ -97,9 +98,7 @@ class JointSpace:
             return None
         if share < 1 and (count := relaxed.amounts.sum()) > FEW_MOVES:
             order, amounts = np.argsort(-relaxed.profits.astype(np.float32), kind="stable"), np.rint(relaxed.amounts)
-            amounts[order] = np.clip(
-                round(share * count) - np.cumsum(amounts[order]) + amounts[order], 0, amounts[order]
-            )
+            amounts[order] = first_copies(amounts[order], round(share * count))
         else:
             amounts = programme.whole(relaxed)
         change = np.bincount(items, amounts * programme.costs, len(self.copies)).astype(np.int64)

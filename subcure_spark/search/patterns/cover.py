@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.search.patterns.extend import Groups, extend
-from subcure_spark.search.patterns.grid import Grid, cut
+from subcure_spark.search.patterns.grid import COARSE_BINS, Grid, cut
 from subcure_spark.search.patterns.lattice import Pattern, unpadded
 from subcure_spark.search.patterns.screen import screen
 from subcure_spark.search.patterns.trials import Trials
 
 Union = tuple[Pattern, ...]  # sorted
-EQUALITY_WORK, RANGE_WORK, COARSE_BINS = 60e6, 25e6, 48  # as for one group
+EQUALITY_WORK, RANGE_WORK = 60e6, 25e6  # rows times columns, for each level of the lattice
 PARTS, NEIGHBOURS, BANDS = 1_200, 160, 20
 BEAM_WORK = 4e7  # parts times sampled rows, for each level
 NARROWEST_BEAM, WIDEST_BEAM = 10, 150
@@ -39,9 +39,10 @@ def leading(size: np.ndarray, bands: np.ndarray, count: int) -> np.ndarray:
     return order[np.argsort(turns, kind="stable")[:count]]
 
 
-def _efficient(groups: Groups, score: np.ndarray, count: int) -> Groups:
+def _efficient(groups: Groups, count: int) -> Groups:
     """For each share of the needed change, those with the fewest rows for it."""
-    groups, score = groups[score > 0], score[score > 0]
+    groups = groups[groups.score > 0]
+    score = groups.score
     return groups[leading(groups.size / np.minimum(score, 1), np.floor(np.minimum(score, 1.2) * BANDS), count)]
 
 
@@ -63,7 +64,7 @@ class Cover:
             grid, work = Grid.of(self.lattice, ranges, COARSE_BINS), RANGE_WORK if ranges else EQUALITY_WORK
             groups = screen(trials, grid, self.values[1] / least, shortfall, work).candidates
             groups = Groups(groups.patterns, groups.sums[:2] * [[1], [least]])
-            found.append(_efficient(groups, groups.score, PARTS // 2 if ranges else PARTS // 3))
+            found.append(_efficient(groups, PARTS // 2 if ranges else PARTS // 3))
         self.parts = Groups.joined(found)
         self.grid = Grid([cut(self.lattice, place, True, 512) for place in range(len(self.lattice.axes))])
 

@@ -8,6 +8,7 @@ import numpy as np
 from subcure_spark.search.patterns.lattice import Lattice
 
 BUNDLE_CELLS = 200
+COARSE_BINS = 48
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from subcure_spark.search.patterns.all_groups import conclude, every_group, try_
 from subcure_spark.search.patterns.confirming import Confirmed
 from subcure_spark.search.patterns.extend import Groups
 from subcure_spark.search.patterns.finalists import Finalists
-from subcure_spark.search.patterns.grid import Grid
+from subcure_spark.search.patterns.grid import COARSE_BINS, Grid
 from subcure_spark.search.patterns.pattern_sample import PatternSample, search_on_sample
 from subcure_spark.search.patterns.refine import Refiner
 from subcure_spark.search.patterns.screen import screen
@@ -28,7 +28,6 @@ REFINE_BUDGET = 1.5e5
 EQUALITY_WORK = 150e6
 RANGE_WORK = 50e6
 
-COARSE_BINS = 48
 ROUNDS = 2
 MOST_ROUNDS = 4
 
