@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 MOST_ROUNDS = 100
+MARGIN = 1e-13  # of a sum's terms: rounding may only lower the bound
 
 
 class ArmRatio:
@@ -17,12 +18,15 @@ class ArmRatio:
     To lower the ratio by g, the best items are those of highest a + g b. No item that is left out lies above the
     line `floor`, which is an a and a b. For each number of deletions, `ends` brackets the best gain, and `surplus` has
     the kept items' least sum of a + g b at both ends.
+
+    That sum is the whole arm's less the deleted items', so it loses digits where a wild item goes. It is lowered by
+    `MARGIN` of its terms: of g times the total, and of the numerators' `size`.
     """
 
     def __init__(
-        self, items: np.ndarray, total: float, floor: tuple[float, float] | None, most: int, gap: float
+        self, items: np.ndarray, total: float, size: float, floor: tuple[float, float] | None, most: int, gap: float
     ) -> None:
-        (self.a, self.b, self.copies), self.total, self.floor = items, total, floor
+        (self.a, self.b, self.copies), self.total, self.size, self.floor = items, total, size, floor
         self.most = int(min(most, self.copies.sum() - (floor is None)))
         self.ends = np.array([[0.0], [gap]]).repeat(self.most + 1, axis=1)
         self.surplus = np.array([self._surplus(0.0), self._surplus(gap)])
@@ -39,7 +43,8 @@ class ArmRatio:
         order, copies = self._ranked(gain, self.most)
         least = max(0.0, self.floor[0] + gain * self.floor[1]) if self.floor else 0.0
         scores = np.repeat(np.maximum(self.a[order] + gain * self.b[order], least), copies)
-        return (gain * self.total - np.cumsum(np.append(0, scores), dtype=np.longdouble)).astype(float)
+        whole = gain * self.total * (1 - MARGIN) - MARGIN * self.size
+        return (whole - np.cumsum(np.append(0, scores), dtype=np.longdouble)).astype(float)
 
     def narrow(self, gain: float) -> None:
         surplus = self._surplus(gain)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.arm_ratios import ArmRatio, fewest_items
+from subcure_spark.bounds.arm_ratios import MARGIN, ArmRatio, fewest_items
 from subcure_spark.bounds.measuring import Measurer
 from subcure_spark.bounds.proof import Proof
 from subcure_spark.design.encoding import Summarised
@@ -23,7 +23,6 @@ from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
 
 FIRST_POOL = 16_384
-MARGIN = 1e-13  # of the outcome's root mean square: rounding may only lower the bound
 
 
 class Optimum(NamedTuple):
@@ -161,10 +160,12 @@ def optimum(problem: Problem, most: int, threshold: float | None = None) -> Opti
         if (gap := condition.gap(held.totals)) <= 0:
             return Optimum(1)
         sides, floors, arms = [held.arm == arm for arm in (0, 1)], held.floors.reshape(ratios.shape), []
-        for own, (rows, a, b, _), ends, lowest in zip(sides, held.totals, ratios, floors, strict=True):
+        for own, (rows, a, b, squares), ends, lowest in zip(sides, held.totals, ratios, floors, strict=True):
             slope = (lowest[1] - lowest[0]) / (ends[0] - ends[1]) if len(ends) > 1 and lowest[0] > -np.inf else 1.0
             floor = None if held.rows[own].sum() == rows else (lowest[0] + (ends[0] - a / b) * slope, slope)
-            arms.append(_centred(held.items[:, own], a, b, floor, most, gap))
+            items = held.items[:, own]
+            items[0] -= a / b * items[1]
+            arms.append(ArmRatio(items, b, np.sqrt(squares * rows), floor, most, gap))
         count, deleted = fewest_items(arms, gap, most)
         if deleted is not None:
             gone = np.zeros(len(held.arm))
@@ -185,10 +186,3 @@ def _ratio_ranges(problem: Problem, condition: _Condition) -> np.ndarray:
     gap = ratios.sum() - condition.limit
     slack = 1e-5 * (abs(gap) + np.abs(ratios).sum()) + 1e-12 * abs(encoding.outcome.centre) + 1e-300
     return single(np.column_stack([ratios + slack, ratios - gap - slack]))
-
-
-def _centred(
-    items: np.ndarray, a: float, b: float, floor: tuple[float, float] | None, most: int, gap: float
-) -> ArmRatio:
-    items[0] -= a / b * items[1]
-    return ArmRatio(items, b, floor, most, gap)

@@ -68,6 +68,10 @@ class ArmComparison:
 
 
 def _require_positive(name: str, mean: float, gain: float, use: str) -> None:
+    if mean < -NEARLY_ZERO * abs(gain):
+        raise UndefinedError(f"{name} is negative ({mean:.3g}), and {use} needs it to be positive")
     if not mean > NEARLY_ZERO * abs(gain):
-        value = f"negative ({mean:.3g})" if mean < -NEARLY_ZERO * abs(gain) else "zero"
-        raise UndefinedError(f"{name} is {value}, and {use} needs it to be positive")
+        raise UndefinedError(
+            f"{name} cannot be told from zero beside the arms' difference of {abs(gain):.3g}, and {use} needs it to "
+            "be positive. If the other arm holds a missing-value code, list that in --missing"
+        )
