@@ -63,6 +63,8 @@ def repair(df: object, query: Query, target: Target | float | str | None = None,
         penalty: For `"ipw"`: the strength of a ridge penalty on the propensity model, which is scikit-learn's 1/C.
         comparison: For `"callaway-santanna"`: the controls are the units that are `"never"` treated (the default),
             or `"not-yet"` treated.
+        never_treated: For `"callaway-santanna"`: the cohort that marks the units which are never treated, or
+            `"none"` if each value is a period. It is 0 unless given, or unless that is a period too.
         unit: A column such as a user or a country. All rows of a unit are deleted together, and units are counted.
         mode: `"rows"`, the default, deletes any rows. `"pattern"` deletes a group that conditions describe.
         max_removed: The largest deletion to look for, such as `500` or `"5%"`. It is 50% unless given, or 20% for a
@@ -82,7 +84,7 @@ def repair(df: object, query: Query, target: Target | float | str | None = None,
         save_columns: Save only these columns of the removed rows, beside those of the model. It needs `id`.
         history: A folder, a URI or `"table:NAME"`, to which one row is appended for each audit.
         fail_below_typical: Raise `FragileError` if the deletion is at most this share of what clean data would
-            need, such as `"25%"`.
+            need, such as `"25%"`, and is below the range of chance.
         fail_if_fragile: Raise `FragileError` if the deletion is at most this share of the table, such as `"1%"`.
         encoding: A text file's encoding, such as `"cp1252"`. Like the next four, it is guessed unless given.
         separator: The character between a text file's fields, or its name, such as `"tab"`.
@@ -91,7 +93,13 @@ def repair(df: object, query: Query, target: Target | float | str | None = None,
         skip_lines: How many lines stand above a file's column names.
         missing: More values that mean missing, such as `[-99, "refused"]`.
         not_missing: Text that must not be taken as missing, such as `["NA"]`.
-        keep_totals: Keep a file's row that begins with "Total".
+        keep_totals: Analyse rows that look like totals as any other.
+        drop_totals: Skip a file's rows whose first cell is like "Subtotal" or "North Total".
+        filtered_rows: Whether to `"keep"` or `"drop"` a sheet's hidden rows.
+        spellings: Whether to `"merge"` labels that differ only in letter case, accents or punctuation, or to `"keep"`
+            them apart.
+        numeric: Columns of numbers that could be taken for codes, such as `007`, or `2.5` beside `2.50`.
+        missing_outcome: Whether to `"drop"` a row that has no outcome, or to take that as `"zero"`.
         sheet: A workbook's sheet, by name or by its number from 1.
         stata_codes: Read the codes of a Stata or SPSS file, and not their labels.
         table_version: The version of a Delta table, or the snapshot, tag or branch of an Iceberg table.

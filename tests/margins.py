@@ -56,8 +56,11 @@ def margins(frame, terms, query, arms=None, family=None, offset=None):
     return effect(values), np.linalg.norm(np.bincount(cluster, scores @ gradient)) * factor**0.5
 
 
-def assert_refits(result, frame, reference, digits=1e-5):
-    """`frame` has the analysed rows. Both fits agree with the reference, and the second meets the target."""
+def assert_refits(result, frame, reference, digits=1e-5, tested=None):
+    """`frame` has the analysed rows. Both fits agree with the reference, and the second meets the target.
+
+    `tested` is the reference by which significance is judged, where that is another.
+    """
     removed = result.removed_rows
     kept = frame[~frame.id.isin((removed.toPandas() if hasattr(removed, "toPandas") else removed)["id"])]
     assert (result.status, result.rows, len(kept)) == ("reached", len(frame), len(frame) - result.removed)
@@ -67,7 +70,7 @@ def assert_refits(result, frame, reference, digits=1e-5):
         np.testing.assert_allclose(ours, (effect, error), rtol=0, atol=digits * error)
     target, freedom = result.target, result.degrees_of_freedom_after
     if (limit := {"flip-sign": 0, "lose-significance": 1, "reverse": -1}.get(target["kind"])) is not None:
-        law = stats.t(freedom) if freedom else stats.norm
+        law, (effect, error) = stats.t(freedom) if freedom else stats.norm, (tested or reference)(kept)
         assert np.sign(result.ate_before) * effect <= (limit * law.ppf(0.975) + digits) * error
     elif target["kind"] == "at-most":
         assert effect <= target["value"] + digits * error

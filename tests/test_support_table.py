@@ -64,7 +64,7 @@ OPTIONS = {
     "A treatment in an interaction": {"terms": "{treatment} * x"},
     "A combination of coefficients": {"terms": "{treatment} + x", "audited": "{treatment} - x"},
     "`--cluster-by A`": {"cluster_by": "shop"},
-    "`--cluster-by A,B`": {"cluster_by": ["shop", "period"]},
+    "`--cluster-by A,B`": {"cluster_by": ["shop", "first"]},
     "`--errors hc0`, `hc1`": {"errors": "hc0"},
     "`--errors classical`": {"errors": "classical"},
     "`--errors hc2`, `hc3`": {"errors": "hc2"},

@@ -29,6 +29,7 @@ class ArmRatio:
         (self.a, self.b, self.copies), self.total, self.size, self.floor = items, total, size, floor
         self.most = int(min(most, self.copies.sum() - (floor is None)))
         self.ends = np.array([[0.0], [gap]]).repeat(self.most + 1, axis=1)
+        self.ends[1, 0] = 0  # no deletion, no gain
         self.surplus = np.array([self._surplus(0.0), self._surplus(gap)])
 
     def _ranked(self, gain: float, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -28,8 +28,8 @@ def error_obstacle(problem: Problem) -> str | None:
     query, options = problem.query, problem.options
     features = {
         "a ratio metric": query.denominator,
-        "a lift": query.effect == "lift",
         f"a {query.family} model": query.family != "linear",
+        "a mean over interactions": problem.encoding.interacts,
         ESTIMATORS[options.estimator].title: not isinstance(problem.before, OlsFit),
         "HC2 or HC3 errors": query.errors in ("hc2", "hc3"),
         "two-way clusters": len(problem.encoding.clusters) > 1,

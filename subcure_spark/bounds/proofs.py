@@ -12,8 +12,14 @@ from subcure_spark.bounds.propensity import PropensityProof
 from subcure_spark.bounds.top_sums import first_size
 from subcure_spark.bounds.two_arms import TwoArmsProof, is_exact
 from subcure_spark.bounds.unit_sizes import UnitSizes
+from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.estimators.linear.ols import LeastSquares, Ols
+from subcure_spark.estimators.models.regression import LinearMeans
+from subcure_spark.estimators.newton import fit_rows, settle
 from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.target import first_tolerance
 
 PROOFS = (TwoArmsProof(), LinearProof(), LikelihoodProof(), PropensityProof())
 THRESHOLDS = {"auto": 1, "tight": 3}  # that are tried for a significance goal
@@ -33,11 +39,27 @@ def with_lower_bound(problem: Problem, answer: Answer) -> Answer:
     high = size if is_met else most + 1
     if known is not None and (known >= high or is_exact(problem)):
         return answer
+    problem = _as_difference(problem)
     if obstacle := _obstacle(problem):
         return answer if known is not None else replace(answer, unproven=obstacle)
     bound = max(known or 1, proven(problem, high, answer.removed.rows if is_met else None) if high > 1 else 1)
     cause = TOO_LEVERED.format("units" if answer.units else "rows") if bound == 1 < high else None
     return replace(answer, lower_bound=bound, unproven=cause)
+
+
+def _as_difference(problem: Problem) -> Problem:
+    """A lift is significant exactly when its difference is. Where that is a coefficient, it has the proofs."""
+    lifts, encoding = problem.estimator, problem.encoding
+    is_coefficient = type(lifts.model) is LinearMeans and not (encoding.denominator or encoding.interacts)
+    if not (is_coefficient and problem.goal.error_factor) or problem.out_of_time():
+        return problem
+    ols = Ols(LeastSquares(), lifts.encoding, problem.before.basis, lifts.variance, lifts.budget, lifts.absorber)
+    ols, query = ols.tuned(problem.sample, None), replace(problem.query, effect="difference")
+    with refusing(query, encoding):
+        guess = fit_rows(replace(ols, absorber=Absorber()), problem.sample) or ols.origin()
+        fit = settle(ols, replace(guess, count=0), whole_table(problem.table, encoding, "fitting the difference"))
+    problem = replace(problem, query=query, estimator=ols, before=identified(fit, query))
+    return problem.aiming(first_tolerance(problem.before.effect, encoding.outcome.scale))
 
 
 def applicable(problem: Problem) -> list[Proof]:

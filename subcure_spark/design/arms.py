@@ -10,12 +10,12 @@ from subcure_spark.design.first_pass import FirstPass, check_rows
 from subcure_spark.engine.scan import Block, Table
 from subcure_spark.engine.values import Level, codes_in, is_present
 from subcure_spark.errors import InputError
-from subcure_spark.spec.levels import Declaration, matching_levels, meaning, yes_level
+from subcure_spark.spec.levels import Declaration, matching_levels, meaning, treated_level
 from subcure_spark.spec.names import listing
 
 
 def treated_value(column: str, values: Collection[Level], given: object, declared: Declaration) -> Level:
-    """The one that is given, or else the one that means yes, or else the second of two in a declared order."""
+    """The one that is given, or else the one that clearly is."""
     shown = listing(sorted(values))
     if len(values) < 2:
         raise InputError(
@@ -23,10 +23,8 @@ def treated_value(column: str, values: Collection[Level], given: object, declare
             "An effect needs both treated and untreated rows."
         )
     if given is None:
-        if (yes := yes_level(values)) is not None:
-            return yes
-        if len(values) == 2 and declared.is_categorical:
-            return declared.ordered(values)[1]
+        if (treated := treated_level(values, declared)) is not None:
+            return treated
         raise InputError(
             f"It is unclear which arm of {column!r} is treated: its values are {shown}. "
             "Name the treated one with --treated VALUE; all others are controls."
@@ -79,13 +77,3 @@ class TwoArms:
     def __call__(self, block: Block) -> np.ndarray:
         arms = block[self.column]
         return (codes_in(arms, {self.treated: 0, self.control: 0}) == 0) | ~is_present(arms)
-
-
-def order_warnings(column: str, ordered: list[Level], treated: Level) -> list[str]:
-    """For a treatment that --treated does not settle, where yes stands before no."""
-    if yes_level(ordered) != ordered[0]:
-        return []
-    return [
-        f"The declared order of {column!r} puts {ordered[0]!r} first, so statsmodels and pyfixest take it as the "
-        f"reference level, although it means yes. The effect here is that of {treated!r}. Choose with --treated."
-    ]

@@ -1,7 +1,7 @@
 """From a question and the first pass to an `Encoding`, or to the reasons why there is none."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,7 @@ Changes = Mapping[str, tuple[str, str]]  # by confounder, the columns behind `Ro
 
 MOST_FORMED = 300  # columns that a task holds with their dummies: instruments, and all of Z beside fixed effects
 LEAST_RANGE = 1e-70  # fourth powers must stay above zero
+OFFSET_RANGE = 100
 WEIGHT_RANGE = 1e8  # the most that a weight may exceed the median one
 
 
@@ -39,8 +40,10 @@ def unmodelled(types: dict[str, pa.DataType]) -> list[str]:
     ]
 
 
-def first_pass_for(query: Query, schema: pa.Schema, among: Among | None, changes: Changes) -> FirstPass:
-    """The first pass's kernel, once the columns' types suit their roles."""
+def first_pass_for(
+    query: Query, schema: pa.Schema, among: Among | None, changes: Changes, dummies: Sequence[str]
+) -> FirstPass:
+    """The first pass's kernel, once the columns' types suit their roles. `dummies` are unabsorbed fixed effects."""
     types = {name: schema.field(name).type for name in model_columns(query)}
     problems = unmodelled(types)
     roles = list(columns_by_role(query))
@@ -62,7 +65,14 @@ def first_pass_for(query: Query, schema: pa.Schema, among: Among | None, changes
     keys = [name for name, role in roles if role.holds == "keys"]
     numeric += [name for pair in changes.values() for name in pair]
     return FirstPass(
-        discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights, among, domains_of(query)
+        discrete,
+        list(dict.fromkeys(numeric)),
+        query.treatment,
+        keys,
+        query.weights,
+        among,
+        domains_of(query),
+        dummies=dummies,
     )
 
 
@@ -147,6 +157,11 @@ def _unusable_values(encoding: Encoding, profile: Profile) -> Iterator[str]:
         low, high = profile.extremes[column.name]
         if 0 < high - low < LEAST_RANGE:
             yield f"The values of {column.name!r} differ by less than {LEAST_RANGE:g}. Measure it in a smaller unit."
+    if (offset := encoding.offset) is not None and np.ptp(profile.extremes[offset.name]) > OFFSET_RANGE:
+        yield (
+            f"The offset {offset.name!r} spans more than {OFFSET_RANGE}, so it is no logarithm. If it is what the "
+            "outcome is a rate of, name it in --exposure."
+        )
     for cluster in filter(is_constant, encoding.clusters):
         yield (
             f"All the rows analysed lie in one cluster of {cluster!r}, which gives no standard error. "

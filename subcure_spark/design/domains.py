@@ -7,6 +7,8 @@ import numpy as np
 from subcure_spark.errors import InputError
 from subcure_spark.spec.query import Query
 
+_SHARE = "0 or 1, or a share between them"
+
 
 class Domain(NamedTuple):
     column: str
@@ -15,7 +17,7 @@ class Domain(NamedTuple):
     advice: str
 
     def check(self, values: np.ndarray) -> None:
-        is_wrong = (values != 0) & (values != 1) if self.kind == "0 or 1" else values < 0
+        is_wrong = (values < 0) | (values > 1) if self.kind == _SHARE else values < 0
         if len(wrong := values[values <= 0 if self.kind == "positive" else is_wrong]):
             raise InputError(
                 f"The {self.label} {self.column!r} holds {wrong[0]:g}, but it must be {self.kind}. {self.advice}"
@@ -25,7 +27,7 @@ class Domain(NamedTuple):
 def domains_of(query: Query) -> list[Domain]:
     found, advice = [], f"Recode it for --family {query.family}, or use --family linear."
     if query.family != "linear":
-        kind = "zero or more, and never negative" if query.family == "poisson" else "0 or 1"
+        kind = "zero or more, and never negative" if query.family == "poisson" else _SHARE
         found.append(Domain(query.outcome, kind, "outcome", advice))
     if query.exposure is not None:
         found.append(Domain(query.exposure, "positive", "exposure", "Leave such rows out, or list it in --missing."))

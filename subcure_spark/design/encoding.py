@@ -142,7 +142,7 @@ class Encoding:
             block = block.take(self.positions(block), self.columns)
         is_treated, place = (None, None) if self.cohorts is None else self.cohorts(block)
         if self.dose is None:
-            is_treated = self._is_treated(block) if is_treated is None else is_treated
+            is_treated = self.is_treated(block) if is_treated is None else is_treated
             treated, treated_words = is_treated.astype(float), is_treated.astype(np.uint64)
         else:
             doses = as_floats(block[self.treatment]) + 0.0
@@ -150,6 +150,9 @@ class Encoding:
         design, confounders = block.shared(self._design_request(), lambda: self._design(block))
         outcome = as_floats(block[self.outcome.name]) + 0.0  # no -0.0
         weights = None if self.weights is None else as_floats(block[self.weights.name])
+        reweighting = None if self.cohorts is None else self.cohorts.weightings(block)
+        if reweighting is not None:
+            weights, reweighting = reweighting[-1], reweighting / reweighting[-1]
         denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
         offset = self._offset(block) if self.exposure or self.offset else None
         changes = self._changes(block) if self.interacts else None
@@ -172,11 +175,12 @@ class Encoding:
             changes=changes,
             offset=offset,
             panel_cell=place,
+            reweighting=reweighting,
             whole=Whole(ways, effects),
             _last={},
         )
 
-    def _is_treated(self, block: Block) -> np.ndarray:
+    def is_treated(self, block: Block) -> np.ndarray:
         request = identity_of(self.treatment), "is", self.treated
         return block.shared(request, lambda: codes_in(block[self.treatment], {self.treated: 1}) == 1)
 

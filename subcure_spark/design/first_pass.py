@@ -102,7 +102,9 @@ class FirstPass:
         among: Among | None = None,
         domains: Sequence[Domain] = (),
         with_sample: bool = True,
+        dummies: Sequence[str] = (),
     ) -> None:
+        self.dummies = dummies
         self.discrete, self.numeric, self.treatment, self.keys = discrete, numeric, treatment, keys
         self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *(among.columns if among else ())]))
         self.complete, self.domains = Complete(self.columns, weights, among), domains
@@ -172,6 +174,11 @@ class FirstPass:
             raise InputError(
                 f"The treatment {name!r} has more than {MOST_COLUMNS:,} different values. "
                 "It must name two arms: make a 0/1 column from it. If it is a dose, add --continuous."
+            )
+        if count > MOST_COLUMNS and name in self.dummies:
+            raise InputError(
+                f"This effect needs a coefficient for each level of the fixed effect {name!r}, which has more than "
+                f"{MOST_COLUMNS:,}. Audit --effect coefficient, or a Poisson model's lift without interactions."
             )
         if count > MOST_COLUMNS:
             raise InputError(

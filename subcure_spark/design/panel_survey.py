@@ -1,42 +1,48 @@
 """The pass before a staggered design is fitted. It leaves out or refuses what the estimator cannot compare."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+from subcure_spark.design.adoption import onsets_of, period_text
 from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import Complete, FirstPass, check_rows
-from subcure_spark.design.panel import Cohorts, Onsets, Panel, WithoutLevels, onsets_of
+from subcure_spark.design.panel import Cohorts, EmptyAsNever, Onsets, Panel, WithoutLevels
 from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.grouping import Buckets, CountBuckets, Grouping, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import Block, Both, Each, Table
-from subcure_spark.engine.values import as_floats, codes_in, kind_of
+from subcure_spark.engine.values import as_floats, codes_in, is_present, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import unit_noun
 from subcure_spark.spec.levels import Declaration
+from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query, model_columns, unit_of
+from subcure_spark.spec.roles import names_in
 
 MOST_CELLS = 250_000  # cohorts times periods
 MOST_PERIODS = 2_000
+MOST_WEIGHTS = 5_000_000  # units times cohorts, where a unit's weight changes
 
 T = TypeVar("T")
 Lines = Callable[[Block], tuple[list[np.ndarray], list[np.ndarray]]]  # what is summed, and what is minimised
 
 
-def _by_key(column: str, complete: Complete, lines: Lines, reduce: Callable[[ByKey], T]) -> Reducing[T]:
+def by_key_of(column: str, complete: Complete, lines: Lines, reduce: Callable[[ByKey], T]) -> Reducing[T]:
     """A kernel over the complete rows."""
+    columns = tuple(dict.fromkeys([*complete.columns, column]))
 
     def totals(block: Block) -> ByKey:
         if not (is_complete := block.derive(complete)).all():
-            block = block.take(np.flatnonzero(is_complete), complete.columns)
+            block = block.take(np.flatnonzero(is_complete), columns)
         return ByKey.of(Keyed.of(value_words(block[column])), *lines(block))
 
-    return Reducing(column, complete.columns, totals, reduce)
+    return Reducing(column, columns, totals, reduce)
 
 
 def _group_if_many(table: Table, buckets: Buckets) -> None:
@@ -45,18 +51,20 @@ def _group_if_many(table: Table, buckets: Buckets) -> None:
 
 
 class _Units(NamedTuple):
-    counts: np.ndarray  # of those that change cohort, repeat a period, lack one, and are treated from the first on
+    counts: np.ndarray  # of those that repeat a period, lack one, lack one as a control, and are always treated
+    changing: np.ndarray  # of those whose cohort changes, whose weight does, and whose cluster does in each way
     excluded: ByKey
-    cohorts: ByKey  # of the others, with the bits of each as its key
+    cohorts: ByKey  # of the others, with the bits of each as its key, and its units
 
     @classmethod
-    def of(cls, periods: np.ndarray, all_marks: float, units: ByKey) -> "_Units":
-        (rows, marks), (first, last) = units.sums, units.lows
-        onsets, is_whole = onsets_of(first, periods[-1]), (rows == len(periods)) & (marks == all_marks)
-        is_early = is_whole & (onsets <= periods[0])
-        counts = np.sum([first != -last, (rows >= len(periods)) > is_whole, ~is_whole, is_early], axis=1)
-        cohorts = np.unique(onsets[is_whole > is_early].view(np.uint64))
-        return cls(counts, ByKey.of_keys(units.keys[~is_whole | is_early]), ByKey.of_keys(cohorts))
+    def of(cls, periods: int, all_marks: float, units: ByKey) -> "_Units":
+        (rows, marks), (lowest, highest) = units.sums, np.split(units.lows, 2)
+        onsets, is_whole = lowest[0], (rows == periods) & (marks == all_marks)
+        is_early = is_whole & (onsets == 0)
+        counts = np.sum([(rows >= periods) > is_whole, ~is_whole, np.isinf(onsets) > is_whole, is_early], axis=1)
+        cohorts = np.unique(onsets[is_whole > is_early].view(np.uint64), return_counts=True)
+        excluded = ByKey.of_keys(units.keys[~is_whole | is_early])
+        return cls(counts, np.sum(lowest != -highest, axis=1), excluded, ByKey.of_keys(*cohorts))
 
 
 class _Levels(NamedTuple):
@@ -77,34 +85,62 @@ def _among(keys: dict[str, np.ndarray]) -> WithoutLevels | None:
     return WithoutLevels(tuple(keys), tuple(keys.values())) if keys else None
 
 
-def cohort_panel(table: Table, schema: pa.Schema, query: Query, not_yet: bool) -> Panel:
-    """For Callaway and Sant'Anna's estimator, by the rules of their package did."""
+def _listed(column: str, complete: Complete) -> Reducing[ByKey]:
+    """A kernel: a column's distinct values as the lows, with infinity for an empty cell."""
+
+    def lines(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        return [is_present(block[column])], [EmptyAsNever(column)(block).to_numpy()]
+
+    return by_key_of(column, complete, lines, lambda values: values)
+
+
+def _timing(table: Table, schema: pa.Schema, query: Query, options: Options) -> tuple[Cohorts, np.ndarray, list[str]]:
+    """Without its cohorts yet. Also the periods' keys, and notes."""
     cohort, period, unit = query.treatment, str(query.period), str(unit_of(query))
-    for name in (cohort, period):
-        if kind_of(schema.field(name).type) != "number":
-            raise InputError(
-                f"The period and the first treated period must be numbers, and {name!r} is not. Count them."
-            )
-
-    def of_units(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        cohorts = as_floats(block[cohort])
-        return [np.ones(block.size), _marks(value_words(block[period]))], [cohorts, -cohorts]
-
-    def of_periods(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        return [np.ones(block.size)], [as_floats(block[period])]
-
-    complete = Complete(model_columns(query), query.weights)
-    listing = _by_key(period, complete, of_periods, lambda times: times)
-    listed, buckets = table.scan(Both(listing, CountBuckets((unit,))), "listing the periods")
-    periods = np.sort((times := listing.finish(listed)).lows[0])
-    if not 2 <= len(periods) <= MOST_PERIODS:
+    kinds = {kind_of(schema.field(name).type) for name in (cohort, period)}
+    if kinds not in ({"number"}, {"time"}):
+        raise InputError(f"The period {period!r} and the cohort {cohort!r} must both be numbers, or both be dates.")
+    complete = Complete(tuple(name for name in model_columns(query) if name != cohort), query.weights)
+    kernels = [_listed(period, complete), _listed(cohort, complete)]
+    listed, buckets = table.scan(Both(Each(kernels), CountBuckets((unit,))), "listing the periods")
+    periods, cohorts = (kernel.finish(found) for kernel, found in zip(kernels, listed, strict=True))
+    if not 2 <= len(periods.keys) <= MOST_PERIODS:
         raise InputError(
-            f"The complete rows have {len(periods):,} values of {period!r}. It takes 2 to {MOST_PERIODS:,}."
+            f"The complete rows have {len(periods.keys):,} values of {period!r}. It takes 2 to {MOST_PERIODS:,}."
         )
     _group_if_many(table, buckets)
-    survey = _by_key(unit, complete, of_units, partial(_Units.of, periods, _marks(times.keys).sum()))
+    order, values = np.argsort(periods.lows[0]), np.sort(cohorts.lows[0][cohorts.sums[0] > 0])
+    times, has_empty = periods.lows[0][order], not cohorts.sums[0].all()
+    onsets, empty_is_never = onsets_of(cohort, values, has_empty, times, kinds == {"time"}, options.never_treated)
+    if empty_is_never:
+        cohort = Derived(f"{cohort} (never where empty)", EmptyAsNever(cohort), pa.float64())
+        values, onsets = np.append(values, np.inf), np.append(onsets, np.inf)
+    notes = [f"An empty {query.treatment!r} was taken to mean never treated."] * empty_is_never
+    return (
+        Cohorts(cohort, period, values, onsets, times, options.comparison == "not-yet", unit=unit),
+        periods.keys[order],
+        notes,
+    )
+
+
+def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options) -> Panel:
+    """For Callaway and Sant'Anna's estimator, by the rules of their package did."""
+    timing, period_keys, notes = _timing(table, schema, query, options)
+    cohort, unit, clusters, periods = query.treatment, timing.unit, names_in(query, "cluster_by"), len(period_keys)
+
+    def of_units(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        ones = np.ones(block.size)
+        lines = [timing.onsets_in(block), ones if query.weights is None else as_floats(block[query.weights])]
+        lines += [_marks(value_words(block[name])) for name in clusters if name != unit]
+        return [ones, _marks(value_words(block[timing.period]))], [*lines, *(-line for line in lines)]
+
+    complete = Complete(model_columns(replace(query, treatment=timing.column)), query.weights)
+    survey = by_key_of(unit, complete, of_units, partial(_Units.of, periods, _marks(period_keys).sum()))
     units = survey.over(table, "surveying the panel")
-    changing, repeating, incomplete, early = units.counts.tolist()
+    (repeating, incomplete, lost_controls, early), (changing, reweighted, *moving) = (
+        units.counts.tolist(),
+        units.changing.tolist(),
+    )
     if changing:
         raise InputError(
             f"{cohort!r} changes within {_counted(changing, unit)}. It must hold each unit's first treated period, or "
@@ -112,27 +148,64 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, not_yet: bool) -
         )
     if repeating:
         raise InputError(f"Some period occurs twice in {_counted(repeating, unit)}. Give each one row for each period.")
+    if any(moving):
+        raise InputError(
+            f"The cluster changes within {_counted(max(moving), unit)}, whose change over time then lies in no one "
+            "cluster. Name in --cluster-by only columns that are constant within a unit."
+        )
     causes = {
         "a period is missing, or a value in one": incomplete,
         "they are treated from the first period on": early,
     }
-    notes = [f"Left out {_counted(count, unit)}, because {cause}." for cause, count in causes.items() if count]
+    notes += [f"Left out {_counted(count, unit)}, because {cause}." for cause, count in causes.items() if count]
     excluded, cohorts = {unit: units.excluded.keys}, np.sort(units.cohorts.keys.view(float))
-    if not_yet and len(cohorts) > 1 and np.isfinite(cohorts[-1]):
-        notes.append(f"Left out the periods from {cohorts[-1]:g} on, in which every {unit_noun(unit, 1)} is treated.")
-        excluded[period], periods = times.keys[times.lows[0] >= cohorts[-1]], periods[periods < cohorts[-1]]
-        cohorts = np.unique(np.where(cohorts > periods[-1], np.inf, cohorts))
+    if not len(cohorts) and incomplete > early:
+        raise InputError(
+            f"Each {unit_noun(unit, 1)} must have a complete row in every period, and none is left. {' '.join(notes)}"
+        )
+    if lost_controls and np.isfinite(cohorts).all() and not timing.not_yet:
+        raise InputError(
+            f"There is no control group: each of the {_counted(lost_controls, unit)} that are never treated misses a "
+            "period, or a value in one. Fill those in, or leave such periods out."
+        )
+    if timing.not_yet and len(cohorts) > 1 and np.isfinite(cohorts[-1]):
+        last = period_text(timing.times[periods := int(cohorts[-1])], kind_of(schema.field(cohort).type) == "time")
+        notes.append(f"Left out the periods from {last} on, in which every {unit_noun(unit, 1)} is treated.")
+        excluded[timing.period], cohorts[-1] = np.sort(period_keys[periods:]), np.inf
+        timing = replace(
+            timing, onsets=np.where(timing.onsets < periods, timing.onsets, np.inf), times=timing.times[:periods]
+        )
     if not len(cohorts) or np.isinf(cohorts[0]):
-        raise InputError(" ".join([f"No unit is first treated after the first period, by {cohort!r}.", *notes]))
+        raise InputError(" ".join([f"No complete unit adopts after the first period, by {cohort!r}.", *notes]))
     if np.isfinite(cohorts[-1]):
         raise InputError(
             f"There is no control group: every complete unit is treated at some time. In {cohort!r}, mark those that "
-            f"never are with 0{'' if not_yet else ', or use --comparison not-yet'}."
+            f"never are with 0{'' if timing.not_yet else ', or use --comparison not-yet'}."
         )
-    if len(cohorts) * len(periods) > MOST_CELLS:
-        raise InputError(f"The cohorts and the periods make more than {MOST_CELLS:,} pairs. Make the periods longer.")
-    timing = Cohorts(cohort, period, tuple(cohorts.tolist()), tuple(periods.tolist()), not_yet)
-    return Panel(_among(excluded), notes, timing)
+    if len(cohorts) * periods * (len(cohorts) if reweighted else 1) > MOST_CELLS:
+        raise InputError(
+            f"The cohorts and the periods make more than {MOST_CELLS:,} comparisons. Make the periods longer."
+        )
+    timing, among = replace(timing, cohorts=tuple(cohorts.tolist())), _among(excluded)
+    if reweighted:
+        timing = _with_weights(table, timing, replace(complete, among=among), units.cohorts.sums.sum())
+    return Panel(among, notes, timing)
+
+
+def _with_weights(table: Table, timing: Cohorts, complete: Complete, units: float) -> Cohorts:
+    """Both periods of a comparison take the weight of the earlier one."""
+    if units * len(timing.cohorts) > MOST_WEIGHTS:
+        raise InputError(
+            f"The weight {complete.weights!r} changes within units, which is limited to {MOST_WEIGHTS:,} for the units "
+            "times the cohorts. Give each unit one weight."
+        )
+
+    def lines(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        weights, periods = as_floats(block[str(complete.weights)]), timing.periods_in(block)
+        return [*(weights * (periods == cohort - 1) for cohort in timing.cohorts[:-1]), weights * (periods == 0)], []
+
+    kernel = by_key_of(timing.unit, complete, lines, lambda found: found)
+    return replace(timing, weights=kernel.over(table, "reading the weights"))
 
 
 def _marks(words: np.ndarray) -> np.ndarray:
@@ -146,6 +219,11 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
     listing = Both(FirstPass([name], [], name, with_sample=False), CountBuckets(tuple(effects)))
     arms, buckets = table.scan(listing, "listing the arms")
     check_rows(arms.rows, arms.complete, arms.excluded, arms.missing)
+    if len(arms.levels[name]) > 2 and query.treated is None:
+        raise InputError(
+            f"For did2s, {name!r} must say whether each row is treated, but it has {len(arms.levels[name]):,} values. "
+            "If it is a unit's first treated period, compare the period with it, or use --estimator callaway-santanna."
+        )
     treated = treated_value(name, arms.levels[name], query.treated, declared)
     times = [column for column in ([query.period] if query.period else effects) if _is_ordered(schema, column)]
     if query.period and not times:
@@ -157,8 +235,11 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
 
     complete = Complete(model_columns(query), query.weights)
     _group_if_many(table, buckets)
-    scans = {effect: _by_key(effect, complete, lines, _Levels.of) for effect in effects}
-    results = dict(zip(effects, table.scan(Each(list(scans.values())), "surveying the panel"), strict=True))
+    scans = {effect: by_key_of(effect, complete, lines, _Levels.of) for effect in effects}
+    few = [column for column in times if column == query.period or not has_many_keys(buckets[column])]
+    listings = [_listed(column, complete) for column in few]
+    surveyed, listed = table.scan(Both(Each(list(scans.values())), Each(listings)), "surveying the panel")
+    results = dict(zip(effects, surveyed, strict=True))
     found = {effect: scans[effect].finish(result) for effect, result in results.items()}
     excluded = {effect: levels.all_treated.keys for effect, levels in found.items()}
     notes = [
@@ -168,11 +249,13 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
     ]
     named = [column for column in (unit_of(query), query.cluster_by) if column in found and column != query.period]
     unit = str(named[0]) if named else max(effects, key=lambda effect: (effect != query.period, found[effect].levels))
-    if len(others := [column for column in times if column != unit]) != 1:
+    if len(others := [column for column in few if column != unit]) != 1:
         return Panel(_among(excluded), [*notes, "For an event study in the report, name the time in --period."], None)
-    spread = results[unit][0]
-    first = spread.lows[times.index(others[0])]
-    return Panel(_among(excluded), notes, Onsets(unit, others[0], spread.keys[first < np.inf], first[first < np.inf]))
+    spread, place = results[unit][0], few.index(others[0])
+    first, periods = spread.lows[times.index(others[0])], np.sort(listings[place].finish(listed[place]).lows[0])
+    return Panel(
+        _among(excluded), notes, Onsets(unit, others[0], spread.keys[first < np.inf], first[first < np.inf], periods)
+    )
 
 
 def _is_ordered(schema: pa.Schema, column: str) -> bool:

@@ -64,7 +64,7 @@ class ArmComparison:
             return Effect(gain, slopes[1], arms)
         metric = f"ratio of {self.outcome!r} to {self.denominator!r}" if of_denominator else f"mean of {self.outcome!r}"
         _require_positive(f"the control arm's {metric}", control, gain, "a lift")
-        return Effect(gain / control, (slopes[1] - gain / control * slopes[0]) / control, arms)
+        return Effect(gain / control, (slopes[1] - gain / control * slopes[0]) / control, arms, slopes[0] / control)
 
 
 def _require_positive(name: str, mean: float, gain: float, use: str) -> None:

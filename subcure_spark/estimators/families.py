@@ -42,6 +42,10 @@ class Family:
         """The response's second derivative over its first, at this mean outcome."""
         return 0.0
 
+    def events(self, outcome: np.ndarray) -> np.ndarray:
+        """0 for an outcome at the lowest limit, 1 for one at the highest or where there is none, and else a half."""
+        return (outcome > 0) * 1.0
+
     def response(self, predictor: np.ndarray) -> Response:
         return Response(self.unit * predictor, np.full(len(predictor), self.unit), np.zeros(len(predictor)))
 
@@ -50,9 +54,25 @@ class Family:
         return Terms(residual, np.ones(len(residual)), 1 / self.unit, residual**2 / 2)
 
 
-class Logit(Family):
+class Binary(Family):
+    """A share of successes counts as that share of a success, and the rest of a failure."""
+
     is_binary = True
 
+    def events(self, outcome: np.ndarray) -> np.ndarray:
+        return ((outcome > 0) * 1.0 + (outcome >= 1)) / 2
+
+    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+        if not (outcome * (1 - outcome)).any():
+            return self._of_side(2 * outcome - 1, predictor)
+        success, failure = (self._of_side(side, predictor) for side in (1.0, -1.0))
+        return Terms(*(outcome * own + (1 - outcome) * other for own, other in zip(success, failure, strict=True)))
+
+    def _of_side(self, side: np.ndarray | float, predictor: np.ndarray) -> Terms:
+        raise NotImplementedError
+
+
+class Logit(Binary):
     def curvature(self, mean: float) -> float:
         return 1 - 2 * mean
 
@@ -61,8 +81,7 @@ class Logit(Family):
         mean, rest = odds / (1 + odds), 1 / (1 + odds)
         return Response(mean, mean * rest, mean * rest * (rest - mean))
 
-    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
-        side = 2 * outcome - 1
+    def _of_side(self, side: np.ndarray | float, predictor: np.ndarray) -> Terms:
         against = -side * predictor
         odds = np.exp(np.minimum(against, FARTHEST))
         inverse = 1 + odds
@@ -70,9 +89,7 @@ class Logit(Family):
         return Terms(side * miss, miss / inverse, 1.0, np.maximum(np.log(inverse), against))
 
 
-class Probit(Family):
-    is_binary = True
-
+class Probit(Binary):
     def curvature(self, mean: float) -> float:
         return -NormalDist().inv_cdf(min(max(mean, 1e-5), 1 - 1e-5))
 
@@ -82,10 +99,9 @@ class Probit(Family):
         density = np.exp(-(predictor**2) / 2) / np.sqrt(2 * np.pi)
         return Response(ndtr(predictor), density, -predictor * density)
 
-    def terms(self, outcome: np.ndarray, predictor: np.ndarray) -> Terms:
+    def _of_side(self, side: np.ndarray | float, predictor: np.ndarray) -> Terms:
         from scipy.special import erfcx, log_ndtr
 
-        side = 2 * outcome - 1
         own, other = (np.sqrt(2 / np.pi) / erfcx(sign * predictor / np.sqrt(2)) for sign in (-side, side))
         weight = np.clip(own * (own + side * predictor), 0, 1)
         return Terms(side * own, weight, own + other, -log_ndtr(side * predictor))

@@ -98,6 +98,20 @@ class Fit(ABC):
     def freedom(self) -> int | None:
         return self.variance.freedom(self.counted, self.parameters, self.clusters)
 
+    @property
+    def coefficient(self) -> float:
+        """Of the treatment, in a regression."""
+        return self.effect
+
+    @property
+    def reported(self) -> "Fit":
+        """With the error and the shifts of the effect itself, where a search follows those of its test."""
+        return self
+
+    def interval(self, reach: float) -> tuple[float, float]:
+        """For a test with this critical value. An end may be infinite."""
+        return self.effect - reach * self.error, self.effect + reach * self.error
+
     def viewed(self, rows: Rows) -> Rows:
         return rows if self.view is None else self.view(rows)
 

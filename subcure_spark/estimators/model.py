@@ -1,5 +1,6 @@
 """A model: its estimating equations for a block of rows, and its effect. docs/extending.md has an example."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -50,6 +51,16 @@ class Effect(NamedTuple):
     value: float
     gradient: Sequence[float] | np.ndarray  # in each scalar and mean
     arms: tuple[float, float] | None = None  # the treated value and the control value that it compares
+    base: np.ndarray | None = None  # for a lift: the gradient of the control value's logarithm
+
+    def in_terms(self, slopes: np.ndarray) -> "Effect":
+        """In other quantities, given the slopes of its own in those."""
+        return self._replace(gradient=self.gradient @ slopes, base=None if self.base is None else self.base @ slopes)
+
+
+def lift_error(lift: float, covariances: np.ndarray) -> float:
+    """By the delta method. The covariances are of the difference and the control value, in units of that value."""
+    return max(float(np.array([1, -lift]) @ covariances @ [1, -lift]), 0.0) ** 0.5
 
 
 class Model:
@@ -62,6 +73,7 @@ class Model:
     in_outcome_units = False  # of the scalars. Only then is the outcome centred, which keeps digits
     takes_interactions = False  # whether a formula's treatment may share a column with another term
     takes_penalty = False
+    is_lift = False  # its effect then has a `base`
     clusters_by_unit = False  # unless the query names other clusters
     treated_weight = 1.0  # a factor in the treated rows' weights
     is_linear = False  # whether one step solves its equations. It then needs the `LinearSolver`
@@ -105,6 +117,18 @@ class Model:
     def effect(self, *quantities: float) -> Effect:
         """From the scalars and then the means. It may raise `UndefinedError`."""
         return Effect(quantities[0], np.eye(len(quantities))[0])
+
+    def lift_interval(self, lift: float, covariances: np.ndarray, reach: float) -> tuple[float, float]:
+        """Fieller's: the lifts that a test would not reject. Of two rays, the one that has the estimate."""
+        (of_difference, of_both), (_, of_control) = reach**2 * covariances
+        a, b, c = 1 - of_control, lift - of_both, lift**2 - of_difference  # a x² - 2 b x + c is not positive
+        root = b + math.copysign(math.sqrt(max(b * b - a * c, 0)), b)
+        ends = sorted((root / (a or 1e-300), c / root if root else 0.0))
+        if a > 0:
+            return ends[0], ends[1]
+        if c <= 0 or b * b <= a * c:
+            return -math.inf, math.inf
+        return (ends[1], math.inf) if lift > 0 else (-math.inf, ends[0])
 
     def check(self, tallies: np.ndarray) -> None:
         """Raise `UndefinedError` if the rows alone show that there is no finite effect."""

@@ -27,7 +27,7 @@ FAINT = 1e-9  # the weight of a row that has dropped out, so that the search can
 
 class _StepSums(NamedTuple):
     levels: LevelSums
-    outcomes: np.ndarray  # by code: the rows that are still in, and those of them whose outcome is not zero
+    outcomes: np.ndarray  # by code: the rows that are still in, and their events
     loss: float
     rows: np.ndarray  # all, and those that dropped out at zero
 
@@ -88,7 +88,7 @@ class Predictor:
         assert rows.measured is not None
         working, loss, limits = self.working(rows, 0.0)
         is_in, size = rows.copies * np.isnan(limits), self.index.size + 1
-        lines = is_in, is_in * (rows.measured[0] != 0)
+        lines = is_in, is_in * self.family.events(rows.measured[0])
         outcomes = sum(np.array([np.bincount(coded, line, size) for line in lines]) for coded in self.index.codes(rows))
         counts = np.array([rows.copies.sum(), rows.copies @ (limits == 0)])
         levels = Projection(self.index).sums(working, with_tally=False)
@@ -144,7 +144,7 @@ def reweighted(
     share = 1.0
     for done in range(MOST_STEPS):
         sums = measure(predictor.sums)
-        (rows, events), (count, zero_rows) = np.rint(sums.outcomes), map(round, sums.rows)
+        (rows, events), (count, zero_rows) = np.rint(2 * sums.outcomes), map(round, sums.rows)
         if (is_certain := (rows > 0) & ((events == 0) | ((events == rows) & predictor.family.is_binary))).any():
             limits = np.where(np.append(is_certain, False), np.append(events > 0, 0), predictor.limits)
             predictor, good = replace(predictor, limits=limits), None

@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from subcure_spark.engine.identity import KeyCounts, KeySelection, key_columns
 from subcure_spark.engine.scan import EVERY_COPY, Both, Selection, Table
 from subcure_spark.engine.selected import CountSelected
 from subcure_spark.engine.session import spark_session
-from subcure_spark.errors import DataChangedError, InputError, SubcureError
+from subcure_spark.errors import DataChangedError, InputError, SubcureError, explaining_memory, without_secrets
 from subcure_spark.estimators.registry import model_named
 from subcure_spark.io.places import table_name
+from subcure_spark.io.read.formats.catalogue import MEANING_OPTIONS
+from subcure_spark.io.read.formats.parquet import is_row_label
 from subcure_spark.io.read.source import Source, open_source
-from subcure_spark.io.write.export import check_export, export
+from subcure_spark.io.write.export import SEPARATORS, check_export, export
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
@@ -26,8 +28,8 @@ from subcure_spark.pipeline.resolving import bind_to, fingerprint_columns, resol
 from subcure_spark.results.schema import PatternRecord, QueryRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.membership import ListUnits, UnitSelection
-from subcure_spark.spec.needs import RULES, Needs
-from subcure_spark.spec.options import Options, build
+from subcure_spark.spec.needs import RULES, STORED, Needs
+from subcure_spark.spec.options import Options, build, flag
 from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
@@ -35,6 +37,7 @@ from subcure_spark.spec.requests import ApplyRequest
 _FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous", "combination")
 
 
+@explaining_memory()
 def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
     """Returns the summary."""
     assert request.result is not None and request.input is not None and request.out is not None
@@ -45,18 +48,23 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
             f"{request.result} holds the closest attempt (not_found), which does not meet its target. "
             "Only a repair can be applied."
         )
-    saved = record["input"]["options"] if _kind(record["input"]["source"]) == _kind(request.input) else {}
-    if record["input"]["source"] != request.input:
-        saved = saved | {"table_version": None}
     given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
-    locate = partial(_located, request, build(ReadOptions, saved | given), catalog, record, removed)
-    rules = record["input"].get("rules", 1)
+    saved, rules = _saved_options(record, request.input), record["input"].get("rules", 1)
+    locate = partial(_located, request, catalog, record, removed)
     try:  # the newest rules lose least, and they serve wherever they give the same rows
-        source, selection, deleted, total = locate(rules if record["pattern"] else RULES)
+        source, selection, deleted, total = locate(
+            build(ReadOptions, saved | given), rules if record["pattern"] else RULES
+        )
     except SubcureError:
-        if record["pattern"] or rules == RULES:
+        guessed = record["input"]["guessed"].get("encoding") if "encoding" in saved else None
+        as_read = saved | ({"encoding": guessed} if isinstance(guessed, str) else {}) | given
+        if (record["pattern"] or rules == RULES) and as_read.get("encoding") in (
+            None,
+            "utf-8",
+            (saved | given).get("encoding"),
+        ):
             raise
-        source, selection, deleted, total = locate(rules)
+        source, selection, deleted, total = locate(build(ReadOptions, as_read), rules)
     table = source.table
 
     def verify(written: int) -> None:
@@ -64,23 +72,36 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
             raise DataChangedError("The table changed while it was being written. Apply the repair to a snapshot.")
 
     notes = export(request.out, _kept_as_stored(source, selection), source, verify)
-    return "\n".join([f"Wrote {request.out} without {rows(deleted)} of {total:,}.", *source.notes, *notes])
+    return "\n".join(
+        [f"Wrote {without_secrets(request.out)} without {rows(deleted)} of {total:,}.", *source.notes, *notes]
+    )
+
+
+def _saved_options(record: Record, place: str) -> dict[str, object]:
+    """Those that say what values mean hold for any source, and the others for one of the same kind."""
+    saved, source = dict(record["input"]["options"]), record["input"]["source"]
+    idle = cast(list[str], record["input"]["guessed"].get("idle_options", []))  # which 0.2.0 let pass
+    if source is None or without_secrets(source) != without_secrets(place):
+        saved["table_version"] = None
+    names = saved if _kind(source) == _kind(place) else MEANING_OPTIONS
+    return {name: saved[name] for name in names if name in saved and flag(name) not in idle}
 
 
 def _located(
-    request: ApplyRequest, reading: ReadOptions, catalog: bool, record: Record, removed: Table, rules: int
+    request: ApplyRequest, catalog: bool, record: Record, removed: Table, reading: ReadOptions, rules: int
 ) -> tuple[Source, Selection, int, int]:
     """The input and the repair's rows in it, with their number and that of all rows."""
     assert request.result is not None and request.out is not None
-    settings = record["settings"]
+    settings, is_text = record["settings"], PurePath(request.out).suffix.lower() in SEPARATORS
     query = with_unit(_as_asked(record["query"]), settings.get("unit"))
-    needs = replace(Needs.of(query, settings["id"]), rules=rules)
+    needs = replace(Needs.of(query, settings["id"]), rules=rules, stored="cells" if is_text else "types")
     source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
     check_export(request.out, request.overwrite, source, [*source.places(), request.result])
     table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
-    options = replace(options, estimator=settings["estimator"], comparison=settings.get("comparison"))
+    options = replace(options, estimator=settings["estimator"])
     query, options, formula, stored, _ = binding = bind_to(table, query, options, source.declared)
-    if "period" in model_named(options.estimator).roles:
+    by_row = options.estimator == "callaway-santanna"  # which of a unit's rows it analyses has changed between releases
+    if "period" in model_named(options.estimator).roles and not by_row:
         among = resolve(table, binding, source.declared).among
     else:
         among = two_arms(table, query, formula, source.declared)
@@ -88,24 +109,39 @@ def _located(
     analysed = Complete(formula.columns if formula else stored, query.weights, among)
     if record["pattern"]:
         return source, *_matching(table, record["pattern"], analysed)
-    unit, joint = unit_of(query), "joint" in record  # a joint repair also deletes rows that this claim leaves out
+    unit, joint = (
+        None if by_row else unit_of(query),
+        "joint" in record,
+    )  # a joint repair also deletes rows that this claim leaves out
     selection = _saved_rows(table, record, removed, unit, options.id, Complete((unit,)) if joint and unit else analysed)
     total = _check_same_rows(
-        table, as_analysed(record), selection, fingerprint_columns(stored, options.id, table.schema.names)
+        table, as_analysed(record), selection, fingerprint_columns(stored, options.id, _read_columns(table))
     )
     if joint:
         source, total = source.filtered(None), total + table.rows_outside()
     return source, selection, record["removed"], total
 
 
+def _read_columns(table: Table) -> list[str]:
+    """Those that an audit sees."""
+    return [name for name in table.schema.names if not name.startswith(STORED) and not is_row_label(name)]
+
+
 def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
-    if source.table.engine == "local":
-        return Pieces(lambda: [source.origin.kept(selection)])
-    if source.restore is None:
+    stored = {
+        i: name.removeprefix(STORED) for i, name in enumerate(source.table.schema.names) if name.startswith(STORED)
+    }
+    if source.table.engine == "spark" and source.restore is None and not stored:
         return Pieces.of(source.table, selection, removed=False)
+    kept = source.restored(source.origin.kept(selection))
+    if source.table.engine == "local":
+        named = kept.select(list(stored)).rename_columns(list(stored.values())) if stored else kept
+        return Pieces(lambda: [named.replace_schema_metadata(kept.schema.metadata)])
     from subcure_spark.engine.spark import SparkTable
 
-    return Pieces.of(SparkTable(source.restore(source.origin.kept(selection))), KeySelection.nothing(), removed=False)
+    if stored:
+        kept = kept.toDF(*(f"c{i}" for i in range(len(kept.columns)))).select(*(f"c{i}" for i in stored))
+    return Pieces.of(SparkTable(kept.toDF(*stored.values()) if stored else kept), KeySelection.nothing(), removed=False)
 
 
 def _as_asked(saved: QueryRecord) -> Query:
@@ -117,7 +153,7 @@ def _as_asked(saved: QueryRecord) -> Query:
 
 
 def _kind(place: str | None) -> list[str]:
-    return PurePath((place or "").lower()).suffixes[-1:]
+    return PurePath(without_secrets(place or "").lower()).suffixes[-1:]
 
 
 def _saved_rows(
@@ -127,7 +163,7 @@ def _saved_rows(
         return UnitSelection(unit, removed.scan(ListUnits(str(record["settings"]["unit"]))), analysed)
     keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
     quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
-    return KeySelection(key_columns(id_column, table.schema.names), keys, quota)
+    return KeySelection(key_columns(id_column, _read_columns(table)), keys, quota)
 
 
 def _check_same_rows(table: Table, record: Record, selection: Selection, compared: tuple[str, ...]) -> int:

@@ -1,17 +1,20 @@
 """`subcure repair`: open the table, solve the problem, and deliver the result."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from subcure_spark.errors import FragileError, InputError
+from subcure_spark.errors import FragileError, InputError, explaining_memory, refuse
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.source import Source, open_source
 from subcure_spark.io.write.history import Run, append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
 from subcure_spark.pipeline.claim_results import Results
-from subcure_spark.pipeline.gates import idle_gates, tripped_gates
+from subcure_spark.pipeline.data_checks import refuse_doubts
+from subcure_spark.pipeline.fit_check import compared_with_fit
+from subcure_spark.pipeline.gates import no_typical_size, tripped_gates
 from subcure_spark.pipeline.methods import solve
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.preparing import bind_and_hold, prepare
 from subcure_spark.pipeline.questions import refuse_unhonoured
 from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.result import JointRows, Result, extra, record_of
@@ -20,17 +23,22 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import Record
 from subcure_spark.spec.claim import Claim
 from subcure_spark.spec.options import Output
-from subcure_spark.spec.query import facts_of, with_unit
+from subcure_spark.spec.query import check_formula, facts_of, with_unit
 
 
+@explaining_memory()
 def audit(df: object, claim: Claim, started: float) -> Result:
     check_claim(claim)
     settings, output = claim.settings, claim.output
-    source = open_source(df, settings.engine, settings.where, claim.reading, claim.needs, needs_catalog(output))
-    check_output(output, source)
-    if output.history is not None:
-        check_history(output.history, source, output.out)
-    result = solved(source, claim, started)
+    hold = partial(bind_and_hold, claim.query, settings)
+    source = open_source(df, settings.engine, settings.where, claim.reading, claim.needs, needs_catalog(output), hold)
+    try:
+        check_output(output, source)
+        if output.history is not None:
+            check_history(output.history, source, output.out)
+        result = solved(source, claim, started)
+    finally:
+        source.table.release()
     if output.history is not None:
         add_to_history(output.history, source, [(None, result, output)])
     if tripped := tripped_gates(record_of(result), output):
@@ -50,6 +58,14 @@ def check_claim(claim: Claim) -> None:
     if claim.target.is_percentage and claim.query.effect != "lift":
         raise InputError("A percentage is a target only for --effect lift. Give this one in the effect's own units.")
     refuse_unhonoured(with_unit(claim.query, None), settings)
+    refuse(settings.without_effect())
+    if claim.output.fail_below_typical is not None and settings.mode == "pattern":
+        raise no_typical_size("a pattern")
+    for name in dict.fromkeys(() if claim.query.formula is None else check_formula(claim.query).idle_powers):
+        raise InputError(
+            f"Outside I(), a power of {name} is just {name}, so it adds no term. For its square, write I({name}**2). "
+            "Otherwise leave it out."
+        )
     if settings.cross_check:
         from subcure_spark.report.cross_check import require_extra
 
@@ -61,11 +77,16 @@ def check_output(output: Output, source: Source) -> None:
         open_folder(output.out, source.session).check_writable(RESULT, output.overwrite, source.places())
 
 
+def checked_problem(source: Source, claim: Claim, started: float) -> Problem:
+    problem = prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared)
+    refuse_doubts(problem, claim.reading)
+    return problem if problem.facts is None else compared_with_fit(problem, problem.facts, source.guesses)
+
+
 def solved(source: Source, claim: Claim, started: float) -> Result:
     """The result, which is saved if the claim has an `out`."""
     try:
-        problem = prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared)
-        problem, answer = solve(problem)
+        problem, answer = solve(checked_problem(source, claim, started))
         return delivered(build_record(problem, answer, source, claim.reading), problem, answer, source, claim.output)
     finally:
         source.table.release()
@@ -74,7 +95,8 @@ def solved(source: Source, claim: Claim, started: float) -> Result:
 def delivered(
     record: Record, problem: Problem, answer: Answer, source: Source, output: Output, joint: JointRows | None = None
 ) -> Result:
-    record["warnings"] += idle_gates(record, output)
+    if output.fail_below_typical is not None and record["typical_removed"] is None:
+        raise no_typical_size("an effect whose standard error is zero")
     result = Result(record, problem, answer, source, output.hide_rows, joint)
     if output.out is not None:
         result.save(output.out, output.overwrite, output.hide_rows)

@@ -1,105 +1,80 @@
 """What the first pass shows to be doubtful in the model's columns, wherever the table came from."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from subcure_spark.design.arms import order_warnings
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.engine.values import Level, as_floats, kind_of
+from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.inspection import LIKE_A_TOTAL
+from subcure_spark.io.read.cells.numbers import FEW_VALUES, is_code
 from subcure_spark.problem.statement import Problem
-from subcure_spark.report.faults import FEW_VALUES, is_code
-from subcure_spark.spec.levels import Declarations, yes_level
-from subcure_spark.spec.names import fold, listing
+from subcure_spark.spec.levels import yes_level
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.query import compares_means
+from subcure_spark.spec.read_options import ReadOptions
 
-_NUMBER = r"[-+]?(\d[\d,' ]*)?[.,]?\d+(e[-+]?\d+)?"
-_QUANTITY = re.compile(
-    rf"[<>≤≥~≈=]* ?[$€£¥₹]? ?{_NUMBER} ?(%|[kmb]|mm|bn|[$€£¥₹]|kg|g|lbs?|cm|km|mi|ms|s|sec|min|h|hrs?|days?|years?)?\+?"
-    r"|(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?|(\d+(\.\d+)? ?[dhms] ?){2,4}|pt?(\d+(\.\d+)?[dhms]t?)+"
-)
-FEW_QUANTITIES = 3
-MOSTLY = 0.7  # of the labels
 MOST_CODES = 5  # at one end
 RARE = 0.1  # of the rows
 
 
-def data_warnings(problem: Problem) -> list[str]:
-    warnings = [warning for name, labels in problem.labels.items() for warning in _alike_labels(name, labels)]
-    for name, levels in problem.profile.levels.items():
-        labels = Counter({level: count for level, count in levels.items() if isinstance(level, str)})
-        warnings += [*_alike_labels(name, labels), *_total_labels(name, labels)]
-        if name != problem.encoding.treatment and name not in problem.query.categorical:
-            warnings += _quantities(name, labels)
+def refuse_doubts(problem: Problem, reading: ReadOptions) -> None:
+    """Where the table could mean two things, and no option says which."""
+    if problem.query.singletons and not problem.query.fixed_effects:
+        raise InputError("--singletons has no effect without fixed effects. Leave it out.")
+    if not reading.keep_totals:
+        for cause in (*_total_labels(problem), *_total_rows(problem)):
+            raise InputError(
+                f"{cause} Delete any rows that are sums of others, or pass --keep-totals if they are data."
+            )
+    if reading.missing_outcome is None:
+        _refuse_missing_zeros(problem)
+
+
+def _refuse_missing_zeros(problem: Problem) -> None:
+    """A join leaves the spend of those who bought nothing empty."""
+    profile, name = problem.profile, problem.encoding.outcome.name
+    missing = problem.expansion.missing if problem.expansion else profile.missing
+    share = missing[name] / (missing[name] + profile.complete)
+    is_ratio = missing[problem.query.denominator or ""] >= missing[name]  # such rows add nothing to either sum
+    if share > (0.25 if compares_means(problem.query) else 0.5) and profile.extremes[name][0] > 0 and not is_ratio:
+        raise InputError(
+            f"The outcome {name!r} is missing in {missing[name]:,} rows and is never zero, so an empty cell may mean "
+            "zero. Pass --missing-outcome zero if it does, or --missing-outcome drop to exclude those rows."
+        )
+
+
+def code_warnings(problem: Problem) -> Iterator[str]:
     encoding = problem.encoding
-    for column in filter(
-        None, (encoding.outcome, encoding.denominator, encoding.dose, *encoding.numeric, encoding.weights)
-    ):
-        if not isinstance(column.name, Derived) and kind_of(problem.profile.sample[column.name].type) == "number":
-            warnings += _far_codes(problem, column.name)
-    return [*dict.fromkeys(warnings), *_total_rows(problem)]
+    columns = encoding.outcome, encoding.denominator, encoding.dose, *encoding.numeric, encoding.weights
+    for name in dict.fromkeys(column.name for column in filter(None, columns)):
+        if not isinstance(name, Derived) and kind_of(problem.profile.sample[name].type) == "number":
+            yield from _far_codes(problem, name)
 
 
-def arm_remarks(problem: Problem, declared: Declarations) -> tuple[list[str], list[str]]:
-    """The notes and the warnings on which arms are compared."""
+def arm_notes(problem: Problem) -> Iterator[str]:
     encoding, name = problem.encoding, problem.encoding.treatment
     levels: Counter[Level] = Counter() if encoding.dose or encoding.cohorts else problem.profile.levels[name]
     controls = sorted((level for level in levels if level != encoding.treated), key=lambda v: (-levels[v], str(v)))
     if len(controls) > 1:
         mixed = f"{name!r} has {len(levels):,} values, so the controls mix {listing(controls)}."
-        return [f"{mixed} To compare with one of them, name it in --control."], []
-    if not controls or problem.expansion or problem.query.treated is not None or name not in declared:
-        return [], []
-    note = f"The reference level of {name!r} is {controls[0]!r}, which it declares first. --treated overrides this."
-    return [note] * (yes_level(levels) is None), order_warnings(name, declared[name].ordered(levels), encoding.treated)
+        yield f"{mixed} To compare with one of them, name it in --control."
+    elif controls and not problem.expansion and problem.query.treated is None and yes_level(levels) is None:
+        yield f"The reference level of {name!r} is {controls[0]!r}. --treated overrides this."
 
 
-def _plain(label: str) -> str:
-    """Without accents, wide letters, full stops, stray marks at the ends, or dashes between words."""
-    letters = unicodedata.normalize("NFKD", label)
-    text = fold(re.sub("(?<=[A-Za-z])[\u0300-\u036f]+|[\u200b\ufeff]", "", letters))
-    text = re.sub(r"(?<=[^\W\d_])[-_ ]+(?=[^\W\d_])", " ", text)
-    text = re.sub(r"[.。](?!\d)", "", text)
-    return text.strip(" '\"").rstrip(" .,;:") or text
-
-
-def _alike_labels(name: str, labels: Counter[str]) -> Iterator[str]:
-    spellings: dict[str, list[str]] = {}
-    for label in sorted(labels):
-        spellings.setdefault(_plain(label), []).append(label)
-    if alike := [listing(group) for group in spellings.values() if len(group) > 1]:
-        yield (
-            f"Column {name!r} has labels that differ only in letter case, spaces, accents or punctuation "
-            f"({'; '.join(alike[:3])}). They count as different categories."
+def _total_labels(problem: Problem) -> Iterator[str]:
+    for name, labels in {**problem.labels, **problem.profile.levels}.items():
+        count = sum(
+            rows for label, rows in labels.items() if isinstance(label, str) and re.fullmatch(LIKE_A_TOTAL, label)
         )
-
-
-def _total_labels(name: str, labels: Counter[str]) -> Iterator[str]:
-    totals = sorted(label for label in labels if re.fullmatch(LIKE_A_TOTAL, label))
-    if totals and sum(labels[label] for label in totals) <= RARE * labels.total():
-        yield f"Column {name!r} has the label {listing(totals, 3)}. If those rows are sums of others, delete them."
-
-
-def _quantities(name: str, labels: Counter[str]) -> Iterator[str]:
-    """Codes of one width, such as 01 and 02, and a few classes, such as <5 and 5+, are meant as labels."""
-    amounts = sorted(label for label in labels if _QUANTITY.fullmatch(fold(label)))
-    others = labels.keys() - set(amounts)
-    plain = [label for label in amounts if re.fullmatch(_NUMBER, label)]
-    are_codes = any(re.fullmatch(r"0\d+", label) for label in amounts)
-    has_marks = len(plain) >= 2 and 0 < len(others) <= 2
-    is_scale = len(amounts) >= max(FEW_VALUES if len(plain) < FEW_QUANTITIES else FEW_QUANTITIES, MOSTLY * len(labels))
-    if not are_codes and (has_marks or is_scale):
-        marks = f" beside {listing(sorted(others), 3)}" * bool(others)
-        yield (
-            f"Column {name!r} is text that looks like a quantity, such as {listing(amounts[:3])}{marks}. It is taken "
-            f"as {len(labels):,} categories. If that is meant, name it in --categorical. Otherwise convert it to "
-            "numbers, and list marks for a missing value in --missing."
-        )
+        if 0 < count <= RARE * labels.total():
+            yield f"In {count:,} of its rows, column {name!r} has a label like that of a total or a subtotal."
 
 
 def _far_codes(problem: Problem, name: str) -> Iterator[str]:
@@ -144,5 +119,5 @@ def _total_rows(problem: Problem) -> Iterator[str]:
         rest = members & (np.arange(len(values)) != top)
         is_sum = np.isclose(copies[rest] @ values[rest], values[top], rtol=1e-6, atol=0)
         if is_sum and values[top] > 0 <= values.min() and np.count_nonzero(values[rest]) >= FEW_VALUES:
-            yield f"The highest value of {outcome!r} is the sum of many others. If its row is a total, delete it."
+            yield f"The highest value of {outcome!r} is the sum of many others, as a total is."
             return

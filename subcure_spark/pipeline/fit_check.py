@@ -1,8 +1,9 @@
 """Compare the first fit with the one that the query was taken from."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -10,23 +11,28 @@ from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats, kind_of
+from subcure_spark.errors import InputError
 from subcure_spark.pipeline.terms import dropped_columns
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.names import listing
+from subcure_spark.spec.query import compares_means
 
 TOLERANCE = 1e-3  # of a standard error
 
 
-def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
-    before, scale = problem.before, facts.error if (facts.error or 0) > 0 else problem.before.error
-    rows = before.counted
-    found = {}
+def compared_with_fit(problem: Problem, facts: FitFacts, guesses: Mapping[str, object]) -> Problem:
+    """Refuse another effect, or another test where the target is about that. Any other difference gets a warning."""
+    problem = problem.settled()
+    before, is_coefficient = problem.before, not compares_means(problem.query)
+    error = facts.error if is_coefficient else None
+    scale = facts.error if (facts.error or 0) > 0 else before.error if is_coefficient else abs(facts.effect)
+    found, rows = {}, before.counted
     if facts.rows not in (None, rows):
         found["rows"] = f"{rows:,} rows, not {facts.rows:,}"
     for name, ours, theirs in [
-        ("an effect", before.effect, facts.effect),
-        ("a standard error", before.error, facts.error),
+        ("an effect", before.coefficient, facts.effect),
+        ("a standard error", before.error, error),
     ]:
         if (
             theirs is not None
@@ -34,18 +40,40 @@ def fit_warnings(problem: Problem, facts: FitFacts) -> Iterator[str]:
             and not abs(ours - theirs) <= TOLERANCE * (scale or 0) + 1e-12 * abs(theirs)
         ):
             found[name] = f"{name} of {ours:.6g}, not {theirs:.6g}"
-    if not math.isclose(*(1 / (freedom or math.inf) for freedom in (before.freedom, facts.freedom)), abs_tol=1e-4):
+    inverses = (1 / (freedom or math.inf) for freedom in (before.freedom, facts.freedom))
+    if facts.has_own_test and not math.isclose(*inverses, abs_tol=1e-4):
         found["test"] = f"{_test(before.freedom)}, not {_test(facts.freedom)}"
-    if found:
-        cause = _other_rows(problem, (facts.rows or rows) - rows) or _other_numbers(problem, facts, set(found))
-        yield f"This differs from the fit that was passed in: it has {'; '.join(found.values())}. {cause}"
+    if not found:
+        return problem
+    cause = _other_reading(facts, guesses) if "an effect" in found else ""
+    cause = (
+        cause
+        or _other_rows(problem, (facts.rows or rows) - rows, "an effect" in found)
+        or _other_numbers(problem, facts, set(found))
+    )
+    difference = f"This differs from the fit that was passed in: it has {'; '.join(found.values())}. {cause}"
+    if "an effect" in found:
+        raise InputError(f"{difference} To audit the model on this table all the same, use Query.from_formula.")
+    if problem.goal.error_factor and set(found) != {"rows"}:
+        raise InputError(f"{difference} To test it with subcure's errors all the same, use Query.from_formula.")
+    return replace(problem, warnings=(*problem.warnings, difference))
+
+
+def _other_reading(facts: FitFacts, guesses: Mapping[str, object]) -> str:
+    if facts.rows is None:
+        return "The fit was saved without its data, so name any weights, exposure or offset in Query.from_fit."
+    if "merged_labels" in guesses:
+        return "Spellings of one label were merged, which the fit kept apart. Tidy them, or pass spellings='keep'."
+    if "missing" in guesses and "format" not in guesses:
+        return f"Text in {listing(cast(dict, guesses['missing']))} was read as missing. Tidy it, or use not_missing."
+    return ""
 
 
 def _test(freedom: int | None) -> str:
     return "a normal test" if freedom is None else f"a t test with {freedom:,} degrees of freedom"
 
 
-def _other_rows(problem: Problem, fewer: int) -> str:
+def _other_rows(problem: Problem, fewer: int, has_other_effect: bool) -> str:
     profile, levels = problem.profile, problem.before.levels
     if not fewer:
         return ""
@@ -58,6 +86,8 @@ def _other_rows(problem: Problem, fewer: int) -> str:
             f"Most likely the fit kept rows that miss a value in {listing(+problem.expansion.missing)}: in a unit or "
             "cluster, or inside a comparison, which pandas takes for false. Fill those in, or fit without them."
         )
+    if fewer < 0 and problem.query.family != "linear" and not has_other_effect:
+        return "Most likely the fit dropped rows for separation. They have no part in the effect."
     return "Most likely the fit was made on other rows, such as a subset. Audit the table that was fitted."
 
 

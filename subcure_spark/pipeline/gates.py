@@ -1,6 +1,7 @@
 """The options that fail a scheduled run."""
 
-from subcure_spark.results.reading import by_chance, ratio
+from subcure_spark.errors import InputError
+from subcure_spark.results.reading import ratio
 from subcure_spark.results.schema import Record, extent
 from subcure_spark.results.summary import amount, typical_words
 from subcure_spark.results.wording import percent, share
@@ -11,10 +12,10 @@ def tripped_gates(record: Record, output: Output) -> str:
     """Why the run must fail. Empty if it need not."""
     (size, total, _), typical, reasons = extent(record), record["typical_removed"] or 0, []
     limit, measured = output.fail_below_typical, ratio(record)
-    if limit is not None and measured is not None and size <= row_limit("fail_below_typical", limit, typical):
-        small = "small, though chance can explain that" if by_chance(record) else "unusually small"
+    is_below_chance = size < (record["typical_range"] or [0])[0]
+    if limit is not None and measured and is_below_chance and size <= row_limit("fail_below_typical", limit, typical):
         reasons.append(
-            f"The repair is {small}: it takes {size:,}, which is {percent(measured)} of the typical "
+            f"The repair is unusually small: it takes {size:,}, which is {percent(measured)} of the typical "
             f"{typical_words(record)}, and the limit is {limit}."
         )
     limit = output.fail_if_fragile
@@ -24,10 +25,5 @@ def tripped_gates(record: Record, output: Output) -> str:
     return " ".join(reasons)
 
 
-def idle_gates(record: Record, output: Output) -> list[str]:
-    """A warning for a gate that cannot trip."""
-    if output.fail_below_typical is None or record["typical_removed"] is not None:
-        return []
-    cause = "a pattern" if record["settings"]["mode"] == "pattern" else "an effect whose standard error is zero"
-    cause = "a joint repair" if record.get("joint") else cause
-    return [f"--fail-below-typical has no effect, because {cause} has no typical size. Use --fail-if-fragile."]
+def no_typical_size(what: str) -> InputError:
+    return InputError(f"--fail-below-typical cannot act, because {what} has no typical size. Use --fail-if-fragile.")

@@ -15,9 +15,9 @@ from subcure_spark.engine.selected import CountSelected
 from subcure_spark.engine.sharing import SharedPassFailed
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.auditing import delivered
+from subcure_spark.pipeline.auditing import checked_problem, delivered
+from subcure_spark.pipeline.gates import no_typical_size
 from subcure_spark.pipeline.methods import solve
-from subcure_spark.pipeline.preparing import prepare
 from subcure_spark.pipeline.record import build_record
 from subcure_spark.pipeline.resolving import bind_to
 from subcure_spark.pipeline.result import JointRows, Result
@@ -25,7 +25,7 @@ from subcure_spark.pipeline.together import MOST_IN_A_WAVE, Opened, shared_table
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.joint_words import joint_share
-from subcure_spark.results.schema import LATER_FORMAT, JointClaim, JointRecord
+from subcure_spark.results.schema import JointClaim, JointRecord
 from subcure_spark.results.wording import cause_of
 from subcure_spark.search.joint.jointly import Deletion, search
 from subcure_spark.search.joint.sides import ClaimSide, RowSide, UnitSide
@@ -49,10 +49,13 @@ def check_joint(opened: Mapping[str, Opened]) -> None:
             problems.append(
                 f"--jointly needs the same {flag(option)} in all claims. {listing(values.values())} differ."
             )
+    if any(each.claim.output.fail_below_typical is not None for each in opened.values()):
+        problems.append(str(no_typical_size("a joint repair")))
     if len(bases := {each.base: name for name, each in opened.items()}) > 1:
         problems.append(
             f"--jointly needs one table, but {listing(bases.values())} read the input in different ways. Give them the "
-            "same engine and reading flags, and use each column either as a number or as a category."
+            "same engine and reading flags, and use each column either as a number or as a category. In a table "
+            "that has types, text is tidied only where it has a role, so tidy any blank or misspelt labels first."
         )
     refuse(problems)
 
@@ -98,7 +101,7 @@ def solve_jointly(opened: Mapping[str, Opened]) -> dict[str, Result]:
 
 
 def _alone(source: Source, claim: Claim, started: float, claims: int) -> ClaimSide:
-    problem, own = solve(prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared))
+    problem, own = solve(checked_problem(source, claim, started))
     return (RowSide if own.units is None else UnitSide)(problem, own, claims)
 
 
@@ -148,7 +151,7 @@ def _result(side: ClaimSide, source: Source, claim: Claim, joint: JointRecord, r
     if answer.units is None and answer.removed.rows:
         answer = replace(answer, selection=rows.selection)
     record = build_record(problem, answer, source, claim.reading, with_yardstick=False)
-    record["format"], record["joint"] = LATER_FORMAT, {**joint, "analysed": answer.removed.rows}
+    record["joint"] = {**joint, "analysed": answer.removed.rows}
     record["status"] = "not_found" if not is_found else "reached" if joint["removed"] else "already_met"
     record["removed"] = rows.size
     if record["units"]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from subcure_spark.engine.scan import log
-from subcure_spark.errors import ClaimsError, FragileError, InputError, SubcureError
+from subcure_spark.errors import ClaimsError, FragileError, InputError, SubcureError, explaining_memory
 from subcure_spark.io.read.source import Source, Sources
 from subcure_spark.io.write.claim_folders import INDEX, check_index, claim_place
 from subcure_spark.io.write.history import check_history
@@ -66,6 +66,7 @@ class Batch:
         return self.results
 
 
+@explaining_memory()
 def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Output, jointly: bool = False) -> Batch:
     """A claim is made only here, so that a bad one is listed with the other failures."""
     if len(makers) > MOST_CLAIMS:
@@ -142,4 +143,6 @@ def _write_index(batch: Batch, out: str, outputs: Mapping[str, Output], source: 
             saved.append(SavedRepair(name, record, partial(folder.read_rows, RESULT.data), outputs[name].hide_rows))
         found = overlaps(saved)
     hidden = any(own.hide_rows for own in outputs.values())
-    open_folder(out, source.session).replace_text(INDEX, index_page(audited, batch.causes(), found, warnings, hidden))
+    open_folder(out, source.session, source.places()).replace_text(
+        INDEX, index_page(audited, batch.causes(), found, warnings, hidden)
+    )

@@ -1,5 +1,6 @@
 """What result.json holds."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import cast
@@ -7,14 +8,13 @@ from typing import cast
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import contiguous
-from subcure_spark.errors import InputError
+from subcure_spark.errors import InputError, without_secrets
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.support import FEW_CLUSTERS
 from subcure_spark.io.read import account
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.data_checks import arm_remarks, data_warnings
-from subcure_spark.pipeline.fit_check import fit_warnings
-from subcure_spark.pipeline.sample_ratio import sample_ratio_warnings
+from subcure_spark.pipeline.assignment import assignment_warnings
+from subcure_spark.pipeline.data_checks import arm_notes, code_warnings
 from subcure_spark.pipeline.terms import describe_terms, dropped_notes, level_notes
 from subcure_spark.pipeline.yardstick.typical import Typical, typical_size
 from subcure_spark.problem.answer import Answer
@@ -22,7 +22,6 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
 from subcure_spark.results.schema import (
     FORMAT,
-    LATER_FORMAT,
     ArmsRecord,
     QueryRecord,
     Record,
@@ -36,6 +35,7 @@ from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.query import compares_means, fields_in_use
 from subcure_spark.spec.read_options import ReadOptions
+from subcure_spark.spec.target import critical_value
 from subcure_spark.version import TOOL, VERSION
 
 NAMED_UNITS = 20
@@ -57,13 +57,12 @@ def build_record(
     unit_count, expansion = answer.units.count if answer.units else None, problem.expansion
     target = {name: value for name, value in asdict(problem.target).items() if name != "is_percentage"}
     missing = profile.missing if expansion is None else expansion.missing
-    settings = [*problem.options.without_effect(), *account.warnings(source.guesses), *data_warnings(problem)]
-    arm_notes, arm_warnings = arm_remarks(problem, source.declared)
-    if problem.query.singletons and not problem.query.fixed_effects:
-        settings.append("--singletons has no effect without fixed effects.")
+    sample = problem.options.sample
+    intervals = (fit.interval(critical_value(problem.goal.alpha, fit.freedom)) for fit in (before, after))
+    ends = [float(end) if math.isfinite(end) else None for interval in intervals for end in interval]
     typical = typical_size(problem, answer) if with_yardstick else Typical(None)
     return {
-        "format": LATER_FORMAT if answer.pattern and "predicates" not in answer.pattern else FORMAT,
+        "format": FORMAT,
         "tool": TOOL,
         "version": VERSION,
         "status": "not_found" if not problem.goal.met(after) else "reached" if answer.removed.rows else "already_met",
@@ -71,8 +70,12 @@ def build_record(
         "rows_excluded": profile.rows - profile.complete,
         "ate_before": before.effect,
         "ate_after": after.effect,
-        "se_before": before.error,
-        "se_after": after.error,
+        "se_before": before.reported.error,
+        "se_after": after.reported.error,
+        "low_before": ends[0],
+        "high_before": ends[1],
+        "low_after": ends[2],
+        "high_after": ends[3],
         "arms_before": _arms(problem, before),
         "arms_after": _arms(problem, after),
         "clusters_before": before.clusters,
@@ -94,9 +97,9 @@ def build_record(
         "query": _query(problem),
         "terms": describe_terms(problem.query, problem.encoding, before, unit_count),
         "target": cast(TargetRecord, target),
-        "settings": cast(SettingsRecord, asdict(problem.options)),
+        "settings": cast(SettingsRecord, asdict(problem.options) | {"sample": sample and without_secrets(sample)}),
         "input": {
-            "source": source.place,
+            "source": source.place and without_secrets(source.place),
             "options": asdict(reading),
             "guessed": source.guesses,
             "missing": {name: count for name, count in sorted(missing.items()) if count},
@@ -113,24 +116,25 @@ def build_record(
             *problem.table.notes,
             *_wide_table(problem, answer),
             *(expansion.notes if expansion else ()),
-            *arm_notes,
+            *arm_notes(problem),
+            *problem.notes,
             *(problem.panel.notes if problem.panel else ()),
             *dropped_notes(problem.encoding, before, after),
             *level_notes(problem.query, before, after),
             *answer.notes,
         ],
         "warnings": [
-            *(fit_warnings(problem, problem.facts) if problem.facts else ()),
+            *problem.warnings,
             *(expansion.warnings if expansion else ()),
-            *arm_warnings,
-            *settings,
+            *account.warnings(source.guesses),
+            *code_warnings(problem),
             *answer.warnings,
             *_left_undone(problem),
             *_smaller_but_infinite(problem, answer),
             *cautions,
             *doubts,
             *_weak_instruments(problem, after),
-            *sample_ratio_warnings(problem, answer),
+            *assignment_warnings(problem, answer),
         ],
         "cross_check": None,
         "curve": None,
@@ -142,6 +146,8 @@ def build_record(
 
 def _query(problem: Problem) -> QueryRecord:
     query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
+    if problem.encoding.cohorts is not None:
+        query["treatment"] = sources_of([problem.query.treatment])[0]
     levels = {"treated": problem.encoding.treated}
     if isinstance(arms := problem.encoding.among, TwoArms):
         levels["control"] = arms.control

@@ -8,7 +8,7 @@ from subcure_spark.design.building import Changes
 from subcure_spark.design.first_pass import Among
 from subcure_spark.design.formula.binding import BoundFormula, bind_formula
 from subcure_spark.design.formula.expanding import Expansion
-from subcure_spark.design.panel import Panel
+from subcure_spark.design.panel import Cohorts, Panel
 from subcure_spark.engine.derived import Derived, sources_of, with_derived
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Table
@@ -97,4 +97,6 @@ def resolve(table: Table, binding: Binding, declared: Declarations, facts: FitFa
     model = model_for(query, options, bool(expansion and expansion.changes))
     panel = model.survey(table, with_derived(table.schema, model_columns(query)), query, declared)
     among = panel.among if panel else arms
+    if panel and isinstance(panel.timing, Cohorts):
+        query = replace(query, treatment=panel.timing.column)
     return Resolved(query, replace(options, unit=unit_of(query)), model, among, expansion, panel)

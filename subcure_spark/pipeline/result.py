@@ -9,11 +9,14 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import pyarrow as pa
+
 from subcure_spark.design.encoding import Summarised
 from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.fingerprint import Fingerprint
 from subcure_spark.engine.scan import Selection, Table, log
-from subcure_spark.errors import DataChangedError
+from subcure_spark.engine.session import spark_session
+from subcure_spark.errors import DataChangedError, InputError, without_secrets
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
@@ -47,6 +50,7 @@ if TYPE_CHECKING:
 
 
 SURELY_FETCHED_VALUES = 400_000  # the report's pass brings so few to the driver, unless they are very long
+_FRAMES = ("removed_rows", "kept_rows", "removed_units")
 
 
 class JointRows(NamedTuple):
@@ -70,6 +74,10 @@ class Result:
         ate_after: The effect without the removed rows, from a fresh fit.
         se_before: The standard error of `ate_before`.
         se_after: The standard error of `ate_after`.
+        low_before: The low end of the confidence interval of `ate_before`. A lift's is Fieller's, and may lack an end.
+        high_before: Its high end.
+        low_after: The low end of that of `ate_after`.
+        high_after: Its high end.
         arms_before: The `treated` and `control` values that a difference, a lift or a ratio compares.
         arms_after: The same without the removed rows.
         clusters_before: The number of clusters. With two cluster columns, the smaller number.
@@ -113,6 +121,10 @@ class Result:
     ate_after: float
     se_before: float
     se_after: float
+    low_before: float | None
+    high_before: float | None
+    low_after: float | None
+    high_after: float | None
     arms_before: ArmsRecord | None
     arms_after: ArmsRecord | None
     clusters_before: int | None
@@ -181,6 +193,15 @@ class Result:
     def __repr__(self) -> str:
         return summary(self._record)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled result has no table behind it, so all that needs one is made now."""
+        with self._holding_removed_rows():
+            reports = {hidden: self._report(hidden or self._hide_rows) for hidden in (False, True)}
+            removed = pa.concat_tables(self._removed_pieces().stream())
+        self._record["event_study"] = self.event_study
+        frames = {name: getattr(self, name) for name in _FRAMES if self._source.origin.engine == "local"}
+        return _Unpickled, (self._record, reports, removed, self._source.places(), frames)
+
     def _repr_html_(self) -> str:
         return self._report(self._hide_rows)
 
@@ -239,7 +260,7 @@ class Result:
         """
         from subcure_spark.report.page import document
 
-        folder = open_folder(os.fspath(out), self._source.session)
+        folder = open_folder(os.fspath(out), self._source.session, self._source.places())
         folder.check_writable(RESULT, overwrite, self._source.places())
 
         def manifest(written: Table) -> Record:
@@ -277,7 +298,9 @@ class Result:
             gathered = self._gathered
             drawn: dict[str, str] = {}
             with extra("The chart", self.warnings):
-                drawn = charts(as_analysed(self._record), self._problem.goal, gathered)
+                drawn = charts(
+                    as_analysed(self._record), self._problem.goal, (self._problem.before, self._answer.fit), gathered
+                )
             return fragment(as_analysed(self._record), gathered, drawn, hide_rows)
         return plain_fragment(self._record, hide_rows)
 
@@ -340,6 +363,58 @@ class Result:
         self._record["seconds"] = round(self._record["seconds"] + time.monotonic() - since, 3)
 
 
+class _Unpickled(Result):
+    def __init__(
+        self, record: Record, reports: dict[bool, str], removed: pa.Table, places: list[str], frames: dict[str, Any]
+    ) -> None:
+        self._record, self._hide_rows = record, False
+        self._reports, self._removed, self._places, self._frames = reports, removed, places, frames
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unpickled, (self._record, self._reports, self._removed, self._places, self._frames)
+
+    def _frame(self, name: str) -> Any:
+        if name not in self._frames:
+            raise InputError(f"A Spark frame cannot be pickled, so this result has no {name}. Save it, and use apply.")
+        return self._frames[name]
+
+    @cached_property
+    def removed_rows(self) -> Any:
+        return self._frame("removed_rows")
+
+    @cached_property
+    def kept_rows(self) -> Any:
+        return self._frame("kept_rows")
+
+    @cached_property
+    def removed_units(self) -> Any:
+        return self._frame("removed_units")
+
+    @property
+    def curve(self) -> list[CurvePoint]:
+        return deepcopy(self._record["curve"] or [])
+
+    @property
+    def event_study(self) -> list[EventPoint] | None:
+        return deepcopy(self._record["event_study"])
+
+    def _report(self, hide_rows: bool) -> str:
+        return self._reports[hide_rows]
+
+    def save(self, out: str | os.PathLike[str], overwrite: bool = False, hide_rows: bool = False) -> None:
+        from subcure_spark.report.page import document
+
+        folder = open_folder(os.fspath(out), spark_session, self._places)
+        folder.check_writable(RESULT, overwrite, self._places)
+
+        def manifest(written: Table) -> Record:
+            self._record["fingerprints"]["removed"] = content_fingerprint(written)
+            return self._record
+
+        report = document(self._record, self._report(hide_rows))
+        write_folder(folder, RESULT, report, Pieces(lambda: [self._removed]), manifest)
+
+
 def record_of(result: Result) -> Record:
     return cast(Record, result.to_dict())
 
@@ -354,6 +429,7 @@ def extra(name: str, warnings: list[str]) -> Iterator[None]:
     except Exception as failure:
         log.debug("%s failed", name, exc_info=True)
         cause = cause_of(failure)
+        name = without_secrets(name)
         warning = f"{name} failed and was left out. The audit's own numbers do not depend on it. Cause: {cause}"
         if warning not in warnings:
             warnings.append(warning)

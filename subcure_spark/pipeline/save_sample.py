@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from subcure_spark.errors import explaining_memory, without_secrets
 from subcure_spark.io.read.source import open_source
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.results.wording import rows, share
@@ -14,6 +15,7 @@ from subcure_spark.spec.requests import SampleRequest
 from subcure_spark.spec.roles import Reading
 
 
+@explaining_memory()
 def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
     """Returns the summary."""
     assert request.input is not None and request.out is not None
@@ -24,7 +26,7 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
     }
     needs = Needs.listed((name, reading) for reading, names in readings.items() for name in names)
     source = open_source(request.input, request.engine, request.where, reading, needs)
-    folder = open_folder(request.out, source.session)
+    folder = open_folder(request.out, source.session, source.places())
     folder.check_writable(SAMPLE, request.overwrite, source.places())
 
     names = source.table.schema.names
@@ -54,4 +56,4 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
         *source.notes,
         *source.table.notes,
     ]
-    return "\n".join(filter(None, lines))
+    return without_secrets("\n".join(filter(None, lines)))

@@ -40,6 +40,7 @@ class RemovedUnits:
     steps: Mapping[int, Fit] | None = None
     leave_one_out: LeaveOneOut | None = None
     by_arm: np.ndarray | None = None  # the treated and the control units, before and after, if none is in both arms
+    in_both_arms: int = 0
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,8 @@ class Problem:
     facts: FitFacts | None = None
     labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
     panel: Panel | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both
 
     @property

@@ -63,6 +63,7 @@ class _Mark(leather.Shape):
 def fragility_chart(
     curve: list[CurvePoint],
     goal: Goal,
+    ratios: list[float],
     reach: float,
     bound: int | None,
     noun: str,
@@ -70,8 +71,12 @@ def fragility_chart(
     width: int,
     height: int,
 ) -> str:
-    """`reach` is the interval's half-width in standard errors. A significance goal's edge moves with the error."""
+    """`reach` is the interval's half-width in standard errors. A significance goal's edge moves with the error.
+
+    `ratios` has, for both ends, the error of the test over that of the effect. For a lift the two differ.
+    """
     removed, effect, error = np.array([(p.get("units", p["removed"]), p["ate"], p["se"]) for p in curve], float).T
+    error = error * np.interp(removed, removed[[0, -1]], ratios)
     low, high = effect - reach * error, effect + reach * error
     floor, ceiling = goal.low - goal.error_factor * error, goal.high - goal.error_factor * error
     seen = np.concatenate([low, high, np.clip(effect, floor, ceiling)])

@@ -4,7 +4,7 @@ import math
 
 from subcure_spark.report.figures import figure
 from subcure_spark.results.schema import Record
-from subcure_spark.results.summary import is_lift, reach
+from subcure_spark.results.summary import interval, is_lift
 from subcure_spark.results.wording import rows
 
 
@@ -30,9 +30,10 @@ def random_deletion(record: Record) -> str:
 def konfound(record: Record) -> str:
     """Frank et al. (2013): the bias that separates the estimate from the threshold of significance."""
     alpha = record["target"]["alpha"] or 0.05
-    size, threshold = abs(record["ate_before"]), reach(record, "before") * record["se_before"]
+    size = abs(effect := record["ate_before"])
+    threshold = abs(effect - interval(record, "before")[effect < 0])  # as far as the interval reaches toward zero
     level, shown = f"at the {100 * alpha:g}% level", figure(threshold, 3, is_lift(record))
-    if not threshold:
+    if not 0 < threshold < math.inf:
         return ""
     if size <= threshold:
         return (

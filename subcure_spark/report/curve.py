@@ -158,7 +158,7 @@ def point(removed: int, fit: Fit, ate_exact: bool = True, se_exact: bool = True)
     return {
         "removed": removed,
         "ate": float(fit.effect),
-        "se": float(fit.error),
+        "se": float(fit.reported.error),
         "ate_exact": bool(ate_exact),
         "se_exact": bool(se_exact),
     }

@@ -43,18 +43,33 @@ def is_key(removed: Tally, rest: Tally, rows: int) -> bool:
 
 
 def largest_difference(
-    name: str, data_type: pa.DataType, tallies: list[Tally], sizes: tuple[int, int], coded: bool, fewest: int
+    name: str,
+    data_type: pa.DataType,
+    tallies: list[Tally],
+    sizes: tuple[int, int],
+    coded: bool,
+    fewest: int,
+    shared: int,
 ) -> Difference | None:
-    """A column's most over-represented value or its shift in the mean, whichever is larger."""
+    """A column's most over-represented value or its shift in the mean, whichever is larger.
+
+    Nothing describes fewer than `fewest` removed rows, or gives away a value that fewer than `shared` rows have.
+    """
     removed, rest = tallies
     found = [
         _over_represented(name, label, counts, sizes)
         for label, counts in _levels(removed, rest, data_type)
-        if counts[0] >= max(fewest, min(2, sizes[0])) and counts[0] * sizes[1] > counts[1] * sizes[0]
+        if counts[0] >= max(fewest, min(2, sizes[0]))
+        and counts[0] * sizes[1] > counts[1] * sizes[0]
+        and (sum(counts) >= shared or label == "is missing")
     ]
     if isinstance(removed, Numbers) and isinstance(rest, Numbers) and not coded:
         both = pooled([removed, rest])
-        if len(both.values) > 2 and min(removed.present, rest.present) >= fewest and 0 < both.variance < math.inf:
+        if (
+            len(both.values) > 2
+            and min(removed.present, rest.present) >= max(fewest, shared)
+            and 0 < both.variance < math.inf
+        ):
             found.append(_shifted(name, data_type, removed, rest, both))
     best = min(found, key=lambda item: (-abs(item.size), item.trait), default=None)
     return best if best and abs(best.size) >= SMALLEST else None

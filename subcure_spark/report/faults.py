@@ -1,6 +1,5 @@
 """Signs that the removed rows hold data faults: duplicates, a heap at an extreme, a missing-value code."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,17 +8,18 @@ import pyarrow as pa
 
 from subcure_spark.engine.hashing import hash_rows, tally
 from subcure_spark.engine.values import kind_of
+from subcure_spark.io.read.cells.numbers import FEW_VALUES, is_code
 from subcure_spark.report.figures import percent, stored
 from subcure_spark.report.rest_sample import lowest
 from subcure_spark.report.split import Split
 from subcure_spark.report.tallies import Numbers, pooled
 from subcure_spark.results.wording import rows
+from subcure_spark.spec.roles import SHARED
 
 MOST_CONTENTS = 32_768
-_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([1-8])\1{2,}|-?9{2,}\.9+")  # such as -9, 97, 999, -666 and 999.9
 NOTABLE_SHARE = 0.1  # of the removed rows
 ENRICHED = 3.0  # times the share among the rest
-FEW_VALUES = 10  # a column with no more is a scale, whose ends are meant to be common
+
 
 Contents = tuple[np.ndarray, np.ndarray]  # the lowest hashes of the rows' contents, and their counts
 
@@ -75,7 +75,7 @@ def odd_values(
         here, there = removed.count(value), rest.count(value)
         sizes = removed.present + removed.missing, rest.present + rest.missing
         notable = here >= max(2, NOTABLE_SHARE * sizes[0]) and here / sizes[0] > ENRICHED * there / sizes[1]
-        if here < fewest or not (notable or (modelled and value in codes)):
+        if here < fewest or (here + there < SHARED and not modelled) or not (notable or (modelled and value in codes)):
             continue
         found = (
             f"{name} is {stored(value, data_type)} in {here:,} of the {rows(sizes[0])} removed "
@@ -87,11 +87,6 @@ def odd_values(
         else:
             end = "highest" if value == both.values[-1] else "lowest"
             yield f"A repeated extreme: {found}. That is its {end} value: a natural limit, a cap or a placeholder."
-
-
-def is_code(value: float) -> bool:
-    """Whether surveys and databases use this number to mean "missing"."""
-    return _CODE.fullmatch(f"{value:.15g}") is not None
 
 
 def _codes(column: Numbers) -> list[float]:

@@ -10,6 +10,7 @@ from subcure_spark.report.outcomes import Band, bands
 from subcure_spark.report.split import REMOVED, REST
 from subcure_spark.report.tallies import Numbers, pooled, rows_in
 from subcure_spark.results.schema import Record
+from subcure_spark.spec.roles import SHARED
 
 SHOWN_DIFFERENCES = 10
 SHOWN_FAULTS = 8
@@ -55,7 +56,11 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
         seen = sizes[0], rows_in(rest) if name in comparison.sampled else sizes[1]
         sampled = seen[1] if name in comparison.sampled else sampled
         if name != query["outcome"]:
-            differences.append(largest_difference(name, data_type, pair, seen, name in codes, fewest))
+            differences.append(
+                largest_difference(
+                    name, data_type, pair, seen, name in codes, fewest, 1 if name in comparison.with_roles else SHARED
+                )
+            )
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS

@@ -1,8 +1,9 @@
 """The report's passes: one, or on a large table a second for the columns that the model does not use."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
@@ -22,14 +23,15 @@ from subcure_spark.report.cross_check_rows import Drawn, DrawSample
 from subcure_spark.report.curve import CurveSums, is_refitted, point
 from subcure_spark.report.event_study import event_study
 from subcure_spark.report.faults import Contents, CountContents
-from subcure_spark.report.figures import figure
+from subcure_spark.report.figures import cut, figure, stored
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
 from subcure_spark.report.outcomes import CountOutcomes, Outcomes
 from subcure_spark.report.rest_sample import OnSelected, RestSample, Wanted
 from subcure_spark.report.shift_curve import ShiftCurve, unit_curve
 from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
-from subcure_spark.report.tallies import MOST_COLUMNS, Tally, TallyColumns
+from subcure_spark.report.tallies import MOST_COLUMNS, Labels, Numbers, Tally, TallyColumns, pooled
 from subcure_spark.results.schema import CurvePoint, EventPoint
+from subcure_spark.spec.roles import SHARED
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,26 @@ class Comparison:
     sampled: list[str]
     arm_names: tuple[str, str]
     measured: tuple[str, ...]  # the stored columns behind the model's numbers
+    with_roles: Collection[str]
+
+    def example_table(self) -> tuple[list[str], list[list[str | None]]]:
+        """The names and the cells. In a column without a role, a value that few rows share is left blank."""
+        columns = {}
+        for name, *cells in zip(self.shown, *(example.cells for example in self.examples), strict=True):
+            if name not in self.with_roles:
+                common = _common_values(self.tallies.get(str(name), []), self.schema.field(name).type)
+                cells = [cell if cell is None or cell in common else "" for cell in cells]
+            if name in self.with_roles or any(cells):
+                columns[str(name)] = cells
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _common_values(sides: list[Tally], data_type: pa.DataType) -> set[str]:
+    if sides and isinstance(sides[0], Numbers):
+        both = pooled(cast(list[Numbers], sides))
+        return {stored(value, data_type) for value in both.values[both.counts >= SHARED].tolist()}
+    counts = sum((side.counts or Counter() for side in cast(list[Labels], sides)), Counter[str]())
+    return {cut(label) for label, count in counts.items() if count >= SHARED}
 
 
 @dataclass(frozen=True)
@@ -153,6 +175,7 @@ class Gathering:
             sources_of(
                 column.name for column in filter(None, (encoding.outcome, encoding.denominator, *encoding.numeric))
             ),
+            {*self.key, *self.stored, encoding.outcome.name},
         )
         balance = imbalances(found["balance"], encoding) if "balance" in found else ()
         if answer.units is not None:

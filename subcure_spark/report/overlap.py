@@ -98,10 +98,11 @@ def _things(rows: Table, naming: str | None, with_copies: bool) -> tuple[np.ndar
 
 
 def _label(repair: SavedRepair, naming: str | None, key: np.uint64) -> str:
-    rows, query = repair.rows(), repair.record["query"]
-    ordered = dict.fromkeys([query["treatment"], query["outcome"], *rows.schema.names])
+    rows, ordered = repair.rows(), dict.fromkeys(term["column"] for term in repair.record["terms"])
     plain = [name for name in ordered if name in rows.schema.names and kind_of(rows.schema.field(name).type) != "other"]
     shown = pa.schema([rows.schema.field(name) for name in ([naming] if naming else plain[:NAMING_COLUMNS])])
+    if not shown.names:  # the model has only computed columns
+        return "a row"
     selection = KeySelection(key_columns(naming, rows.schema.names), np.array([key]), np.ones(1, np.int64))
     row = rows.scan(FetchSelected(selection, shown)).rows
     return ", ".join(f"{name} = {cell_texts(contiguous(row[name]))[0] or 'missing'}" for name in shown.names)

@@ -1,12 +1,14 @@
 """The report as HTML. The template escapes every value."""
 
 import re
+from collections.abc import Sequence
 from functools import cache, partial
 from html import escape
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
+from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.write.folders import SIGNATURE
 from subcure_spark.report import balance, context, cross_check
 from subcure_spark.report.charts import event_chart, fragility_chart
@@ -35,10 +37,11 @@ def template(name: str) -> Template:
     return environment.from_string(asset(name))
 
 
-def charts(record: Record, goal: Goal, gathered: ReportData) -> dict[str, str]:
+def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData) -> dict[str, str]:
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
+    ratios = [fit.error / (fit.reported.error or 1) for fit in ends]
     sizes = CHART_SIZES if record["removed"] else {}
-    draw = partial(fragility_chart, gathered.curve, goal, reach, bound, noun, summary.is_lift(record))
+    draw = partial(fragility_chart, gathered.curve, goal, ratios, reach, bound, noun, summary.is_lift(record))
     events = record["event_study"]
     studies = {f"events_{name}": event_chart(events, *size) for name, size in CHART_SIZES.items() if events}
     return {name: draw(*size) for name, size in sizes.items()} | studies
@@ -70,7 +73,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         css=asset("report.css"),
         charts=drawn,
         ate_exact=all(point["ate_exact"] for point in gathered.curve),
-        se_exact=all(point["se_exact"] for point in gathered.curve),
+        se_exact=all(point["se_exact"] for point in gathered.curve) and not summary.is_lift(record),
         found=described and findings(record, described, fewest),
         comparison=None if hide_rows else described,
         balance=[each for each in gathered.balance if each.rows >= fewest] if described else [],

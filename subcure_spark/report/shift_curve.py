@@ -35,7 +35,7 @@ class ShiftCurve:
 
     def __call__(self, split: Split) -> _Shifts:
         rows = split.removed.of(split.rows)
-        shifts = rounded(self.influence.fit.shifts(rows), self.influence.shift_scale)
+        shifts = rounded(self.influence.fit.reported.shifts(rows), self.influence.shift_scale)
         return self.merge([(rows.cell, rows.copies, np.stack([self.order(rows), shifts]))])
 
     def merge(self, parts: list[_Shifts]) -> _Shifts:
@@ -71,7 +71,7 @@ def _bridge(before: Fit, after: Fit, copies: np.ndarray, shifts: np.ndarray) -> 
 
     way = reached(np.abs(shifts)) / max(copies @ np.abs(shifts), 1e-300)
     effects = before.effect + reached(shifts) + (after.effect - before.effect - copies @ shifts) * way**2
-    errors = before.error + (after.error - before.error) * way
+    errors = before.reported.error * (1 - way) + after.reported.error * way
     return [
         {"removed": int(count), "ate": float(effect), "se": float(error), "ate_exact": False, "se_exact": False}
         for count, effect, error in zip(counts, effects, errors, strict=True)

@@ -2,8 +2,7 @@
 
 from typing import Literal, TypedDict
 
-FORMAT = 1
-LATER_FORMAT = 2  # of a union or a joint repair, which a release that knows only format 1 would misread
+FORMAT = 3  # every earlier one is read too
 When = Literal["before", "after"]
 Status = Literal["reached", "already_met", "not_found"]
 
@@ -251,6 +250,10 @@ class Record(_IfJoint):
     ate_after: float
     se_before: float
     se_after: float
+    low_before: float | None
+    high_before: float | None
+    low_after: float | None
+    high_after: float | None
     arms_before: ArmsRecord | None  # not in older records, nor is the next
     arms_after: ArmsRecord | None
     clusters_before: int | None

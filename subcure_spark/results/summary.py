@@ -148,8 +148,12 @@ def reach(record: Record, when: When) -> float:
 
 def interval(record: Record, when: When) -> tuple[float, float]:
     """The confidence interval 'before' or 'after', at the target's level or else at 95%."""
-    effect, error = estimate_at(record, when)
-    return effect - reach(record, when) * error, effect + reach(record, when) * error
+    low, high = (
+        (record["low_before"], record["high_before"])
+        if when == "before"
+        else (record["low_after"], record["high_after"])
+    )
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def confidence(record: Record) -> str:
@@ -324,7 +328,7 @@ def estimates(record: Record) -> list[list[str]]:
     cells[0] += [power] if power else []
     counts: dict[When, int] = {"before": record["rows"], "after": record["rows"] - record["removed"]}
     for when, count in counts.items():
-        low, high = (shown(record, edge) for edge in interval(record, when))
+        low, high = (shown(record, edge) if math.isfinite(edge) else "unbounded" for edge in interval(record, when))
         figures = [shown(record, value) for value in estimate_at(record, when)]
         if (own := arms[when]) and (first := arms["before"]):
             places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)

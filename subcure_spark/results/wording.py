@@ -3,6 +3,8 @@
 import math
 import re
 
+from subcure_spark.errors import without_secrets
+
 
 def places_for(before: float, after: float, error: float, epsilon: float | None) -> int:
     """Enough decimals for three digits of the effect, to tell before from after, and to show a narrow range."""
@@ -47,7 +49,7 @@ def unit_noun(column: str, count: int) -> str:
 def cause_of(failure: BaseException) -> str:
     """An unexpected error in one line. Spark's messages end with the executor's own error."""
     lines = str(failure).strip().splitlines() or [type(failure).__name__]
-    return lines[-1 if lines[0].endswith(":") else 0][:300]
+    return without_secrets(lines[-1 if lines[0].endswith(":") else 0])[:300]
 
 
 def rows(count: int) -> str:

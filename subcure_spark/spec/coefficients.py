@@ -9,7 +9,10 @@ from subcure_spark.errors import InputError
 from subcure_spark.spec.expressions import Variable, column_variable, parse_factor
 from subcure_spark.spec.formula import MOST_CHARACTERS, outside_brackets
 
-_LEVEL = re.compile(r"\[(?P<contrast>T\.)?(?P<bracketed>.*?)\](?=\s*:|$)|::(?P<of_i>.*?)(?=:(?!\d\d)|$)", re.DOTALL)
+_LEVEL = re.compile(  # a level may hold a bracket, but not one that a sum or a product goes on from
+    r"\[(?P<contrast>T\.)?(?P<bracketed>(?:(?!\][\s)]*[-+*/]).)*?)\](?=\s*:|$)|::(?P<of_i>.*?)(?=:(?!\d\d)|$)",
+    re.DOTALL,
+)
 
 
 class Factor(NamedTuple):

@@ -30,6 +30,7 @@ COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_e
 _WHOLE_TABLE = {"center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs", "te", "lag", "shift", "diff"}
 _WHOLE_TABLE |= {"mean", "median", "std", "var", "sum", "min", "max", "quantile", "rank", "cumsum", "cut", "qcut"}
 _REMEDIES = {
+    "offset": "Leave it out, and name the column in --exposure, which takes its logarithm, or in --offset.",
     "i": "i() is a factor of its own, such as i(year, treated, ref=2010).",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), "It makes several models. Audit one at a time."),
     **dict.fromkeys(_WHOLE_TABLE, "It depends on the whole table, which a deletion changes. Store it as a column."),

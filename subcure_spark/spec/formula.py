@@ -95,7 +95,10 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"The formula {text[:200]!r} is not complete, or has its parts out of order. {FORM}")
     outcome, *others = _terms(parts[0][0], "The formula has no outcome.").terms
     if others or len(outcome) > 1:
-        raise InputError(f"The formula's outcome {parts[0][0]!r} is not one variable. Put arithmetic in I().")
+        raise InputError(
+            f"The formula's outcome {parts[0][0]!r} is not one variable. For successes and failures, make the outcome "
+            "the share of successes, and the weights the trials. Put other arithmetic in I()."
+        )
     terms, has_intercept, powers = _terms(parts[0][1])
     effects = next((_terms(":".join(_split(part[0], "^"))).terms for part in parts[1:] if len(part) == 1), ())
     if len(parts) == 1 or len(parts[-1]) == 1:
@@ -114,6 +117,8 @@ class _Terms(NamedTuple):
 
 
 def _terms(text: str, if_empty: str = "") -> _Terms:
+    if re.search(r"(^|[\s+*:(-])\.($|[\s+*:)-])", re.sub(QUOTED, "", text)):
+        raise InputError("A formula cannot have a dot for all other columns. Write out their names.")
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 

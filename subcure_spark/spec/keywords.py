@@ -34,6 +34,7 @@ class Keywords(TypedDict, total=False):
     penalty: float | None
     comparison: Literal["never", "not-yet"] | None
 
+    never_treated: str | float | None
     unit: str | None
     mode: Literal["rows", "pattern"]
     max_removed: int | str | None
@@ -63,6 +64,11 @@ class Keywords(TypedDict, total=False):
     missing: Sequence[str | float] | None
     not_missing: Sequence[str] | None
     keep_totals: bool
+    drop_totals: bool
+    filtered_rows: Literal["keep", "drop"] | None
+    spellings: Literal["merge", "keep"] | None
+    numeric: Sequence[str] | None
+    missing_outcome: Literal["drop", "zero"] | None
     sheet: str | int | None
     stata_codes: bool
     table_version: str | int | None

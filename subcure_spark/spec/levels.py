@@ -11,6 +11,7 @@ from subcure_spark.errors import InputError
 from subcure_spark.spec.names import fold, listing
 
 _TRUTH = {"true": 1, "yes": 1, "false": 0, "no": 0}
+_CONTROL = re.compile(r"(control|ctrl|placebo|hold-?out|untreated|not[ _]treated|no[ _]treatment)([ _](group|arm))?")
 
 
 def meaning(value: object) -> Decimal | datetime | str:
@@ -77,6 +78,17 @@ class Declaration:
         if not places.keys() >= set(found) and list(self.levels) == sorted(self.levels):
             return sorted(found)  # another file of the folder has more levels
         return sorted(found, key=lambda level: (places.get(level, len(places)), level))
+
+
+def treated_level(values: Collection[Any], declared: Declaration) -> Any | None:
+    """Of two levels: the one that means yes, that is not named as a control, or that is declared second."""
+    if len(values) != 2 or yes_level(values) is not None:
+        return yes_level(values)
+    if len(others := [value for value in values if not _CONTROL.fullmatch(fold(str(value)))]) == 1:
+        return others[0]
+    order = list(declared.levels)
+    is_only_sorted = order in (sorted(order), sorted(order, key=lambda level: fold(str(level))))
+    return None if is_only_sorted else declared.ordered(values)[1]
 
 
 NOTHING_DECLARED = Declaration()

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 from subcure_spark.spec.formula import Formula
 from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.query import Query, check_formula
 from subcure_spark.spec.roles import READINGS, Reading, names_in, roles_of
 
-RULES = 2  # the version of the reading rules. docs/formats.md says how they differ
+STORED = "\0stored "  # begins the name of a column that holds another as the input stores it
+RULES = 3  # the version of the reading rules. docs/formats.md says how they differ
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,15 @@ class Needs:
     """Names as the user typed them, each with how it is to be read.
 
     A stored result knows its rows by their values, so it is applied under the `rules` by which it read them.
+    To write the rows out again, a reader adds `STORED` columns: a text file's "cells", or their "types" where those
+    lose nothing. `where` picks the rows that the question is about.
     """
 
     typed: tuple[tuple[str, Reading], ...] = ()
     rules: int = RULES
+    outcome: str | None = None
+    stored: Literal["cells", "types"] | None = None
+    where: str | None = None
 
     @classmethod
     def of(cls, query: Query, id_column: str | None) -> "Needs":
@@ -30,9 +37,14 @@ class Needs:
             pairs += [(part.strip(), "group") for part in re.split("[,^]", str(text)) if part.strip()]
         if query.continuous and query.formula is None:  # a dose is read as numbers are
             pairs = [(name, "outcome" if reading == "treatment" else reading) for name, reading in pairs]
+        if query.period is not None and not query.fixed_effects:  # a cohort is read as its periods are
+            pairs = [(name, "computed" if reading == "treatment" else reading) for name, reading in pairs]
+        outcome: str | None = query.outcome
         if query.formula is not None:
-            pairs = [*_formula_needs(check_formula(query)), *(pair for pair in pairs if pair[1] != "treatment")]
-        return cls.listed([*pairs, (id_column, "id")])
+            formula = check_formula(query)
+            pairs = [*_formula_needs(formula), *pairs[1:]]
+            outcome = formula.outcome.expression.column
+        return replace(cls.listed([*pairs, (id_column, "id")]), outcome=outcome)
 
     @classmethod
     def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "Needs":
@@ -66,7 +78,7 @@ def _formula_needs(formula: Formula) -> Iterator[tuple[str, Reading]]:
     regressors = set(formula.regressors)
     for variable in formula.variables:
         if (name := variable.expression.column) is None:
-            yield from ((name, "confounder") for name in variable.expression.columns)
+            yield from ((name, "computed") for name in variable.expression.columns)
         elif variable == formula.outcome:
             yield name, "outcome"
         else:

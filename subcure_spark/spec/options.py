@@ -43,7 +43,7 @@ METHOD_ROLES: dict[str, tuple[str, ...]] = {
 
 
 def option(default: object, help: str, **rules: object) -> Any:
-    """Rules: `choices`, `least`, `above`, `below`, `most`, and `only`, the settings under which it has an effect.
+    """Rules: `choices`, `aliases`, `least`, `above`, `below`, `most`, and `only`, the settings that give it effect.
 
     A `hint` follows any complaint about the option. A `blank` one is unset by an empty value, as schedulers pass.
     The `placeholder` stands for the value in --help, where text is otherwise taken to name a column.
@@ -135,6 +135,14 @@ class Options:
     )
     max_groups: int = option(1, "a pattern may be the union of up to so many groups", least=1, most=8, only=_PATTERN)
 
+    never_treated: str | None = option(
+        None,
+        "for callaway-santanna: the cohort that marks the units that are never treated; 0 unless that is a period",
+        only={"estimator": ("callaway-santanna",)},
+        blank=True,
+        placeholder="VALUE|none",
+    )
+
     def __post_init__(self) -> None:
         if self.save_columns is not None and self.id is None:
             raise InputError("--save-columns needs --id, because without one a row is known by all its columns.")
@@ -169,13 +177,16 @@ class Options:
         return row_limit("max_removed", default if self.max_removed is None else self.max_removed, rows)
 
     def without_effect(self) -> list[str]:
-        """A warning for each setting that was given but that the chosen search does not use."""
-        return [
-            f"{flag(item.name)} has no effect with {flag(other)} {getattr(self, other)}.{item.metadata.get('hint', '')}"
+        """A complaint about each setting that was given but that the chosen search does not use."""
+        idle = [
+            f"{flag(item.name)} has no effect with {flag(other)} {getattr(self, other)}. Leave it out, or use "
+            f"{flag(other)} {values[0]}.{item.metadata.get('hint', '')}"
             for item in fields(self)
             for other, values in item.metadata.get("only", {}).items()
             if getattr(self, item.name) != item.default and getattr(self, other) not in values
         ]
+        is_drawn = self.sample is None or self.sample_share == Options.sample_share
+        return idle + ["--sample-share has no effect with --sample. Leave one of them out."] * (not is_drawn)
 
 
 @dataclass(frozen=True)
@@ -193,7 +204,7 @@ class Output:
     )
     fail_below_typical: str | None = option(
         None,
-        "exit 3 if the repair is at most P% of the size that is typical of clean data",
+        "exit 3 if the repair is at most P% of the size that is typical of clean data, and below chance",
         blank=True,
         placeholder="P%",
     )
@@ -279,6 +290,7 @@ def _converted(value: Any, kind: Any) -> Any:
 
 
 def _checked(value: Any, rules: Mapping[str, Any]) -> Any:
+    value = rules["aliases"].get(value, value) if "aliases" in rules else value
     if "choices" in rules and value not in rules["choices"]:
         raise ValueError(f"one of {listing(rules['choices'])}")
     if "least" in rules and value < rules["least"]:

@@ -15,9 +15,11 @@ from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, role
 
 ERRORS = ("hc1", "hc0", "classical", "hc2", "hc3")
 FAMILIES = ("linear", "logit", "probit", "poisson")
+_SAME_FAMILY = {"binomial": "logit", "logistic": "logit", "gaussian": "linear"}
 TESTS = ("normal", "t")
 EFFECTS = ("coefficient", "difference", "lift")
 IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
+_OF_THE_ERROR = ("cluster_by", "errors", "test", "singletons", "ssc")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,8 @@ class Query:
         test: The significance test, `"normal"` or `"t"`. The default is `"t"` with clusters, and `"normal"` without.
         singletons: Whether rows that are alone in a fixed effect's level count in the standard error: `"keep"` (the
             default) or `"drop"`.
-        family: The outcome's model: `"linear"` (the default), `"logit"`, `"probit"` or `"poisson"`.
+        family: The outcome's model: `"linear"` (the default), `"logit"` or `"binomial"`, `"probit"`, or
+            `"poisson"`.
         exposure: For a Poisson model, the column that the outcome is a rate of, such as days at risk.
         offset: For a Poisson model, a column that is added to the linear predictor.
         effect: What is audited: the treatment's `"coefficient"`, the `"difference"` between the arms' mean
@@ -119,7 +122,7 @@ class Query:
         choices=("keep", "drop"),
         blank=True,
     )
-    family: str = option("linear", "the outcome's model", choices=FAMILIES, blank=True)
+    family: str = option("linear", "the outcome's model", choices=FAMILIES, aliases=_SAME_FAMILY, blank=True)
     exposure: str | None = role(
         Role("exposure", "numbers", "outcome", in_patterns=False, exclusive=False),
         "for a Poisson model: what the outcome is a rate of, such as days at risk",
@@ -151,7 +154,7 @@ class Query:
         },
     )
     period: str | None = role(
-        Role("period", "keys", "confounder", exclusive=False), "for staggered adoption: the time of a row", blank=True
+        Role("period", "keys", "computed", exclusive=False), "for staggered adoption: the time of a row", blank=True
     )
     ssc: bool = field(
         default=False,
@@ -184,10 +187,17 @@ class Query:
         if (read := readers.get(type(fit).__module__.partition(".")[0])) is None:
             raise InputError(f"{KINDS} This is a {type(fit).__name__}.")
         found, facts = read(fit, treatment, fields)
-        return FittedQuery(**found | fields, facts=facts)
+        if any(fields.get(name, found.get(name)) != found.get(name) for name in _OF_THE_ERROR):
+            facts = replace(facts, error=None, has_own_test=False)
+        query = FittedQuery(**found | fields, facts=facts)
+        variables = (item for item in check_formula(query).regressors if not item.is_labelled)
+        coded = [item.expression.column for item in variables if any(each.level for each in facts.factors_of(item))]
+        is_absorbed = query.family == "linear" or not compares_means(query)  # or else a singleton has no part anyway
+        singletons = query.singletons if is_absorbed else fields.get("singletons")
+        return replace(query, categorical=[*query.categorical, *filter(None, coded)], singletons=singletons)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "family", self.family or "linear")
+        object.__setattr__(self, "family", _SAME_FAMILY.get(str(self.family), self.family or "linear"))
         for name, declared in roles_of(self).items():
             if name == "cluster_by" and isinstance(ways := self.cluster_by, list | tuple):
                 object.__setattr__(self, name, tuple(ways) if len(ways) > 1 else next(iter(ways), None))

@@ -32,11 +32,21 @@ class ReadOptions:
     not_missing: Sequence[str] | None = option(
         None, "spellings to keep as labels, such as NA", placeholder="VALUE,VALUE"
     )
-    keep_totals: bool = option(False, "keep a row whose first cell is 'Total'")
+    keep_totals: bool = option(False, "analyse rows that look like totals as any other")
     sheet: str | None = option(None, "the workbook's sheet, by name or by number from 1", placeholder="NAME|N")
     stata_codes: bool = option(False, "read a Stata or SPSS file's numeric codes instead of their value labels")
     table_version: str | None = option(
         None, "a Delta table's version, or an Iceberg snapshot, tag or branch", blank=True, placeholder="VERSION"
+    )
+
+    drop_totals: bool = option(False, "skip the rows whose first cell is like 'Subtotal' or 'North Total'")
+    filtered_rows: str | None = option(None, "a sheet's rows that are hidden", choices=("keep", "drop"))
+    spellings: str | None = option(
+        None, "labels that differ only in letter case, accents or punctuation", choices=("merge", "keep")
+    )
+    numeric: Sequence[str] | None = option(None, "columns of numbers that could be taken for codes, such as 007")
+    missing_outcome: str | None = option(
+        None, "a row without an outcome is excluded, or its outcome is zero", choices=("drop", "zero"), blank=True
     )
 
     def __post_init__(self) -> None:
@@ -80,17 +90,16 @@ class ReadOptions:
             problems.append(f"--skip-lines must be a whole number from 0, not {self.skip_lines!r}.")
         if self.table_version is not None and not re.fullmatch(r"[\w./-]+", str(self.table_version), re.ASCII):
             problems.append(f"--table-version must be a number, a tag or a branch, not {self.table_version!r}.")
+        if self.keep_totals and self.drop_totals:
+            problems.append("--keep-totals and --drop-totals contradict each other. Choose one.")
         if both := set(self.missing or ()) & set(self.not_missing or ()):
             problems.append(f"{min(both)!r} is in both --missing and --not-missing. Choose one.")
         return problems
 
-    def others_than(self, names: Sequence[str]) -> list[str]:
-        """The flags that were given, but for these."""
-        return [flag(f.name) for f in fields(self) if getattr(self, f.name) is not f.default and f.name not in names]
-
     def allow_only(self, allowed: Sequence[str], what: str) -> None:
         """Refuse options that would have no effect on this kind of input."""
-        if idle := self.others_than(allowed):
+        given = (item.name for item in fields(self) if getattr(self, item.name) is not item.default)
+        if idle := [flag(name) for name in given if name not in allowed]:
             raise InputError(f"{' and '.join(idle)} cannot be used with {what}. Leave the option out.")
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 # How a file's reader takes a column. Where a column has two roles, the later one here decides.
-Reading = Literal["group", "confounder", "treatment", "categorical", "id", "outcome"]
-READINGS: tuple[Reading, ...] = ("group", "confounder", "treatment", "categorical", "id", "outcome")
+# A "computed" column is in a formula's arithmetic, or holds times.
+Reading = Literal["group", "computed", "confounder", "treatment", "categorical", "id", "outcome"]
+READINGS: tuple[Reading, ...] = get_args(Reading)
+SHARED = 10  # rows that must have a value of a column without a role, for it to be shown
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,13 @@ def exact_fit(frame, query):
             return None
         treated, control = ((arm * w * y).sum() / total for arm, total in zip((t, 1 - t), below, strict=True))
         return (treated / control - 1 if control else None) if query.effect == "lift" else treated - control, None
-    columns = [1 + 0 * w, *[x] * ("x" in query.confounders), *[frame.g.to_numpy() + 0 * w] * bool(query.fixed_effects), t, y]
+    columns = [
+        1 + 0 * w,
+        *[x] * ("x" in query.confounders),
+        *[frame.g.to_numpy() + 0 * w] * bool(query.fixed_effects),
+        t,
+        y,
+    ]
     while len(columns) > 2:  # Gram and Schmidt
         first = columns.pop(0)
         columns = [each - first * ((w * first * each).sum() / (w * first * first).sum()) for each in columns]

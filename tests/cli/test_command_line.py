@@ -35,7 +35,7 @@ def test_the_result_folder_follows_the_contract(capsys):
     record, removed = json.loads(Path("audit/result.json").read_text()), pd.read_parquet("audit/removed")
     frame = pd.read_parquet("in.parquet")
     assert printed == record and sorted(os.listdir("audit")) == ["removed", "report.html", "result.json"]
-    assert (record["format"], record["status"], record["rows"], record["pattern"]) == (1, "reached", 200, None)
+    assert (record["format"], record["status"], record["rows"], record["pattern"]) == (3, "reached", 200, None)
     assert {"query", "target", "settings", "version", "engine", "passes", "seconds", "warnings"} <= set(record)
     pd.testing.assert_frame_equal(removed, frame[frame.id.isin(removed.id)].reset_index(drop=True))
     assert (record["ate_after"], record["se_after"]) == pytest.approx(ols(frame[~frame.id.isin(removed.id)]))
@@ -119,8 +119,9 @@ def test_history_gains_one_row_per_run(capsys):
     assert main([*ASK, "--history", "other"]) == 2 and os.listdir("other") == ["data.parquet"]
 
 
-def test_an_option_without_effect_is_reported(capsys):
-    assert as_json(capsys, *ASK, "--penalty", "1")["warnings"] == ["--penalty has no effect with --estimator ols."]
+def test_an_option_without_effect_is_refused(capsys):
+    assert main([*ASK, "--penalty", "1"]) == 2
+    assert "--penalty has no effect with --estimator ols." in capsys.readouterr().err
 
 
 def test_progress_goes_to_standard_error(capsys, monkeypatch):

@@ -1,5 +1,6 @@
 """One meaning for a column, wherever it comes from: orders of levels, value labels and time zones."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -83,16 +84,15 @@ def test_a_dictionary_that_only_stores_values_declares_nothing():
     assert effect(table, Query.from_formula("y ~ t*site", "t")) == coefficient("y ~ t*site", "t", texts)
 
 
-def test_yes_before_no_is_warned_of():
+def test_yes_is_treated_although_it_comes_first():
     frame = PLAIN.assign(arm=pd.Categorical.from_codes(1 - PLAIN.t, ["Yes", "No"]))
     file, yes = (
         stata(PLAIN.assign(arm=2 - PLAIN.t), {"arm": {1: "Yes", 2: "No"}}),
         smf.ols("y ~ t", PLAIN).fit().params.t,
     )
     flags, formula = Query("arm", "y"), Query.from_formula("y ~ arm", "arm")
-    for source, query, sign in [(file, flags, 1), (file, formula, 1), (frame, flags, 1), (frame, formula, -1)]:
-        result = repair(source, query, MET)
-        assert result.ate_before == pytest.approx(sign * yes) and "puts 'Yes' first" in " ".join(result.warnings)
+    for source, query in product([file, frame], [flags, formula]):
+        assert repair(source, query, MET).ate_before == pytest.approx(yes)
 
 
 @pytest.mark.parametrize("save", [stata, spss])
@@ -186,6 +186,11 @@ def test_on_spark_it_is_read_in_the_zone_of_the_session(spark, zone):
         (Query.from_formula("y ~ t + x:city | period^city", "t"), {}),
     ],
 )
-def test_nearly_equal_labels_are_warned_of_in_every_role(other, query, options):
+def test_nearly_equal_labels_need_a_choice_in_every_role(other, query, options):
     frame = PLAIN.assign(city=np.where(PLAIN.id < 5, other, np.where(PLAIN.id % 2, "St Louis", "Tulsa")))
-    assert any(repr(other) in warning for warning in repair(frame, query, MET, **options).warnings)
+    with pytest.raises(InputError, match=f"{other!r}.*--spellings"):
+        repair(frame, query, MET, **options)
+    for choice, meant in {"merge": "St Louis", "keep": "Boise"}.items():
+        found = repair(frame, query, MET, spellings=choice, **options)
+        expected = repair(frame.replace({"city": {other: meant}}), query, MET, **options)
+        assert (found.ate_before, found.se_before) == pytest.approx((expected.ate_before, expected.se_before))

@@ -72,7 +72,7 @@ def assert_same(result, refit, frame, kept=None):
         ("y ~ group + group:t + x", "group[b]:t", None),
         ("y ~ group*lottery + x", "group[T.c]", None),
         ("y ~ C(period, Treatment(reference=2))*t", "period[T.4]:t", "C(period, Treatment(reference=2))[T.4]:t"),
-        ("y ~ arm + group:lottery + x:group:lottery", "arm", "arm[T.placebo]"),
+        ("y ~ arm + group:lottery + x:group:lottery", "arm[T.placebo]", None),
         ("y ~ t + (x + z + group)**2 - x:z", "t", None),
         ("y ~ t + group/x", "t", None),
         ("y ~ 0 + group + t", "t", None),
@@ -213,7 +213,7 @@ def test_long_ids_are_compared_exactly():
         ("y ~ x", "The treatment 't' is not a term"),
         ("y ~ t - 1", "no intercept"),
         ("y ~ t +", "cannot be read"),
-        ("y ~ t + .", "cannot be read"),
+        ("y ~ t + .", "dot for all other columns"),
         ("y ~ t + (x", "cannot be read"),
         ("t + x", "is not complete"),
         ("y ~ t | dose ~ z", "must be the term that has instruments"),
@@ -329,8 +329,9 @@ def test_instruments_in_brackets(formula):
 
 
 @pytest.mark.parametrize("term", ["x**2", "x^2", "x:x"])
-def test_a_power_outside_i_gets_a_note(term):
-    assert "write I(x**2)" in str(repair(FRAME, Query.from_formula(f"y ~ t + x + {term}", "t"), Target.at_most(1e9)))
+def test_a_power_outside_i_is_refused(term):
+    with pytest.raises(InputError, match=r"write I\(x\*\*2\)"):
+        repair(FRAME, Query.from_formula(f"y ~ t + x + {term}", "t"))
 
 
 @pytest.mark.parametrize(

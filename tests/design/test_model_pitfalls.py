@@ -69,8 +69,8 @@ def test_weights_over_twelve_orders_of_magnitude_give_the_right_effect_and_a_war
         ({}, replace(PLAIN, errors="hc4"), "--errors must be one of"),
         ({}, replace(PLAIN, errors="classical", cluster_by="unit"), "does not go with --cluster-by"),
         ({}, replace(PLAIN, instruments=["x"]), "both the confounder and the instrument"),
-        ({"x": FRAME.id.astype(str)}, WITHIN, "limit is 300 beside fixed effects. 'x'.*--fixed-effects"),
-        ({"z": FRAME.id.astype(str)}, INSTRUMENTED, "instruments make 500 encoded columns"),
+        ({"x": "x" + FRAME.id.astype(str)}, WITHIN, "limit is 300 beside fixed effects. 'x'.*--fixed-effects"),
+        ({"z": "z" + FRAME.id.astype(str)}, INSTRUMENTED, "instruments make 500 encoded columns"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_by_name(columns, query, words):
@@ -84,7 +84,7 @@ def test_a_role_of_one_column_refuses_a_list():
 
 
 def test_too_many_values_point_to_the_right_flag():
-    frame = panel(3000).assign(name=lambda rows: rows.id.astype(str))
+    frame = panel(3000).assign(name=lambda rows: "n" + rows.id.astype(str))
     with pytest.raises(InputError, match="'dose'.*--continuous"):
         repair(frame, Query("dose", "y"))
     with pytest.raises(InputError, match="'name'.*--fixed-effects"):
@@ -122,7 +122,7 @@ def test_ids_may_be_long_integers_or_text(spelling, tmp_path):
 
 
 def test_absorbed_and_collinear_controls_are_dropped_with_a_note():
-    frame = FRAME.assign(age=np.sqrt(FRAME.unit) + FRAME.period / 3, kind=FRAME.region.astype(str))
+    frame = FRAME.assign(age=np.sqrt(FRAME.unit) + FRAME.period / 3, kind="k" + FRAME.region.astype(str))
     frame["shifted"] = 0.3 * frame.x + np.log(frame.unit + 1)
     result = repair(frame, replace(WITHIN, confounders=["x", "age", "shifted", "kind"]), id="id")
     assert_agrees(result, frame, WITHIN)

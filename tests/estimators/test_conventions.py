@@ -96,6 +96,7 @@ def test_a_clustered_fit_keeps_its_test(use_t, freedom):
 
 
 def test_conventions_that_do_not_apply_are_named():
-    assert "--singletons has no effect" in str(repair(small(0), Query("t", "y", singletons="drop")))
+    with pytest.raises(InputError, match="--singletons has no effect"):
+        repair(small(0), Query("t", "y", singletons="drop"))
     with pytest.raises(InputError, match="--test must be one of 'normal', 't'"):
         repair(small(0), Query("t", "y", test="z"))

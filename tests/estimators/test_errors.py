@@ -60,7 +60,8 @@ def test_any_clusters_agree_with_pyfixest(formula, clusters, weights, target, un
     frame = FRAME.assign(region_period=FRAME.region * 10 + FRAME.period)
     result = assert_as_fitted(fit, frame, target=target, unit=unit, max_removed="90%")
     if "^" in clusters:
-        query = Query.from_formula(formula, "t", cluster_by=clusters, weights=weights, singletons="drop")
+        singletons = "drop" if "|" in formula else None
+        query = Query.from_formula(formula, "t", cluster_by=clusters, weights=weights, singletons=singletons)
         assert repair(FRAME, query, Target.at_least(-9)).se_before == pytest.approx(result.se_before)
 
 

@@ -212,9 +212,9 @@ def test_separation_is_no_repair_and_gets_a_warning(family, more, unit):
             "separation|determine",
         ),
         (
-            lambda f: {"y": f.y.mask(f.id == 7, 0.5)},
+            lambda f: {"y": f.y.mask(f.id == 7, 1.5)},
             {"family": "logit"},
-            "outcome 'y' holds 0.5, but it must be 0 or 1",
+            "outcome 'y' holds 1.5, but it must be .*0",
         ),
         (lambda f: {"y": f.y.mask(f.id == 7, -2)}, {"family": "poisson"}, "'y' holds -2.*negative"),
         (lambda f: {"w": f.w.mask(f.id == 7, 0)}, {"family": "poisson", "exposure": "w"}, "exposure 'w' holds 0"),

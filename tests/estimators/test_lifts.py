@@ -67,7 +67,10 @@ def test_an_adjusted_lift_is_close_to_cuped():
 )
 def test_any_model_and_target_agrees_with_statsmodels(seed, effect, errors, weights, terms, target, unit):
     frame, query = experiment(300, seed, lift=0.8), Query("t", "y", **effect, **errors, **weights, **terms)
-    assert_refits(repair(frame, query, target, unit=unit, max_removed="80%"), frame, adjusted(query))
+    result = repair(frame, query, target, unit=unit, max_removed="80%")
+    if unit and not errors:  # whole users were assigned
+        query = replace(query, cluster_by=unit)
+    assert_refits(result, frame, adjusted(query), tested=adjusted(replace(query, effect="difference")))
 
 
 def test_classical_errors():

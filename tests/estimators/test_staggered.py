@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -164,14 +165,9 @@ def test_the_event_study_averages_to_the_effect(query, options):
     result = repair(frame, query, Target.at_most(2.4), **options)
     study = pd.DataFrame(result.event_study).set_index("period")
     for when, rows in {"before": frame, "after": result.kept_rows}.items():
-        counts = rows.query("t == 1").eval("year - first").value_counts()
-        if "state" not in options.values():  # it knows only the first period in which it saw the treatment
-            counts = (
-                rows.query("t == 1")
-                .assign(first=lambda f: f["first"].replace(4, 5))
-                .eval("year - first")
-                .value_counts()
-            )
+        place = partial(np.searchsorted, frame.year.unique())  # event time counts the periods of the table
+        treated = rows.query("t == 1")
+        counts = pd.Series(place(treated.year) - place(treated["first"])).value_counts()
         assert np.average(study[when][counts.index], weights=counts) == pytest.approx(getattr(result, f"ate_{when}"))
     assert study.before[study.index < 0].abs().max() < 0.6 < 2.2 < study.before.iloc[-1] - 1
     assert "The event study</h2>" in result._repr_html_() and "effect after" in result._repr_html_()
@@ -245,8 +241,8 @@ def test_apply_keeps_the_rows_that_were_left_out(model, tmp_path, capsys):
         (lambda f: f.assign(first=f.t), COHORTS, BY_STATE, "'first' changes within 24 states.*switch off"),
         (lambda f: pd.concat([f, f[:1]]), COHORTS, BY_STATE, "occurs twice in 1 state"),
         (lambda f: f[f["first"] > 0], COHORTS, BY_STATE, "no control group.*not-yet"),
-        (lambda f: f.assign(first=0), COHORTS, BY_STATE, "No unit is first treated"),
-        (lambda f: f.assign(year=f.year.astype(str)), COHORTS, BY_STATE, "must be numbers"),
+        (lambda f: f.assign(first=0), COHORTS, BY_STATE, "No complete unit adopts"),
+        (lambda f: f.assign(year="y" + f.year.astype(str)), COHORTS, BY_STATE, "must both be numbers"),
         (lambda f: f, COHORTS, {"estimator": "callaway-santanna"}, "needs --unit"),
         (lambda f: f, Query("first", "y", ["x"]), BY_STATE, "(?s)needs --period.*cannot take --confounders"),
         (lambda f: f, COHORTS, {}, "ols cannot take --period"),

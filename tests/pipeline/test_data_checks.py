@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from references import study
+from references import ols, study
 
-from subcure_spark import Query, repair
+from subcure_spark import InputError, Query, repair
 
 FRAME = study(600)
 
@@ -26,11 +26,11 @@ def with_values(values):
         [f"${amount}.5K" for amount in range(30)],
         ["<5", *map(str, range(5, 20))],
         ["1", "2", "3", "..", ".."],
-        ["1.5", "2.5", "-3"],
     ],
 )
-def test_text_that_is_a_quantity_is_warned_of_unless_it_is_declared(labels):
-    assert "'v' is text that looks like a quantity" in said(with_values(labels))
+def test_text_that_is_a_quantity_is_refused_unless_it_is_declared(labels):
+    with pytest.raises(InputError, match="'v' (is text that looks like a quantity|holds numbers or dates as text)"):
+        said(with_values(labels))
     assert not said(with_values(labels), categorical=["v"])
 
 
@@ -44,6 +44,7 @@ def test_text_that_is_a_quantity_is_warned_of_unless_it_is_declared(labels):
         ["Q1", "Q2", "Q3"],
         ["Total", "Partial", "None of it"],
         ["<5", ">5"],
+        ["1", "2", "3", "new", "other"],
     ],
 )
 def test_ordinary_labels_raise_nothing(labels):
@@ -52,7 +53,9 @@ def test_ordinary_labels_raise_nothing(labels):
 
 @pytest.mark.parametrize("pair", [("North", "North."), ("Zürich", "Zurich"), ("Ｓｏｕｔｈ", "South"), ("a_b", "A b")])
 def test_nearly_equal_labels_are_named(pair):
-    assert all(repr(label) in said(with_values([*pair, "other"])) for label in pair)
+    with pytest.raises(InputError) as refusal:
+        said(with_values([*pair, "other"]))
+    assert all(repr(label) in str(refusal.value) for label in pair)
 
 
 @pytest.mark.parametrize(
@@ -87,13 +90,21 @@ def test_clean_numbers_raise_nothing(seed):
     assert not said(FRAME.assign(**dict(zip(names, columns, strict=True))), names)
 
 
-def test_rows_of_totals_are_named_in_files_and_frames(tmp_path):
+def test_rows_of_totals_need_a_choice_in_files_and_frames(tmp_path):
     frame = FRAME.assign(site="A", y=FRAME.y.abs())[["site", "t", "y", "x"]]
     totals = frame.groupby("t", as_index=False).sum().assign(site=["North Total", "Subtotal"])
     pd.concat([frame, totals]).to_csv(tmp_path / "in.csv", index=False)
-    assert "first cell of 2 rows looks like that of a total" in said(tmp_path / "in.csv", ["x"])
-    assert "sum of many others" in said(pd.concat([frame, totals]), ["x"])
-    assert "'North Total', 'Subtotal'" in said(pd.concat([frame, totals]), ["site"])
+    both, query = pd.concat([frame, totals]), Query("t", "y", ["x"])
+    for source, cause in [
+        (tmp_path / "in.csv", "In 2 of the rows"),
+        (both, "'site'"),
+        (both.iloc[:, 1:], "sum of many"),
+    ]:
+        with pytest.raises(InputError, match=f"{cause}.*--keep-totals"):
+            repair(source, query)
+        assert repair(source, query, keep_totals=True, max_removed=0).rows == len(both)
+    dropped = repair(tmp_path / "in.csv", query, drop_totals=True, max_removed=0)
+    assert dropped.ate_before == pytest.approx(ols(frame, query)[0])
 
 
 def test_a_third_arm_is_named_among_the_controls():

@@ -37,7 +37,7 @@ def test_a_config_gives_the_same_record_and_may_replace_its_folder(folder, flags
     then = record_in(folder)
     assert cli.main([*AUDIT, *flags, f"--out={folder}", "--overwrite"]) == 0
     now = record_in(folder)
-    for key in ("format", "query", "target", "fingerprints", "removed", "lower_bound", "pattern"):
+    for key in ("query", "target", "fingerprints", "removed", "lower_bound", "pattern"):
         assert now[key] == then[key], key
     options = [record["input"].pop("options") for record in (now, then)]
     for new, old in [options, *((now[key], then[key]) for key in ("settings", "input"))]:  # these may gain keys

@@ -25,7 +25,7 @@ def test_a_result_is_applied_although_its_file_is_now_read_or_coded_otherwise(fo
     assert cli.main(["apply", folder, record["input"]["source"], "--out=kept.parquet"]) == 0
     kept, removed = pd.read_parquet("kept.parquet"), pd.read_parquet(f"{folder}/removed")
     assert len(removed) == record["removed"] == 60 - len(kept) > 0
-    assert kept.merge(removed).empty
+    assert kept.merge(removed[[name for name in removed if removed[name].dtype == kept[name].dtype]]).empty
 
 
 def test_a_config_gives_the_same_record_and_its_history_grows():

@@ -234,8 +234,8 @@ def test_one_wild_row_falls_in_either_arm_by_chance():
     results = (repair(table, QUERY, seed=seed, bound="none") for seed in range(9))
     small = next(result for result in results if share_of_typical(result) < 0.5)
     assert "by no more than chance" in str(small) and "unusual" not in str(small)
-    with pytest.raises(FragileError, match="chance can explain"):
-        repair(table, QUERY, seed=small.settings["seed"], bound="none", fail_below_typical="50%")
+    gated = repair(table, QUERY, seed=small.settings["seed"], bound="none", fail_below_typical="50%")
+    assert gated.removed == small.removed
 
 
 @pytest.mark.parametrize(
@@ -282,12 +282,11 @@ def test_without_a_repair_the_gate_stays_open():
     assert f"it would take about {missed.typical_removed} rows (" in str(missed)
 
 
-def test_a_gate_without_a_yardstick_is_warned_of():
-    pattern = repair(trial(), QUERY, mode="pattern", pattern_columns=["site"], fail_below_typical="50%")
-    exact = repair(trial().assign(y=lambda rows: rows.t + rows.x), QUERY, fail_below_typical="50%", max_removed=5)
-    for result, cause in ((pattern, "a pattern"), (exact, "standard error is zero")):
-        assert result.typical_removed is None
-        assert any("--fail-below-typical has no effect" in text and cause in text for text in result.warnings)
+def test_a_gate_without_a_yardstick_is_refused():
+    with pytest.raises(InputError, match="cannot act, because a pattern"):
+        repair(trial(), QUERY, mode="pattern", pattern_columns=["site"], fail_below_typical="50%")
+    with pytest.raises(InputError, match="cannot act.*standard error is zero"):
+        repair(trial().assign(y=lambda rows: rows.t + rows.x), QUERY, fail_below_typical="50%", max_removed=5)
 
 
 def test_a_target_beyond_clean_data_has_all_rows_as_its_typical_size():

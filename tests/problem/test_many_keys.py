@@ -65,7 +65,7 @@ CASES = {
     "rows": (BY_USER, LOSE, {}),
     "users": (BY_USER, LOSE, USERS),
     "a proof by user": (BY_USER, FLIP, USERS),
-    "two arms": (Query("arm", "y"), FLIP, USERS),
+    "two arms": (Query("arm", "y", errors="hc1"), FLIP, USERS),
     "fixed effects": (WITHIN, LOSE, {}),
     "users in homes": (replace(WITHIN, cluster_by="home"), LOSE, USERS),
     "a smaller effect": (replace(BY_USER, fixed_effects=["shop"]), FLIP, USERS),

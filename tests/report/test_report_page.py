@@ -143,7 +143,7 @@ def test_hide_rows_shows_no_value_of_a_row(tmp_path):
     frame.loc[pair, ["y", "town"]] = 9999.0, "hamlet"
     secrets = ["7654", "person", "hamlet", "9999"]
     open_result, hidden = repair(frame, QUERY, id="id"), repair(frame, QUERY, id="id", hide_rows=True)
-    assert all(secret in page(open_result).text for secret in secrets)
+    assert [secret for secret in secrets if secret in page(open_result).text] == ["7654", "9999"]  # the model's own
     for html in (hidden._repr_html_(), saved(hidden, tmp_path), saved(open_result, tmp_path, hide_rows=True)):
         assert not [secret for secret in secrets if secret in Page(html).text]
         assert "Their outcome" in html

@@ -17,7 +17,7 @@ def first_rows(column, *values):
         (None, ["--outcome", "yy", "--confounders", "grop"], ["'yy'", "Did you mean 'y'", "Did you mean 'group'"]),
         (lambda f: f.assign(t=1), [], ["'t' has only one value"]),
         (lambda f: f.assign(t=f.t + 1), [], ["unclear", "1, 2", "--treated"]),
-        (lambda f: f.assign(t=f.t.map({0: "drug", 1: "placebo"})), [], ["'drug', 'placebo'", "--treated"]),
+        (lambda f: f.assign(t=f.t.map({0: "blue", 1: "red"})), [], ["'blue', 'red'", "--treated"]),
         (None, ["--treated", "7"], ["'7' does not occur", "0, 1"]),
         (lambda f: f.assign(y=f.group), [], ["'y' holds text"]),
         (first_rows("y", np.inf), [], ["'y'", "infinite"]),
@@ -29,7 +29,11 @@ def first_rows(column, *values):
         (lambda f: f[:0], [], ["empty"]),
         (lambda f: f.assign(x=np.nan), [], ["complete", "'x' in 400"]),
         (lambda f: f.assign(x=[[1]] * 400), [], ["'x'", "cannot be modelled"]),
-        (lambda f: study(2500).assign(group=lambda g: g.id.astype(str)), [], ["'group'", "2,000", "leave it out"]),
+        (
+            lambda f: study(2500).assign(group=lambda g: "g" + g.id.astype(str)),
+            [],
+            ["'group'", "2,000", "leave it out"],
+        ),
         (None, ["--confounders", "x,t"], ["'t' is both the treatment and the confounder"]),
         (None, ["--id", "y"], ["'y' is both the outcome and the id"]),
         (None, ["--target", "0"], ["--epsilon"]),
@@ -61,7 +65,9 @@ def test_missing_arguments_are_listed_together(capsys):
 
 
 def test_the_limit_counts_all_encoded_columns(tmp_path, capsys):
-    frame = study(3000).assign(group=lambda f: (f.id % 1100).astype(str), x=lambda f: (f.id // 3).astype(str))
+    frame = study(3000).assign(
+        group=lambda f: "g" + (f.id % 1100).astype(str), x=lambda f: "x" + (f.id // 3).astype(str)
+    )
     frame.to_parquet(tmp_path / "in.parquet")
     assert main(["repair", str(tmp_path / "in.parquet"), *ASK]) == 2
     assert "2,100 encoded columns" in capsys.readouterr().err

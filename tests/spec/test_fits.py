@@ -99,7 +99,12 @@ GAPS = FRAME.assign(x=FRAME.x.mask(FRAME.id < 30), w=FRAME.w.mask(FRAME.id > 890
 )
 @pytest.mark.filterwarnings("ignore")
 def test_a_difference_is_said_with_its_cause(fit, table, words):
-    assert re.search(words, differences(repair(table, Query.from_fit(fit(), "t"), MET)))
+    try:
+        said = differences(result := repair(table, Query.from_fit(found := fit(), "t"), MET))
+        assert result.ate_before == pytest.approx(found.params["t"])  # only the same effect may pass
+    except InputError as refusal:
+        said = str(refusal)
+    assert re.search(words, said)
 
 
 @pytest.mark.parametrize(

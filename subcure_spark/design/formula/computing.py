@@ -179,7 +179,7 @@ def _like(value: _Value, other: _Value) -> _Value:
         except ValueError:
             raise InputError(f"{value!r} is no date like '2024-01-31'") from None
         return time.replace(tzinfo=time.tzinfo or timezone.utc).timestamp() / 86_400
-    if isinstance(value, str) and _kind(other) == "number":  # a code such as '01067', which a reader took for a number
+    if isinstance(value, str) and _kind(other) in ("number", "boolean"):  # such as '01067' or 'TRUE' in a file
         if not isinstance(number := meaning(value), Decimal):
             raise InputError(f"it compares the label {value!r} with a column that is read as numbers")
         return _like(int(number) if number == int(number) and abs(number) < 2**63 else float(number), other)

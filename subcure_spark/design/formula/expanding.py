@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from subcure_spark.design.arms import order_warnings
 from subcure_spark.design.building import Changes
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, check_rows
 from subcure_spark.design.formula.audited import audited_column, audited_terms, term_text
@@ -25,13 +24,14 @@ from subcure_spark.design.formula.interactions import changes_of
 from subcure_spark.design.formula.survey import Survey, Surveyed
 from subcure_spark.engine.derived import Derived
 from subcure_spark.engine.scan import Table
-from subcure_spark.engine.values import kind_of
+from subcure_spark.engine.values import Level, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.expressions import Variable
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.formula import Formula, Interaction
-from subcure_spark.spec.levels import NOTHING_DECLARED, matching_levels, yes_level
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declaration, matching_levels, treated_level
+from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import Query, compares_means
 
 
@@ -55,7 +55,7 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Amo
     terms = [*formula.terms, *filter(None, [formula.endogenous]), *formula.instruments]
     pieces = pieces_by_term(list(dict.fromkeys(terms)))
     summands = sorted(audited_terms(bound, pieces), key=lambda each: (-abs(each.weight), -each.weight))
-    _, _, audited, named = summands[0]
+    audited = summands[0].term
     whole = set.intersection(*(_taken_whole(terms, each.term) for each in summands))
     for each in summands:
         _check_intercept(formula, each.term, whole)
@@ -69,7 +69,11 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Amo
     levels = {
         item: ordered_levels(item, surveyed.levels[item], bound.declaration(item), fitted[item]) for item in listed
     }
-    warnings = list(_choose_arm(bound, audited, named, levels))
+    for each in summands:
+        for item in each.term:
+            is_compared = len(levels.get(item, ())) == 2 and not any(piece.get(item) for piece in pieces[each.term])
+            if is_compared and item.reference is None and not (item.order or fitted[item]):
+                levels[item] = _arms(item, levels[item], each.levels.get(item), bound.declaration(item))
     if (count := sum(column_count(pieces[term], levels) for term in coded)) > MOST_COLUMNS + 1:
         raise InputError(f"The formula expands to {count:,} encoded columns, and the limit is {MOST_COLUMNS:,}.")
 
@@ -84,7 +88,7 @@ def expand(table: Table, bound: BoundFormula, facts: FitFacts | None, among: Amo
     query = roles.query()
     follow = partial(changes_of, bound, treatment, levels, query.continuous, roles.coded, roles.derive)
     changes = follow() if compares_means(query) else {}
-    warnings += [
+    warnings = [
         f"The formula's {item.text} is not finite in {rows(count)}, which {'is' if count == 1 else 'are'} excluded."
         for item, count in sorted(surveyed.not_finite.items(), key=lambda pair: pair[0].text)
     ]
@@ -122,24 +126,18 @@ def _check_intercept(formula: Formula, audited: Interaction, whole: set[Interact
         raise InputError("The formula has no intercept, and subcure always fits one. Leave out the `- 1` or `0 +`.")
 
 
-def _choose_arm(bound: BoundFormula, audited: Interaction, named: dict, levels: dict[Variable, list]) -> Iterator[str]:
-    """Of a treatment's two levels, the reference is the one that is not treated. Yields warnings."""
-    item, declared = audited[0], bound.declaration(audited[0])
-    if len(audited) > 1 or len(order := levels.get(item, [])) != 2 or item.reference is not None or item.order:
-        return
-    if bound.query.treated is not None:
-        if matching_levels(order, named[item]) == order[:1]:
-            order.reverse()
-    elif not named and yes_level(order) == order[0]:
-        listed = list(order)
-        if declared.aliases or not declared.is_categorical:  # a frame's own order holds, as it does in a fit
-            order.reverse()
-        yield from order_warnings(item.text, listed, order[1]) if declared.is_categorical else ()
+def _arms(item: Variable, found: list[Level], named: object, declared: Declaration) -> list[Level]:
+    """Of two levels, the one that is not treated is the reference. The alphabet does not say which that is."""
+    treated = [treated_level(found, declared)] if named is None else matching_levels(found, named)
+    if treated == [None]:
+        raise InputError(
+            f"It is unclear which arm of {item.text!r} is treated: its values are {listing(found)}. Name the treated "
+            f"one with --treated VALUE, or in the treatment, as in {item.text}[T.{level_text(found[1])}]."
+        )
+    return sorted(found, key=lambda level: level in treated)
 
 
 def _readings(bound: BoundFormula) -> Iterator[str]:
-    for name in dict.fromkeys(bound.formula.idle_powers):
-        yield f"Outside I(), a power of {name} is just {name}, so it adds no term. For its square, write I({name}**2)."
     computed = (item.expression for item in bound.formula.variables if item.expression.column is None)
     for name in dict.fromkeys(name for expression in computed for name in expression.columns):
         if zone := bound.declared.get(name, NOTHING_DECLARED).zone:

@@ -6,7 +6,7 @@ gradient. The scores' squares add up to the sandwich variance. Deleting a row is
 
 import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,12 +14,13 @@ import numpy as np
 
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.caching import cached_property
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.clusters import meat_change
 from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.general.equation_sums import equations_at, predictors_at
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.model import Equations, Model, Values
+from subcure_spark.estimators.model import Equations, Model, Values, lift_error
 
 SLIGHT_WEIGHT = 1e-3  # a row with a lower working weight gets no warning for its leverage
 
@@ -37,6 +38,16 @@ class Elimination(NamedTuple):
     inverse: np.ndarray  # of what is left of the scalars' block
 
 
+class Lift(NamedTuple):
+    """No lift and no difference are one hypothesis. So where the goal is a test, the fit's multipliers and error are
+    those of the difference, over the control value.
+    """
+
+    multipliers: np.ndarray  # of the control value's logarithm, as is the next
+    on_means: np.ndarray
+    covariances: np.ndarray = np.full((2, 2), np.nan)  # of the difference and the control value, in units of that
+
+
 @dataclass(frozen=True, kw_only=True)
 class EquationFit(Fit):
     model: Model
@@ -46,6 +57,7 @@ class EquationFit(Fit):
     variance_shares: Values = 1.0  # of each scalar's equation
     means: np.ndarray | None = None
     on_means: np.ndarray | None = None  # the effect's gradient in them
+    lift: Lift | None = None
 
     @property
     def is_close(self) -> bool:
@@ -58,6 +70,27 @@ class EquationFit(Fit):
     @property
     def scalars(self) -> np.ndarray:
         return self.values[-self.model.scalars :]
+
+    @property
+    def coefficient(self) -> float:
+        return float(self.scalars[0])
+
+    @cached_property
+    def reported(self) -> "EquationFit":
+        if self.lift is None or not self.variance.followed:
+            return self
+        return replace(
+            self,
+            multipliers=self.multipliers - self.effect * self.lift.multipliers,
+            on_means=self.on_means - self.effect * self.lift.on_means,
+            error=lift_error(self.effect, self.lift.covariances),
+            lift=None,
+        )
+
+    def interval(self, reach: float) -> tuple[float, float]:
+        if self.lift is None:
+            return super().interval(reach)
+        return self.model.lift_interval(self.effect, self.lift.covariances, reach)
 
     def equations(self, rows: Rows) -> Equations:
         """`rows` are in the basis."""
@@ -82,6 +115,14 @@ class EquationFit(Fit):
         """`rows` are in the basis."""
         values = enumerate(self.equations(rows).values)
         return rows.remembered("scores", self.multipliers, lambda: rows.weighted(_dot(self._factors(rows), values)))
+
+    def score_lines(self, rows: Rows) -> np.ndarray:
+        """The scores, and for a lift those of the control value."""
+        if self.lift is None:
+            return self.scores(rows)[None]
+        coefficients, scalars = np.split(self.lift.multipliers, [-self.model.scalars])
+        factors = [*rows.times(coefficients.reshape(-1, rows.width)), *scalars]
+        return np.array([self.scores(rows), rows.weighted(_dot(factors, enumerate(self.equations(rows).values)))])
 
     def _reaches(self, rows: Rows) -> list[np.ndarray]:
         """A row's leverage on each regression, for a working weight of 1."""

@@ -32,6 +32,7 @@ class EquationSums(NamedTuple):
     means: np.ndarray  # their totals
     mean_slopes: np.ndarray  # and the Jacobian of those
     scores: ClusterScores = NO_CLUSTERS
+    by_row: np.ndarray | float = 0.0  # for counts: the products of the anchor's scores, which keep more digits
 
     @property
     def spans(self) -> list[slice]:

@@ -12,7 +12,8 @@ from subcure_spark.design.conditioning import MeasureDesign, choose_basis, condi
 from subcure_spark.design.linalg import Inverse, spectrum
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.sums import add
-from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit
+from subcure_spark.estimators.families import Poisson
+from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit, Lift
 from subcure_spark.estimators.general.equation_sums import EquationSums, equation_sums, equations_at, is_uncertain
 from subcure_spark.estimators.interface import SETTLED, Budget, EstimatorOf
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
@@ -82,7 +83,8 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
 
     def origin(self, basis: Basis | None = None) -> EquationFit:
         zeros = np.zeros(self.model.regressions * self.basis.width + self.model.scalars)
-        return EquationFit(basis=basis or self.basis, model=self.model, values=zeros, multipliers=zeros)
+        lift = Lift(zeros, zeros[:0]) if self.model.is_lift else None
+        return EquationFit(basis=basis or self.basis, model=self.model, values=zeros, multipliers=zeros, lift=lift)
 
     def ridge(self, basis: Basis) -> np.ndarray:
         """R, where each regression's penalty is b'Rb / 2. The intercept is free."""
@@ -97,9 +99,11 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         inflation, rows = anchor.inflation(rows) if with_error else None, anchor.basis(rows)
         with np.errstate(over="ignore", invalid="ignore"):
             sums = equation_sums(self.model, rows, anchor.equations(rows), inflation)
-        if not (with_error and self.variance.clustered):
-            return sums
-        return sums._replace(scores=self.variance.cluster_sums(rows, anchor.scores(rows)[None]))
+            if with_error and self.variance.clustered:
+                return sums._replace(scores=self.variance.cluster_sums(rows, anchor.score_lines(rows)))
+            if with_error and isinstance(self.model.family, Poisson) and not self.model.is_linear:
+                return sums._replace(by_row=(lines := anchor.score_lines(rows)) * rows.copies @ lines.T)
+        return sums
 
     def solve_held(
         self, rows: Rows, anchor: EquationFit, rest: tuple[EquationSums, EquationFit] | None, with_error: bool
@@ -141,29 +145,40 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
             if drift < SETTLED or (precise and model.is_linear):
                 raise
             effect, precise = Effect(np.nan, np.zeros(model.scalars + len(means))), False
-        on_scalars, on_means = np.split(np.asarray(effect.gradient, float), [model.scalars])
-        gradient = np.append(np.zeros(size), on_scalars) + on_means @ sums.mean_slopes / sums.mass
+        own, base = (
+            np.asarray(effect.gradient, float),
+            np.zeros(len(effect.gradient)) if effect.base is None else effect.base,
+        )
+        lines = np.array(
+            [own + effect.value * base if effect.base is not None and self.variance.followed else own, base][
+                : 1 + model.is_lift
+            ]
+        )
+        on_scalars, on_means = np.split(lines, [model.scalars], axis=1)
+        gradients = np.hstack([np.zeros((len(lines), size)), on_scalars]) + on_means @ sums.mean_slopes / sums.mass
+        gradient, multipliers = gradients[0], [_multipliers(each, eliminated, sums) for each in gradients]
         fit = EquationFit(
             basis=anchor.basis,
             model=model,
             values=values,
-            multipliers=_multipliers(gradient, eliminated, sums),
+            multipliers=multipliers[0],
             elimination=eliminated,
             effect=float(effect.value),
             arms=effect.arms,
             means=means if len(means) else None,
-            on_means=on_means,
+            on_means=on_means[0],
+            lift=Lift(multipliers[1], on_means[1]) if model.is_lift else None,
             count=count,
             rank=(sum(each.shape[1] for each in axes) + model.scalars) // model.outcomes,
             gram=sums.hessian[sums.spans[0], sums.spans[0]],
             sums=sums,
             drift=drift,
             precise=precise,
-            rounding=EPSILON * float(np.abs(gradient[size:]) @ sizes + np.abs(on_means) @ np.abs(means)),
+            rounding=EPSILON * float(np.abs(gradient[size:]) @ sizes + np.abs(on_means[0]) @ np.abs(means)),
             variance=self.variance,
             levels=self.absorber.counts,
         )
-        return self._with_error(fit, anchor, gradient) if with_error else fit
+        return self._with_error(fit, anchor, gradients) if with_error else fit
 
     def _is_separated(self, sums: EquationSums, eliminated: Elimination) -> bool:
         """Whether hardly any information is left about a coefficient, as on its way to infinity."""
@@ -203,30 +218,40 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         factor = (fit.counted - 1) * fit.small_sample_factor() if self.variance.ssc else 1.0
         return (self.model.dispersion or 1.0) * factor
 
-    def _with_error(self, fit: EquationFit, anchor: EquationFit, gradient: np.ndarray) -> EquationFit | None:
+    def _with_error(self, fit: EquationFit, anchor: EquationFit, gradients: np.ndarray) -> EquationFit | None:
         assert fit.elimination is not None
         sums, multipliers, size = fit.sums, fit.multipliers, len(fit.values) - self.model.scalars
-        pulls = sums.meat @ multipliers
+        lines = np.array([multipliers, *([] if fit.lift is None else [fit.lift.multipliers])])
+        pulls, products = sums.meat @ multipliers, lines @ sums.meat @ lines.T
         parts = multipliers[size:] * (pulls[size:] - fit.elimination.on_equations @ pulls[:size])
         variance, drift = max(float(parts.sum() if fit.means is None else multipliers @ pulls), 0.0), fit.drift
         if "errors" in self.model.roles and self.floor:  # the penalty's own directions are no coefficients
             values = spectrum(fit.gram)[0]
             fit = replace(fit, rank=int(np.sum(values > 2e-14 * values.max())) + self.model.scalars)
         shares = parts / variance if variance else 1 / len(parts)
-        if self.variance.clustered:  # their scores are from the anchor, and stale by what has changed since
+        terms = np.abs(lines) @ np.sqrt(np.abs(sums.meat.diagonal()))
+        if is_by_row := isinstance(sums.by_row, np.ndarray) and (terms**2 > 1e10 * products.diagonal()).any():
+            products = np.asarray(sums.by_row)  # one arm's counts dwarf the other's, so the meat's terms cancel
+            variance = max(float(products[0, 0]), 0.0)
+        if self.variance.clustered or is_by_row:  # the scores are from the anchor, and stale by what has changed since
             turned = multipliers - anchor.multipliers
-            moved = np.abs(gradient[size:]) @ np.abs(fit.scalars - anchor.scalars)
+            moved = np.abs(gradients[0, size:]) @ np.abs(fit.scalars - anchor.scalars)
             moved += np.sqrt(abs(turned @ sums.meat @ turned))
             drift = max(drift, min(1e-2 * moved / (variance**0.5 + 1e6 * fit.rounding + 1e-300), 1e-3))
+        if self.variance.clustered:
             clusters, _, products = sums.scores.moments()
             if (counted := fit.with_clusters(sums.scores, clusters, anchor.lookup)) is None:
                 return None
             fit, variance = replace(counted, is_negative=products[0, 0] < 0), max(float(products[0, 0]), 0.0)
         if self.variance.kind == "classical":
-            variance = abs(float(multipliers @ gradient)) * self._dispersion(fit)
+            products, factor = lines @ gradients.T, self._dispersion(fit)
+            variance = abs(float(products[0, 0]))
         else:
-            variance *= fit.small_sample_factor()
-        return replace(fit, error=variance**0.5, drift=drift, variance_shares=shares)
+            factor = fit.small_sample_factor()
+        if fit.lift is not None:
+            turn = np.array([[1, 0 if self.variance.followed else fit.effect], [0, 1]])
+            fit = replace(fit, lift=fit.lift._replace(covariances=factor * turn @ products @ turn.T))
+        return replace(fit, error=(variance * factor) ** 0.5, drift=drift, variance_shares=shares)
 
     def retreat(
         self, anchor: EquationFit, sums: EquationSums, good: tuple[EquationFit, EquationSums] | None

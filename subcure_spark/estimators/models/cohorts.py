@@ -28,7 +28,7 @@ from subcure_spark.spec.query import Query
 
 
 class CohortSums(NamedTuple):
-    cells: np.ndarray  # by cell: rows, mass, and the weighted sums of the outcome and of its square
+    cells: np.ndarray  # by weighting and cell: rows, mass, and the weighted sums of the outcome and of its square
     scores: ClusterScores = NO_CLUSTERS
 
     @property
@@ -37,12 +37,17 @@ class CohortSums(NamedTuple):
 
     @property
     def magnitudes(self) -> np.ndarray:
-        return self.cells[3].sum(keepdims=True)
+        return self.cells[3].sum(axis=1)
+
+
+def _of_rows(table: np.ndarray, rows: Rows) -> np.ndarray:
+    values = table[:, rows.panel_cell]
+    return values[0] if rows.reweighting is None else np.sum(values * rows.reweighting, axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CohortFit(Fit):
-    """By cell, a row's score is its weight times `loadings` * outcome + `constants`."""
+    """By weighting and cell, a row's score is its weight times `loadings` * outcome + `constants`."""
 
     loadings: np.ndarray
     constants: np.ndarray
@@ -57,19 +62,20 @@ class CohortFit(Fit):
         return True
 
     def scores(self, rows: Rows) -> np.ndarray:
-        return rows.weighted(self.loadings[rows.panel_cell] * rows.outcome + self.constants[rows.panel_cell])
+        return rows.weighted(_of_rows(self.loadings, rows) * rows.outcome + _of_rows(self.constants, rows))
 
     def gaps(self, rows: Rows) -> np.ndarray:
         return self.effects[rows.panel_cell]
 
     def leverage(self, rows: Rows) -> np.ndarray:
-        return np.minimum(rows.weighted(1 / np.maximum(self.sums.cells[1], 1e-300)[rows.panel_cell]), 1)
+        return np.minimum(rows.weighted(1 / np.maximum(self.sums.cells[1, -1], 1e-300)[rows.panel_cell]), 1)
 
     def _shares(self, rows: Rows) -> np.ndarray:
-        return rows.weighted((self.loadings**2 / (self.loadings**2 @ self.sums.cells[1]))[rows.panel_cell])
+        squares = self.loadings.sum(axis=0) ** 2
+        return rows.weighted((squares / (squares @ self.sums.cells[1, -1]))[rows.panel_cell])
 
     def contributions(self, rows: Rows) -> Contributions:
-        loading = rows.weighted(self.loadings[rows.panel_cell])
+        loading = rows.weighted(_of_rows(self.loadings, rows))
         return Contributions(loading, self.scores(rows), self.leverage(rows), self._shares(rows))
 
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
@@ -80,32 +86,41 @@ class CohortFit(Fit):
         return error_factor * (np.sqrt(np.maximum(self.error**2 + change, 0)) - self.error) - share * scores
 
 
-def _compared(timing: Cohorts, mass: np.ndarray, totals: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """The effect, and each cell's loading, constant and effect. The arrays are by cohort and period."""
-    cohorts, periods = np.array(timing.cohorts)[:, None], np.array(timing.periods)
-    base, now = np.searchsorted(periods, cohorts) - 1 + 0 * periods.astype(int), np.indices(mass.shape)[1]
-    weights = mass * (periods >= cohorts)
+def _compared(timing: Cohorts, mass: np.ndarray, totals: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
+    """The effect, the cells' loadings and constants, and their effects. Arrays are by weighting, cohort and period."""
+    is_treated = np.array(timing.periods) >= np.array(timing.cohorts)[:, None]
+    if not (treated_mass := (sizes := mass[-1] * is_treated).sum()):
+        return None
+    lines, changes, shares = np.zeros((2, *mass.shape)), np.full(sizes.shape, np.nan), sizes / treated_mass
+    for k, own in enumerate(np.eye(len(mass), dtype=bool)[:-1] if len(mass) > 1 else [np.ones(len(sizes), bool)]):
+        if (found := _differences(timing, mass[k], totals[k], shares * own[:, None])) is None:
+            return None
+        lines[:, k], changes[own] = found[:2], found[2, own]
+    effect = float(np.sum(shares * np.nan_to_num(changes)))
+    lines[1, -1] += is_treated * np.nan_to_num(changes - effect) / treated_mass  # the cohorts' sizes vary too
+    return effect, lines.reshape(2, len(mass), -1), changes.ravel()
 
+
+def _differences(timing: Cohorts, mass: np.ndarray, totals: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+    """For one weighting: each cell's loading and constant in the effects' sum with these shares, and its effect."""
+    cohorts, periods = np.array(timing.cohorts)[:, None], np.array(timing.periods)
+    base, now = np.searchsorted(periods, cohorts) - 1 + 0 * periods, np.indices(mass.shape)[1]
     # The controls are the cohorts from some place on, so their totals are running sums from the last cohort.
     later = np.searchsorted(timing.cohorts, np.maximum(periods, cohorts), "right")
     first = np.minimum(later if timing.not_yet else mass.shape[0] + 0 * later, len(mass) - 1)
     pooled, pooled_totals = (np.cumsum(values[::-1], axis=0)[::-1] for values in (mass, totals))
-    if not weights.any() or not pooled[first, now][weights > 0].all():
+    if not pooled[first, now][shares > 0].all():
         return None
     with np.errstate(invalid="ignore"):
         means, control_means = totals / mass, pooled_totals / pooled
     changes = means - np.take_along_axis(means, base, 1) - control_means[first, now] + control_means[first, base]
-    shares = weights / (treated_mass := weights.sum())
-    effect = float(np.sum(shares * np.nan_to_num(changes)))
-
     own, on_controls = shares.copy(), np.zeros(mass.shape)
     np.subtract.at(own, (np.indices(mass.shape)[0], base), shares)
     np.subtract.at(on_controls, (first, now), shares)
     np.add.at(on_controls, (first, base), shares)
     own, on_controls = own / np.where(mass, mass, 1), on_controls / np.where(pooled, pooled, 1)
     constants = -own * np.nan_to_num(means) - np.cumsum(on_controls * np.nan_to_num(control_means), axis=0)
-    constants += (periods >= cohorts) * np.nan_to_num(changes - effect) / treated_mass  # the cohorts' sizes vary too
-    return effect, np.array([own + np.cumsum(on_controls, axis=0), constants, changes]).reshape(3, -1)
+    return np.array([own + np.cumsum(on_controls, axis=0), constants, changes])
 
 
 @dataclass(frozen=True)
@@ -122,35 +137,48 @@ class CohortSolver(EstimatorOf[CohortFit, CohortSums]):
         return None if fit is None else (self, fit)
 
     def origin(self, basis: Basis | None = None) -> CohortFit:
-        zeros = np.zeros(len(self.timing.cohorts) * len(self.timing.periods))
-        return CohortFit(basis=self.basis, loadings=zeros, constants=zeros, effects=zeros)
+        cohorts = len(self.timing.cohorts)
+        zeros = np.zeros((cohorts if self.timing.weights else 1, cohorts * len(self.timing.periods)))
+        return CohortFit(basis=self.basis, loadings=zeros, constants=zeros, effects=zeros[0])
 
     def summarise(self, rows: Rows, anchor: CohortFit, with_error: bool = True) -> CohortSums:
         assert rows.panel_cell is not None
-        lines = rows.copies, rows.mass, (weighted := rows.mass * rows.outcome), weighted * rows.outcome
-        cells = np.array([np.bincount(rows.panel_cell, line, len(anchor.loadings)) for line in lines], float)
+        mass = rows.mass[None] if rows.reweighting is None else rows.mass * rows.reweighting
+        lines = (
+            np.broadcast_to(rows.copies, mass.shape),
+            mass,
+            (weighted := mass * rows.outcome),
+            weighted * rows.outcome,
+        )
+        cells = np.array(
+            [[np.bincount(rows.panel_cell, own, len(anchor.effects)) for own in line] for line in lines], float
+        )
         return CohortSums(
             cells, self.variance.cluster_sums(rows, anchor.scores(rows)[None]) if with_error else NO_CLUSTERS
         )
 
     def solve(self, sums: CohortSums, anchor: CohortFit, with_error: bool = True) -> CohortFit | None:
         counts, mass, totals, squares = cells = sums.cells * (sums.cells[0] > 0.5)
-        if (found := _compared(self.timing, *cells[1:3].reshape(2, len(self.timing.cohorts), -1))) is None:
+        if (found := _compared(self.timing, *cells[1:3].reshape(2, len(mass), len(self.timing.cohorts), -1))) is None:
             return None
-        effect, (loadings, constants, effects) = found
-        turned, moved, size = loadings - anchor.loadings, constants - anchor.constants, abs(loadings**2 @ squares)
-        stale = abs(turned**2 @ squares + 2 * (turned * moved) @ totals + moved**2 @ mass)
+        effect, (loadings, constants), effects = found
+        turned, moved, size = (
+            loadings - anchor.loadings,
+            constants - anchor.constants,
+            abs(np.vdot(loadings**2, squares)),
+        )
+        stale = abs(np.sum(turned**2 * squares + 2 * turned * moved * totals + moved**2 * mass))
         fit = CohortFit(
             basis=self.basis,
             loadings=loadings,
             constants=constants,
             effects=effects,
             effect=effect,
-            count=round(counts.sum()),
-            gram=np.full((1, 1), mass.sum()),
+            count=round(counts[0].sum()),
+            gram=np.full((1, 1), mass[-1].sum()),
             sums=sums._replace(cells=cells),
             drift=1e3 * float(np.sqrt(stale / max(size, 1e-300))),  # the error may be far below the outcomes' spread
-            rounding=EPSILON * float(np.sqrt(size * counts.sum())) / 16,
+            rounding=EPSILON * float(np.sqrt(size * counts[0].sum())) / 16,
             variance=self.variance,
         )
         if not with_error:
@@ -188,8 +216,8 @@ class CallawaySantanna(Model):
     in_outcome_units, solver, shortcuts = True, CohortSolver, _CohortShortcuts()
     clusters_by_unit = True
 
-    def __init__(self, not_yet: bool) -> None:
-        self.not_yet = not_yet
+    def __init__(self, options: Options) -> None:
+        self.options = options
 
     @classmethod
     def of(cls, query: Query, options: Options, interacts: bool) -> Model:
@@ -201,7 +229,7 @@ class CallawaySantanna(Model):
             "cannot take --treated. The treatment holds each unit's first treated period": query.treated is not None,
         }
         refuse([f"--estimator callaway-santanna {fault}." for fault, holds in faults.items() if holds])
-        return cls(options.comparison == "not-yet")
+        return cls(options)
 
     def survey(self, table: Table, schema: pa.Schema, query: Query, declared: Declarations) -> Panel:
-        return cohort_panel(table, schema, query, self.not_yet)
+        return cohort_panel(table, schema, query, self.options)

@@ -1,5 +1,6 @@
 """Logit, probit and Poisson regression. The scalar is the treatment's coefficient."""
 
+import math
 from copy import copy
 
 import numpy as np
@@ -9,7 +10,7 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.comparison import ArmComparison
 from subcure_spark.estimators.families import FAMILIES
 from subcure_spark.estimators.general.linear_solver import LinearShortcuts, LinearSolver
-from subcure_spark.estimators.model import Effect, Equations, Mean, Model, Values
+from subcure_spark.estimators.model import Effect, Equations, Mean, Model, Values, lift_error
 from subcure_spark.estimators.undefined import UndefinedError
 from subcure_spark.spec.query import Query, compares_means
 
@@ -23,6 +24,7 @@ class Glm(Model):
         self.family, self.subject = FAMILIES[query.family], f"The {query.family} model"
         self.outcome, self.has_arms = query.outcome, not query.continuous
         self.compared = ArmComparison.of(query) if compares_means(query) else None
+        self.is_lift = query.effect == "lift"
 
     def tuned(self, encoding: Encoding, sample: Rows) -> "Glm":
         model = copy(self)
@@ -40,7 +42,7 @@ class Glm(Model):
         t, y = rows.treated, rows.outcome
         untreated = np.asarray(baseline if rows.offset is None else baseline + rows.offset)
         score, weight, outcome_slope, loss = self.family.terms(y, predictor := untreated + coefficient * t)
-        along_t, is_event = -weight * t, y > 0
+        along_t, is_event = -weight * t, self.family.events(y)
         outcome_slope = outcome_slope * np.sqrt(weight) if self.is_count else outcome_slope
         (to_control, gain), means = (changes[0], coefficient + changes[1]) if changes else (0.0, coefficient), []
         if self.compared is not None and self.has_arms:
@@ -67,14 +69,13 @@ class Glm(Model):
         if self.has_arms:
             groups |= {" treated": (treated, treated_events), " control": (rows - treated, events - treated_events)}
         for name, (size, count) in groups.items():
-            if count < 0.5 or (self.family.is_binary and count > size - 0.5):
-                raise UndefinedError(f"{self.outcome!r} is {int(count > 0.5)} in every{name} row, which is separation")
+            if count < 0.25 or (self.family.is_binary and count > size - 0.25):
+                raise UndefinedError(f"{self.outcome!r} is {int(count > 0.25)} in every{name} row, which is separation")
 
     def effect(self, *quantities: float) -> Effect:
         if self.compared is None:
             return Effect(quantities[0], [1.0])
-        value, gradient, arms = self.compared(*quantities[1:])
-        return Effect(value, np.append(0.0, gradient), arms)
+        return self.compared(*quantities[1:]).in_terms(np.eye(3)[1:])
 
 
 class AbsorbedGlm(Glm):
@@ -101,4 +102,10 @@ class AbsorbedGlm(Glm):
             return Effect(quantities[0], [1.0])
         ratio, (mass, total, treated) = np.exp(np.clip(quantities[0], -100, 100)), quantities[1:]
         control = float((total - treated + treated / ratio) / mass)
-        return Effect(ratio - 1, [ratio, 0, 0, 0], (control * ratio, control))
+        logarithm = math.log(ratio)  # the levels' means are not at hand, so the test is that of the coefficient
+        base = 1 / logarithm - ratio / (ratio - 1) if abs(logarithm) > 1e-5 else -0.5
+        return Effect(ratio - 1, [ratio, 0, 0, 0], (control * ratio, control), np.array([base, 0, 0, 0]))
+
+    def lift_interval(self, lift: float, covariances: np.ndarray, reach: float) -> tuple[float, float]:
+        spread = reach * lift_error(lift, covariances) / (1 + lift)
+        return (1 + lift) * math.exp(-spread) - 1, (1 + lift) * math.exp(min(spread, 700)) - 1

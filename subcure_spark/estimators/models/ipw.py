@@ -51,6 +51,7 @@ class Ipw(Model):
 
     def __init__(self, query: Query, options: Options) -> None:
         self.compared, self.estimand, self.trim = ArmComparison.of(query), options.estimand, options.trim
+        self.is_lift = self.compared.is_lift
         self.centre, self.strictness = 0.0, 1e3 if self.trim else 1.0  # a whole category may lie on the edge
 
     @classmethod
@@ -120,8 +121,7 @@ class Ipw(Model):
         self.compared.check(tallies[8:])
 
     def effect(self, *scalars: float) -> Effect:
-        value, (on_control, on_gain), arms = self.compared(scalars[1] + self.centre, scalars[0] - scalars[1])
-        return Effect(value, (on_gain, on_control - on_gain), arms)
+        return self.compared(scalars[1] + self.centre, scalars[0] - scalars[1]).in_terms(np.array([[0, 1], [1, -1]]))
 
     def trimmed(self, fit: Fit) -> int | None:
         return None if self.trim is None else fit.count - round(fit.sums.tallies[2:4].sum())

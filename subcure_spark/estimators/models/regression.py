@@ -61,7 +61,7 @@ class LinearMeans(Model):
     cautions = LeastSquares.cautions
 
     def __init__(self, query: Query) -> None:
-        self.compared = ArmComparison.of(query)
+        self.compared, self.is_lift = ArmComparison.of(query), query.effect == "lift"
         self.regressions = self.scalars = self.outcomes = 1 + (query.denominator is not None)
 
     def effect_scale(self, encoding: Encoding, sample: Rows) -> float:
@@ -89,5 +89,4 @@ class LinearMeans(Model):
         self.compared.check(tallies)
 
     def effect(self, *quantities: float) -> Effect:
-        value, gradient, arms = self.compared(*quantities[self.scalars :])
-        return Effect(value, np.append(np.zeros(self.scalars), gradient), arms)
+        return self.compared(*quantities[self.scalars :]).in_terms(np.eye(len(quantities))[self.scalars :])

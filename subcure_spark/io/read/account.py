@@ -14,6 +14,7 @@ _COUNTED = {
     "subheadings": "Skipped {count} {rows} of questions or units below the column names.",
     "note_lines": "Skipped {count} {rows} of notes between or below the data.",
     "repeated_headers": "Skipped {count} {rows} repeating the column names.",
+    "hidden_rows": "Skipped {count} hidden {rows}.",
     "totals_rows": "Skipped {count} {rows} of totals. --keep-totals keeps such rows.",
 }
 _BY_COLUMN = {
@@ -26,9 +27,6 @@ _BY_COLUMN = {
         "Took the comma as the decimal mark of values like {first!r} in {columns}. --decimal overrides this."
     ),
     "units_dropped": "Dropped the sign, such as {first!r}, from the numbers in {columns}, without rescaling.",
-    "leading_zeros_dropped": (
-        "Read values like {first!r} in {columns} as numbers. Name a column of codes in --categorical."
-    ),
     "dates_as_numbers": (
         "Read values like {first!r} in {columns} as numbers. If they are dates, write them like 2024-01-31."
     ),
@@ -39,7 +37,7 @@ _BY_COLUMN = {
     "value_labels": "Read the value labels of {columns} as categories. --stata-codes reads the numbers.",
     "value_codes": "Read {columns} as numbers, not value labels; in {first_column!r}, {first}.",
     "kinds_of_missing": "The file marks kinds of missing value in {columns}; in {first_column!r}, {first}.",
-    "text_as_numbers": "Read the text in {columns} as numbers, with yes or true as 1.",
+    "text_as_numbers": "Read the text in {columns} as numbers or dates, with yes or true as 1.",
     "merged_cells": "Gave each row of a merged cell its value in {columns}.",
     "workbook_durations": "Read the durations in {columns} as numbers of days.",
     "seconds": "Read the durations in {columns} as numbers of seconds, since they are no times of day.",
@@ -50,19 +48,12 @@ _BY_COLUMN = {
 
 
 _WARNINGS = {
-    "kept_totals": (
-        "The first cell of {count} {rows} looks like that of a total or subtotal. Such rows are analysed as any other. "
-        "If they are sums, delete them. --keep-totals ends this warning."
-    ),
-    "hidden_rows": "The sheet has {count} hidden {rows}, as a filter leaves them. They are analysed as any other.",
     "percent_format": "{columns} is formatted as a percentage, and is read as stored: 5% is 0.05. So is any target.",
-    "merged_outcome": "{columns} has merged cells, so one value counts for each of several rows.",
     "unpinned": "Could not hold the table to one version, so a change during the run may end it. {every}",
     "undeclared": (
         "The first file has over {every}, so the categories and time zones that pandas or Polars may have declared in "
         "it were not read. Name such columns in --categorical, and give each reference level and zone in the formula."
     ),
-    "idle_options": "{every} has no effect on a frame or a catalog table.",
 }
 
 
@@ -87,10 +78,9 @@ def warnings(guesses: Mapping[str, Any]) -> list[str]:
 def notes(guesses: Mapping[str, Any]) -> list[str]:
     sentences = _about_file(guesses) + _sentences(_COUNTED | _BY_COLUMN, guesses)
     if merged := guesses.get("merged_labels"):
-        old, new = next(iter(next(iter(merged.values())).items()))
+        pairs = (f", such as {old[:40]!r} into {new[:40]!r}" for own in merged.values() for old, new in own.items())
         sentences.append(
-            f"Merged labels that differ only in case or spaces in {listing(merged, 5)}, "
-            f"such as {old[:40]!r} into {new[:40]!r}."
+            f"Merged spellings of one label in {listing(merged, 5)}{next(pairs, '')}. --spellings keep ends this."
         )
     return sentences
 

@@ -49,6 +49,8 @@ def _from_arrow(table: pa.Table, needs: Needs) -> tuple[Loaded, Presenting]:
 def _from_polars(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
     import polars
 
+    frame = frame.clone()
+
     def convert(series: Any) -> pa.Array:
         if series.dtype == polars.Object:
             return pa.array(series.to_list())
@@ -63,6 +65,7 @@ def _from_pandas(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
     """An index level becomes a column if it has a role."""
     import pandas as pd
 
+    frame = frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)  # the user may change theirs in place
     names, columns = list(map(str, frame.columns)), [frame.iloc[:, i] for i in range(frame.shape[1])]
     levels = {level: i for i, level in enumerate(frame.index.names) if level is not None and level not in names}
     for level in (level for level in levels if level in needs.names):

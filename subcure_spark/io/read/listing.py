@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import is_iceberg_log, table_around
-from subcure_spark.io.read.csv.charsets import marked_encoding
+from subcure_spark.io.read.csv.charsets import encoding_of
 from subcure_spark.io.read.formats.catalogue import FORMAT_OF_MAGIC, FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.spec.names import listing, suggestion
 
@@ -187,7 +187,7 @@ def format_of(file: File, head: bytes) -> str:
         if head.startswith(magic) and (name != "parquet" or head[4:5] == b"\x15" or file.suffix != ".csv"):
             return name
     what = next((what for magic, what in _FOREIGN.items() if head.startswith(magic)), None)
-    is_binary = b"\0\0\0" in head[:100] and marked_encoding(head) is None and not head.startswith(GZIP)
+    is_binary = b"\0\0\0" in head[:100] and encoding_of(head) is None and not head.startswith(GZIP)
     if file.suffix == ".dta" and not head.startswith(GZIP):
         return "stata"
     if what or is_binary:

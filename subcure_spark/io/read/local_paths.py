@@ -1,14 +1,15 @@
 """Read a local file or folder into one Arrow table, in whatever format it has."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.account import Account, Loaded
-from subcure_spark.io.read.formats.catalogue import FORMATS, TYPED_OPTIONS
+from subcure_spark.io.read.formats.catalogue import FORMAT_OF_SUFFIX, FORMATS, TYPED_OPTIONS
 from subcure_spark.io.read.listing import (
     GZIP,
     HEAD_BYTES,
@@ -43,6 +44,7 @@ def read_local(source: str, options: ReadOptions, needs: Needs) -> Loaded:
     files, ignored = local_files(source)
     kind = format_of(files[0], content(files[0], open_local, HEAD_BYTES))
     check_options(kind, options)
+    refuse_unread(source, files, ignored, needs)
     return with_source(read_files(files, kind, open_local, options, needs), kind, files, ignored)
 
 
@@ -87,6 +89,34 @@ def check_options(kind: str, options: ReadOptions) -> None:
         options.allow_only((*TYPED_OPTIONS, "table_version"), "a Delta table")
     else:
         options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
+
+
+def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], needs: Needs) -> None:
+    """A folder is read whole. Of the files that were passed over, those of a saved result or sample are no data."""
+
+    def stem(name: str) -> str:
+        return re.sub(r"\d|\..*", "", PurePosixPath(name).name)
+
+    saved = tuple(name.rpartition("/")[0] + "/" for name in ignored if re.search(r"/(result|sample)\.json$", name))
+    suffixes, stems = (
+        {*FORMAT_OF_SUFFIX, ".xls", ".ods", ".orc", ".avro", ".feather"},
+        {stem(file.name) for file in files},
+    )
+    unread = [
+        name
+        for name in ignored
+        if not name.startswith(saved)
+        and (
+            suffixes.intersection(PurePosixPath(name.lower()).suffixes)
+            or (stem(name) in stems and name.endswith((".txt", ".dat", ".zip")))
+        )
+        and not name.endswith((".md5", ".sha256", ".json", ".dvc", ".crc"))
+    ]
+    if unread and needs.rules > 2:
+        raise InputError(
+            f"The folder {source!r} also holds {listing(unread, 3)}, which may be part of the table but would not be "
+            f"read. If so, store each like {files[0].name!r}, and beside it. Otherwise move it out of the folder."
+        )
 
 
 def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:

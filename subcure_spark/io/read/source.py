@@ -1,8 +1,10 @@
 """Open whatever the user passed as a table on the right engine."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
@@ -17,13 +19,16 @@ from subcure_spark.io.read import account
 from subcure_spark.io.read.account import Account, Loaded, Rereading
 from subcure_spark.io.read.formats.catalogue import FORMATS, TYPED_OPTIONS
 from subcure_spark.io.read.local_paths import fits_in_memory, read_local
-from subcure_spark.io.read.typed_tables import Changes, changed_table, refuse_repeated
+from subcure_spark.io.read.typed_tables import Changes, TypedReading, View, changed_table, columns_at, refuse_repeated
 from subcure_spark.spec.levels import Declaration, Declarations
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
+
+# Readies a table for the audit's passes. A reader calls it before a pass of its own, so Spark computes the rows once.
+Hold = Callable[[Table, Declarations], object]
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class Sources:
     ) -> tuple[Table, Source]:
         """The table as it was read, and the claim's own source."""
         engine = _chosen_engine(self.data, engine, where, catalog)
-        known = self._opened.setdefault((engine, reading), [])
+        known, needs = self._opened.setdefault((engine, reading), []), replace(needs, where=where)
         for base in known:
             if base.for_needs and (found := base.for_needs(needs)):
                 break
@@ -87,14 +92,20 @@ class Sources:
 
 
 def open_source(
-    data: object, engine: str, where: str | None, reading: ReadOptions, needs: Needs, catalog: bool = False
+    data: object,
+    engine: str,
+    where: str | None,
+    reading: ReadOptions,
+    needs: Needs,
+    catalog: bool = False,
+    hold: Hold | None = None,
 ) -> Source:
-    """`catalog` says that the run will write to a catalog table."""
-    engine = _chosen_engine(data, engine, where, catalog)
+    """`catalog` says that the run will write to a catalog table. With `hold`, the caller must `release` the table."""
+    engine, needs = _chosen_engine(data, engine, where, catalog), replace(needs, where=where or needs.where)
     if isinstance(data, str | os.PathLike):
-        return _open_place(os.fspath(data), engine, where, reading, needs, catalog)
+        return _open_place(os.fspath(data), engine, where, reading, needs, catalog, hold)
     if _is_spark_frame(data):
-        source = _on_spark(Loaded(data), where, reading, needs)
+        source = _on_spark(Loaded(data), where, reading, needs, hold if engine == "spark" else None)
         if engine == "local":
             rows = pa.concat_tables(source.table.stream(KeySelection.nothing(), removed=False))
             source = replace(source, table=LocalTable(rows))
@@ -130,7 +141,7 @@ def _chosen_engine(data: object, engine: str, where: str | None, catalog: bool) 
 
 
 def _open_place(
-    place: str, engine: str, where: str | None, reading: ReadOptions, needs: Needs, catalog: bool
+    place: str, engine: str, where: str | None, reading: ReadOptions, needs: Needs, catalog: bool, hold: Hold | None
 ) -> Source:
     if engine == "local":
         return replace(_in_memory(read_local(str(local_path(place)), reading, needs), reading, needs), place=place)
@@ -139,46 +150,54 @@ def _open_place(
     if name is None:
         from subcure_spark.io.read.spark.routes import read_spark
 
-        return replace(_on_spark(read_spark(session, place, reading, needs), where, reading, needs), place=place)
+        return replace(_on_spark(read_spark(session, place, reading, needs), where, reading, needs, hold), place=place)
     from subcure_spark.io.catalog import CatalogEntry, read_table
 
     frame, guesses = read_table(session, name, reading.table_version)
-    source = _on_spark(Loaded(frame, guesses, account.notes(guesses)), where, reading, needs)
+    source = _on_spark(Loaded(frame, guesses, account.notes(guesses)), where, reading, needs, hold)
     return replace(source, place=place, aliases=CatalogEntry.of(session, name).places)
 
 
 def _in_memory(loaded: Loaded, reading: ReadOptions, needs: Needs, presenting: Presenting | None = None) -> Source:
     stored = data = loaded.frame
-    guesses: dict[str, object] = {}
-    if changes := _changes(loaded, stored.schema, reading, needs):
-        data, guesses = changed_table(stored, changes, reading)
+    typed = _typed(loaded, stored.schema, lambda paths, _: LocalTable(pa.table(columns_at(stored, paths))), reading)
+    if changes := typed(needs):
+        data = changed_table(stored, changes, reading)
         presenting = presenting or Presenting(stored.filter, lambda small: small)
     table = LocalTable(data, presenting)
-    return _accounted(Source(table, table), loaded, guesses, stored.schema, reading, needs)
+    return _accounted(Source(table, table), loaded, typed, changes)
 
 
-def _on_spark(loaded: Loaded, where: str | None, reading: ReadOptions, needs: Needs) -> Source:
+def _on_spark(loaded: Loaded, where: str | None, reading: ReadOptions, needs: Needs, hold: Hold | None) -> Source:
     from subcure_spark.engine.spark import SparkTable
-    from subcure_spark.engine.spark_arrow import arrow_schema
+    from subcure_spark.io.read.spark.spark_typed import changed_frame, view_of
 
     frame = cast("DataFrame", loaded.frame)
-    guesses: dict[str, object] = {}
     refuse_repeated(frame.columns, needs)
-    schema = arrow_schema(frame.schema)
-    if changes := _changes(loaded, schema, reading, needs):
-        from subcure_spark.io.read.spark.spark_typed import changed_frame
+    rows_of = cache(partial(SparkTable, frame, stored_bytes=loaded.stored_bytes))
 
-        seen, whole, restore, guesses = changed_frame(frame, changes, reading)
-        source = Source(SparkTable(seen, where, loaded.stored_bytes), SparkTable(whole, where), restore=restore)
-    else:
-        table = SparkTable(frame, where, loaded.stored_bytes)
-        source = Source(table, table)
+    def view(paths: Mapping[str, tuple[str, ...]], among: str | None) -> Table:
+        if hold is None or among != where or any(len(path) > 1 for path in paths.values()):
+            return view_of(rows_of(among), paths)
+        with suppress(InputError):  # the question may fit the table only once that is changed
+            hold(rows_of(where), loaded.declared)
+        held.callback(rows_of(where).release)
+        return rows_of(where)
+
+    with ExitStack() as held:
+        typed = _typed(loaded, rows_of(None).schema, view, reading)
+        if changes := typed(needs):
+            seen, whole, restore = changed_frame(frame, changes, reading)
+            source = Source(SparkTable(seen, where, loaded.stored_bytes), SparkTable(whole, where), restore=restore)
+        else:
+            source = Source(rows_of(where), rows_of(where))
+            held.pop_all()
     if "format" not in loaded.guesses:  # a file is read alike on both engines
         zone = setting(frame.sparkSession, "spark.sql.session.timeZone")
         instants = (item.name for item in source.table.schema if getattr(item.type, "tz", None))
         loaded = replace(loaded, declared=dict.fromkeys(instants, Declaration(zone=zone)))
-    source.table.passes = loaded.passes + bool(changes and changes.numbers)
-    return _accounted(source, loaded, guesses, schema, reading, needs, frame.columns)
+    source.table.passes = loaded.passes + typed.passes
+    return _accounted(source, loaded, typed, changes, frame.columns)
 
 
 def _copied_to_spark(data: pa.Table, catalog: bool) -> Table:
@@ -189,34 +208,26 @@ def _copied_to_spark(data: pa.Table, catalog: bool) -> Table:
     return SparkTable(frame_from_arrow(session, data), None, data.nbytes)
 
 
-def _changes(loaded: Loaded, schema: pa.Schema, reading: ReadOptions, needs: Needs) -> Changes | None:
-    """None for a format of text cells, whose reader has chosen the types."""
+def _typed(loaded: Loaded, schema: pa.Schema, view: View, reading: ReadOptions) -> TypedReading:
+    if "format" not in loaded.guesses:
+        usable = (*TYPED_OPTIONS, *["table_version"] * ("table_version" in loaded.guesses))
+        reading.allow_only(usable, "a frame or a catalog table")
     known = FORMATS.get(str(loaded.guesses.get("format")))
-    return None if known and known.has_cells else Changes.of(schema, reading, needs)
+    return TypedReading(schema, view, loaded.declared, reading, bool(known and known.has_cells))
 
 
 def _accounted(
-    source: Source,
-    loaded: Loaded,
-    guesses: dict[str, object],
-    schema: pa.Schema,
-    reading: ReadOptions,
-    needs: Needs,
-    names: Sequence[str] = (),
+    source: Source, loaded: Loaded, typed: TypedReading, changes: Changes, names: Sequence[str] = ()
 ) -> Source:
-    """With the reader's account, to which `guesses` are added."""
-    usable = (*TYPED_OPTIONS, *["table_version"] * ("table_version" in loaded.guesses))
-    if "format" not in loaded.guesses and (idle := reading.others_than(usable)):
-        guesses = guesses | {"idle_options": idle}
+    """With the reader's account, and that of the changes."""
 
-    def extended(found: Account) -> Account:
-        return found[0] | guesses, [*found[1], *account.notes(guesses)]
+    def extended(found: Account, own: Changes) -> Account:
+        return found[0] | own.guesses, [*found[1], *account.notes(own.guesses)]
 
     def for_needs(other: Needs) -> Account | None:
         refuse_repeated(names, other)
         found = loaded.for_needs(other) if loaded.for_needs else (loaded.guesses, loaded.notes)
-        same = _changes(loaded, schema, reading, other) == _changes(loaded, schema, reading, needs)
-        return extended(found) if found and same else None
+        return extended(found, theirs) if found and (theirs := typed(other)) == changes else None
 
-    whole = extended((loaded.guesses, loaded.notes))
+    whole = extended((loaded.guesses, loaded.notes), changes)
     return replace(source, guesses=whole[0], notes=whole[1], for_needs=for_needs, declared=loaded.declared)

@@ -1,14 +1,14 @@
 """The rules of docs/input.md for a table that has types already: a frame, Parquet, or a catalog table."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block, Table, contiguous
 from subcure_spark.engine.values import as_floats, decoded, kind_of
 from subcure_spark.errors import InputError
@@ -17,35 +17,113 @@ from subcure_spark.io.read.cells.column_types import Decision, Habits, Unreadabl
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.strings import null_where, text_array, trimmed
-from subcure_spark.spec.names import listing, matching_columns
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
+from subcure_spark.spec.names import find_column, listing, matching_columns
+from subcure_spark.spec.needs import STORED, Needs
 from subcure_spark.spec.read_options import ReadOptions
+
+View = Callable[[Mapping[str, tuple[str, ...]], str | None], Table]
 
 
 @dataclass(frozen=True)
 class Changes:
-    """What a question changes in a table."""
+    """What a question changes in a table, in this order."""
 
     fields: Mapping[str, tuple[str, ...]]  # new columns, each with its path into a struct
-    numbers: tuple[str, ...]  # text whose role needs numbers
-    gapped: tuple[str, ...]  # the others to which --missing applies
-    rules: int
-
-    @classmethod
-    def of(cls, schema: pa.Schema, options: ReadOptions, needs: Needs) -> "Changes":
-        found = (_field(schema, name.split(".")) for name in needs.names if not matching_columns(name, schema.names))
-        fields = {".".join(path): (path, kind) for path, kind in filter(None, found)}
-        types = {field.name: field.type for field in schema} | {name: kind for name, (_, kind) in fields.items()}
-        roles = needs.roles(list(types))
-        numbers = tuple(
-            name for name, kind in types.items() if roles.get(name) == "outcome" and kind_of(kind) == "text"
-        )
-        plain = (name for name, kind in types.items() if options.missing and kind_of(kind) in ("number", "text"))
-        gapped = tuple(name for name in plain if roles.get(name) != "id" and name not in numbers)
-        return cls({name: path for name, (path, _) in fields.items()}, numbers, gapped, needs.rules)
+    texts: Sequence[Column] = ()  # text that has a role, and is read otherwise than it is stored
+    gapped: Sequence[str] = ()  # the others to which --missing applies
+    zeroed: Sequence[str] = ()  # where a missing value is zero
+    guesses: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def __bool__(self) -> bool:
-        return bool(self.fields or self.numbers or self.gapped)
+        return bool(self.fields or self.texts or self.gapped or self.zeroed)
+
+
+class TypedReading:
+    """Finds the changes for any question. Text that has a role is read as in a text file, which takes a pass.
+
+    `view` makes a table with some columns, each given by its path, and the rows that satisfy a condition. `has_cells`
+    says that a reader has chosen the types.
+    """
+
+    def __init__(
+        self, schema: pa.Schema, view: View, declared: Declarations, options: ReadOptions, has_cells: bool
+    ) -> None:
+        self.schema, self.view, self.declared, self.options, self.has_cells = schema, view, declared, options, has_cells
+        self.passes = 0
+        self._profiles: dict[str | None, dict[tuple[str, bool], CellCounts]] = {}
+
+    def __call__(self, needs: Needs) -> Changes:
+        options, stored = self.options, [name for name in self.schema.names if not name.startswith(STORED)]
+        found = (_field(self.schema, name.split(".")) for name in needs.names if not matching_columns(name, stored))
+        nested = {".".join(path): (path, kind) for path, kind in filter(None, found)}
+        fields = {name: path for name, (path, _) in nested.items()}
+        kinds = {name: kind_of(self.schema.field(name).type) for name in stored}
+        kinds |= {name: kind_of(kind) for name, (_, kind) in nested.items()}
+        for name in options.numeric or ():
+            find_column(name, list(kinds), "--numeric column")
+        zeroed = []
+        if options.missing_outcome == "zero":
+            if needs.outcome is None:
+                raise InputError("--missing-outcome zero needs an outcome that is one column.")
+            zeroed = matching_columns(needs.outcome, list(kinds))
+        if self.has_cells:
+            return Changes({}, zeroed=[name for name in zeroed if kinds[name] != "text"])
+        roles = needs.roles(list(kinds))
+        read = {
+            name: role for name, role in roles.items() if kinds[name] == "text" and self._is_read(name, role, needs)
+        }
+        # The rows outside `where` may be very many. They are looked at only if some text must be converted.
+        for where in dict.fromkeys([None if "outcome" in read.values() else needs.where, None]):
+            texts, guesses = self._texts(read, fields, "number" in kinds.values(), needs.rules, where)
+            if not texts:
+                break
+        done = {column.name: kind_of(column.type) for column in texts}
+        plain = (name for name, kind in kinds.items() if options.missing and kind in ("number", "text"))
+        gapped = [name for name in plain if roles.get(name) != "id" and name not in done]
+        return Changes(
+            fields, texts, gapped, [name for name in zeroed if (kinds | done)[name] in ("number", "boolean")], guesses
+        )
+
+    def _is_read(self, name: str, role: str, needs: Needs) -> bool:
+        """Ids and value labels stay as they are."""
+        is_labelled = bool(self.declared.get(name, NOTHING_DECLARED).aliases)
+        return role == "outcome" or (needs.rules > 2 and role != "id" and not is_labelled)
+
+    def _texts(
+        self,
+        roles: Mapping[str, str],
+        fields: Mapping[str, tuple[str, ...]],
+        has_numbers: bool,
+        rules: int,
+        where: str | None,
+    ) -> tuple[list[Column], dict[str, Any]]:
+        def is_labels(name: str) -> bool:
+            is_declared = roles[name] == "confounder" and self.declared.get(name, NOTHING_DECLARED).is_categorical
+            return is_declared or roles[name] in ("treatment", "group", "categorical")
+
+        wanted, profiles = [(name, is_labels(name)) for name in roles], self._profiles.setdefault(where, {})
+        if new := tuple(each for each in wanted if each not in profiles):
+            table = self.view({name: fields.get(name, (name,)) for name, _ in new}, where)
+            counted = table.scan(_CountCells(new, self.options, rules), "reading the columns of text")
+            profiles.update(zip(new, counted, strict=True))
+            self.passes += 1
+        columns, guesses = [], dict[str, Any]()
+        for name, as_labels in wanted:
+            profile, habits = profiles[name, as_labels], Habits(None, None, False, False, rules)
+            decision = Decision(name, 0, roles[name], profile, self.options, habits)
+            try:
+                column = decision.as_labels() if as_labels else decision.in_typed_table(has_numbers)
+            except Unreadable as problem:
+                raise InputError(problem.message(decision, {})) from None
+            is_text = pa.types.is_string(column.type)
+            if not is_text or (rules > 2 and (column.padded or column.missing or column.merged)):
+                columns.append(column)
+            for kind, detail in (
+                decision.guesses | ({} if is_text else {"text_as_numbers": kind_of(column.type)})
+            ).items():
+                guesses.setdefault(kind, {})[name] = detail
+        return columns, guesses
 
 
 def _field(fields: Any, names: Sequence[str]) -> tuple[tuple[str, ...], pa.DataType] | None:
@@ -89,14 +167,20 @@ def without_missing(values: pa.Array, spellings: Sequence[str]) -> pa.Array:
 
 @dataclass(frozen=True)
 class _CountCells:
-    """A kernel."""
+    """A kernel. Each column comes with whether it holds labels."""
 
-    columns: tuple[str, ...]
+    wanted: tuple[tuple[str, bool], ...]
     options: ReadOptions
+    rules: int
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name, _ in self.wanted]
 
     def __call__(self, block: Block) -> list[CellCounts]:
         gaps, kept = gap_pattern(self.options.missing or ()), self.options.not_missing or ()
-        return [profile_of(cells_of(block[name]), gaps, kept) for name in self.columns]
+        texts = ((contiguous(block[name]).drop_null().cast(pa.string()), as_labels) for name, as_labels in self.wanted)
+        return [profile_of(cells, gaps, kept, self.rules, as_labels) for cells, as_labels in texts]
 
     def merge(self, parts: list[list[CellCounts]]) -> list[CellCounts]:
         for part in parts[1:]:
@@ -105,33 +189,19 @@ class _CountCells:
         return parts[0]
 
 
-def cells_of(values: pa.Array) -> pa.Array:
-    return contiguous(values).cast(pa.string()).fill_null("")
+def converted(column: Column, values: pa.Array) -> pa.Array:
+    return column(contiguous(values).cast(pa.string()))
 
 
-def number_columns(table: Table, changes: Changes, options: ReadOptions) -> tuple[list[Column], dict[str, Any]]:
-    """How text becomes numbers, by the rules for a text file, and what was guessed. It takes one pass."""
-    names, habits = changes.numbers, Habits(None, None, False, False, changes.rules)
-    columns: list[Column] = []
-    guesses: dict[str, Any] = {}
-    profiles = table.scan(_CountCells(names, options), "finding the columns' types") if names else []
-    for name, profile in zip(names, profiles, strict=True):
-        decision = Decision(name, 0, "outcome", profile, options, habits)
-        try:
-            column = decision.column()
-        except Unreadable as problem:
-            raise InputError(f"Column {name!r} {problem.cause}: {listing(problem.values)}. {problem.remedy}") from None
-        if kind_of(column.type) in ("number", "boolean"):
-            columns.append(column)
-            for kind, detail in {**decision.guesses, "text_as_numbers": kind_of(column.type)}.items():
-                guesses.setdefault(kind, {})[name] = detail
-    return columns, guesses
+def columns_at(data: pa.Table, paths: Mapping[str, tuple[str, ...]]) -> dict[str, pa.ChunkedArray]:
+    return {name: pc.struct_field(data[first], path) if path else data[first] for name, (first, *path) in paths.items()}
 
 
-def changed_table(data: pa.Table, changes: Changes, options: ReadOptions) -> tuple[pa.Table, dict[str, Any]]:
-    for name, (column, *path) in changes.fields.items():
-        data = data.append_column(name, pc.struct_field(data[column], path))
-    columns, guesses = number_columns(LocalTable(data.select(changes.numbers)), changes, options)
-    new = {column.name: column(cells_of(data[column.name])) for column in columns}
-    new |= {name: without_missing(contiguous(data[name]), options.missing or ()) for name in changes.gapped}
-    return pa.table([new.get(name, data[name]) for name in data.column_names], data.column_names), guesses
+def changed_table(data: pa.Table, changes: Changes, options: ReadOptions) -> pa.Table:
+    columns = dict(zip(data.column_names, data.columns, strict=True)) | columns_at(data, changes.fields)
+    columns |= {column.name: converted(column, columns[column.name]) for column in changes.texts}
+    columns |= {name: without_missing(contiguous(columns[name]), options.missing or ()) for name in changes.gapped}
+    for name in changes.zeroed:
+        values = as_floats(contiguous(columns[name]))
+        columns[name] = pa.array(np.where(np.isnan(values), 0, values))
+    return pa.table(columns)

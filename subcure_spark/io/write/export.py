@@ -1,7 +1,7 @@
 """Write a whole table for `subcure apply`: to a file, a Parquet folder, a URI or a catalog table."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
+from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.delimited import write_delimited
 from subcure_spark.io.write.folders import Pieces
-from subcure_spark.io.write.local_folder import LocalFolder, check_parent, move, put_in_place, staged, write_parquet
+from subcure_spark.io.write.local_folder import LocalFolder, check_parent, write_parquet
+from subcure_spark.io.write.staging import staged
 
 if TYPE_CHECKING:
     from subcure_spark.io.write.spark_folder import SparkFolder
@@ -56,11 +58,15 @@ def export(place: str, rows: Pieces, source: Source, verify: Verify) -> list[str
     """Returns notes for the summary."""
     path, name = local_path(place), table_name(place)
     if path is not None:
-        return _export_local(path, rows.stream(), verify)
+        return _export_local(path, rows.stream(), source.places(), verify)
     from subcure_spark.engine.spark_arrow import frame_from_arrow
     from subcure_spark.io.write.tables import write_table
 
-    frame = rows.frame() if rows.frame else frame_from_arrow(source.session(), pa.concat_tables(rows.stream()))
+    frame = (
+        rows.frame()
+        if rows.frame
+        else frame_from_arrow(source.session(), in_common_types(pa.concat_tables(rows.stream())))
+    )
     if name is not None:
         write_table(frame, name, verify)
     else:
@@ -74,24 +80,24 @@ def _remote(place: str, source: Source) -> "SparkFolder":
     return spark_folder(source.session(), place)
 
 
-def _export_local(path: Path, pieces: Iterable[pa.Table], verify: Verify) -> list[str]:
+def _export_local(path: Path, pieces: Iterable[pa.Table], inputs: Sequence[str], verify: Verify) -> list[str]:
     suffix = path.suffix.lower()
     notes: list[str] = []
-    with staged(path) as staging:
+    with staged(path, inputs) as staging:
         if path.is_dir() or suffix not in (".parquet", *SEPARATORS):
-            staging.mkdir()
-            (staging / MARK).touch()
-            verify(write_parquet(staging / PART, pieces))
-            put_in_place(staging, path, [MARK, PART])
+            staging.path.mkdir()
+            (staging.path / MARK).touch()
+            verify(write_parquet(staging.path / PART, pieces))
+            staging.put_in_place([MARK, PART])
             return notes
         if suffix == ".parquet":
-            count = write_parquet(staging, pieces)
+            count = write_parquet(staging.path, pieces)
         else:
-            count, notes = write_delimited(staging, pieces, SEPARATORS[suffix])
+            count, notes = write_delimited(staging.path, pieces, SEPARATORS[suffix])
         verify(count)
         # The receipt covers the old file too, so that a run killed here can be repeated.
-        _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging) if file.exists()))
-        move(staging, path)
+        _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging.path) if file.exists()))
+        staging.move()
     return notes
 
 

@@ -1,6 +1,7 @@
 """Output folders that appear whole or not at all, and replace only what this tool wrote."""
 
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 SIGNATURE = f'<meta name="generator" content="{TOOL}">'
+_PART = re.compile(r"\.?(part-\d+.*\.parquet|_SUCCESS|_temporary|_(started|committed)_\w+)(\.crc)?")
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,8 @@ class Folder(ABC):
         self.place = place
 
     @abstractmethod
-    def entries(self) -> list[str]:
-        """The names in the folder, without hidden ones. Empty if it does not exist."""
+    def entries(self, inside: str = "") -> list[str]:
+        """The names in the folder, or in one `inside` it, without hidden ones. Empty if it does not exist."""
 
     @abstractmethod
     def read_text(self, name: str) -> str | None: ...
@@ -90,6 +92,10 @@ class Folder(ABC):
             return
         complete = self.read_manifest(layout) is not None
         foreign = sorted(set(entries) - {layout.cover, layout.data, layout.manifest})
+        if not foreign and layout.data in entries:
+            foreign = [
+                f"{layout.data}/{name}" for name in sorted(self.entries(layout.data)) if not _PART.fullmatch(name)
+            ]
         if foreign or not (complete or SIGNATURE in (self.read_text(layout.cover) or "")):
             raise InputError(
                 f"{self.place} holds {(foreign or entries)[0]!r}, which this command did not write, so it is "

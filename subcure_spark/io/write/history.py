@@ -10,10 +10,11 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from subcure_spark.errors import InputError
+from subcure_spark.errors import InputError, without_secrets
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.write.local_folder import check_parent, move, staged
+from subcure_spark.io.write.local_folder import check_parent
+from subcure_spark.io.write.staging import staged
 from subcure_spark.results.reading import ratio
 from subcure_spark.results.schema import Record
 from subcure_spark.results.summary import target_words
@@ -83,7 +84,11 @@ def _columns(place: str, source: Source) -> list[str] | None:
 def _values(run: Run) -> dict[str, object]:
     record, named = run.record, {} if run.claim is None else {"claim": run.claim}
     values: dict[str, object] = {**record, **record["query"], **record["settings"], **named}
-    values |= {"source": record["input"]["source"], "target": target_words(record), "out": run.out}
+    values |= {
+        "source": record["input"]["source"],
+        "target": target_words(record),
+        "out": run.out and without_secrets(run.out),
+    }
     values |= {"units_removed": record["units"] and record["units"]["removed"], "share_of_typical": ratio(record)}
     values |= dict(zip(("typical_low", "typical_high"), record["typical_range"] or (None, None), strict=True))
     return values | {
@@ -99,9 +104,9 @@ def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
     rows = pa.Table.from_pylist([_values(run) | {"finished_at": now} for run in runs], _schema_at(place, source))
     if (path := local_path(place)) is not None:
         file = path / f"{now:%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:8]}.parquet"
-        with staged(file) as staging:
-            pq.write_table(rows, staging)
-            move(staging, file)
+        with staged(file, source.places()) as staging:
+            pq.write_table(rows, staging.path)
+            staging.move()
         return
     from subcure_spark.engine.spark_arrow import frame_from_arrow
     from subcure_spark.io.write.spark_folder import reaching

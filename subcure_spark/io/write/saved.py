@@ -9,7 +9,7 @@ from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError
 from subcure_spark.io.write.folders import Folder, FolderLayout, Pieces
-from subcure_spark.results.schema import FORMAT, LATER_FORMAT, Record
+from subcure_spark.results.schema import FORMAT, Record
 
 RESULT = FolderLayout(cover="report.html", data="removed", manifest="result.json")
 
@@ -39,10 +39,9 @@ def read_result(folder: Folder) -> tuple[Record, Table]:
         raise InputError(
             f"{folder.place} has no complete result.json. Name a folder that `subcure repair --out` wrote."
         )
-    if record.get("format") not in (FORMAT, LATER_FORMAT):
+    if record.get("format") not in range(1, FORMAT + 1):
         raise InputError(
-            f"{folder.place} has format {record.get('format')!r}; this release reads {FORMAT} and {LATER_FORMAT}. "
-            "Upgrade subcure."
+            f"{folder.place} has format {record.get('format')!r}; this release reads 1 to {FORMAT}. Upgrade subcure."
         )
     removed = folder.read_rows(RESULT.data)
     if content_fingerprint(removed) != record["fingerprints"]["removed"]:

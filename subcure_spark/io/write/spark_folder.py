@@ -33,7 +33,7 @@ def reaching(place: str) -> Iterator[None]:
         lines = [
             line for line in str(problem).splitlines() if line.strip() and "error occurred while calling" not in line
         ]
-        raise InputError(f"Spark cannot use {place}: {lines[0].strip(': ') if lines else problem!r}") from problem
+        raise InputError(f"Spark cannot use {place}: {lines[0].strip(': ') if lines else problem!r}") from None
 
 
 class SparkFolder(Folder):
@@ -53,9 +53,10 @@ class SparkFolder(Folder):
                     raise
                 return []
 
-    def entries(self) -> list[str]:
-        depth = len(urlparse(self.place).path.split("/"))
-        paths = [unquote(urlparse(file).path).split("/") for file in self._files(self.place, "path")]
+    def entries(self, inside: str = "") -> list[str]:
+        place = f"{self.place}/{inside}".rstrip("/")
+        depth = len(urlparse(place).path.split("/"))
+        paths = [unquote(urlparse(file).path).split("/") for file in self._files(place, "path")]
         return sorted({path[min(depth, len(path) - 1)] for path in paths})
 
     def read_text(self, name: str) -> str | None:
@@ -112,9 +113,9 @@ class HadoopFolder(SparkFolder):
         path = session._jvm.org.apache.hadoop.fs.Path(f"{self.place}/{name}")
         return path.getFileSystem(session._jsparkSession.sessionState().newHadoopConf()), path
 
-    def entries(self) -> list[str]:
+    def entries(self, inside: str = "") -> list[str]:
         with reaching(self.place):
-            system, path = self._locate("")
+            system, path = self._locate(inside)
             names = [status.getPath().getName() for status in system.listStatus(path)] if system.exists(path) else []
         return [name for name in names if not name.startswith((".", "_"))]
 

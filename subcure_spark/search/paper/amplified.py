@@ -110,8 +110,6 @@ def _sample(problem: Problem) -> tuple[OfflineSample, Rows]:
 
 
 def _sample_warnings(problem: Problem, sample: OfflineSample) -> Iterator[str]:
-    if problem.options.sample is not None and problem.options.sample_share != SamplePlan.share:
-        yield "--sample-share has no effect with --sample."
     if sample.population < problem.rows:
         yield (
             f"The sample stands for {sample.population:,} of the {problem.rows:,} rows analysed: the others lack a "

@@ -81,6 +81,7 @@ class Language:
     ordered: frozenset[str]
     row_bytes: int
     left_out: dict[str, list[str]]
+    unnamed: frozenset[str] = frozenset()  # by the model and by --pattern-columns
 
     def notes(self) -> list[str]:
         return [
@@ -161,7 +162,9 @@ def choose_language(problem: Problem, candidates: list[str], sketches: dict[str,
     held = {*columns, *problem.encoding.columns}
     formed = 0 if problem.encoding.view is None else problem.encoding.values_per_row + 4
     text = sum(sketches[name].text for name in held if name in sketches)
-    return Language(tuple(columns), frozenset(ordered), 8 * (len(held) + formed) + text // problem.rows + 32, left_out)
+    unnamed = frozenset(() if problem.options.pattern_columns else columns) - set(sources_of(problem.encoding.columns))
+    row_bytes = 8 * (len(held) + formed) + text // problem.rows + 32
+    return Language(tuple(columns), frozenset(ordered), row_bytes, left_out, unnamed)
 
 
 def _too_specific(name: str, kind: str, sketch: Sketch, takes_ranges: bool) -> str:

@@ -18,6 +18,7 @@ from subcure_spark.search.patterns.literals import family, json_value
 from subcure_spark.search.patterns.pattern_sample import PatternSample
 from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate
 from subcure_spark.spec.names import fold
+from subcure_spark.spec.roles import SHARED
 
 Pattern = tuple[int, ...]
 OPERATORS = tuple(COMPARISONS)
@@ -38,7 +39,8 @@ class Axis:
     ordered: bool
 
     @classmethod
-    def of(cls, name: str, array: pa.Array, ordered: bool) -> "Axis":
+    def of(cls, name: str, array: pa.Array, ordered: bool, copies: np.ndarray, fewest: int) -> "Axis":
+        """A value without a range can be named only if `fewest` rows have it."""
         kind = family(array.type)
         if kind == "float":
             floats = as_floats(array) + 0.0  # no -0.0
@@ -51,17 +53,22 @@ class Axis:
         if kind in ("float", "date", "timestamp"):
             low, high = (-np.finfo(float).max, np.inf) if kind == "float" else _DAYS_WRITABLE
             writable = (as_floats(values) >= low) & (as_floats(values) < high)
+        if not ordered:
+            writable &= np.bincount(ranks + 1, copies, len(values) + 1)[1:] >= fewest
         return cls(name, values, ranks, writable, ordered)
 
 
 class Lattice:
     def __init__(self, sample: PatternSample, most_predicates: int | None) -> None:
         language = sample.language
-        self.axes = [Axis.of(name, sample.block[name], name in language.ordered) for name in language.columns]
+        copies = self.copies = sample.rows.copies
+        self.axes = [
+            Axis.of(name, sample.block[name], name in language.ordered, copies, SHARED * (name in language.unnamed))
+            for name in language.columns
+        ]
         self.axes.sort(key=lambda axis: -len(axis.values))  # large groups come last, with few columns left to add
         self.starts = np.cumsum([0, *(3 * len(axis.values) for axis in self.axes)]).tolist()
         self.depth = min(most_predicates or DEFAULT_DEPTH, len(self.axes) + len(language.ordered))
-        self.copies = sample.rows.copies
         self._bits = {-1: np.packbits(np.ones(len(self.copies), bool))}
 
     def axis_of(self, conditions: np.ndarray | int) -> np.ndarray:

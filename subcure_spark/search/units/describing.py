@@ -56,7 +56,8 @@ def describe(problem: Problem, first: Scored, space: UnitSpace | None, keys: np.
     if (arms := first.by_arm) is not None:
         by_arm = np.array([arms, arms - np.bincount(~first.is_treated[deleted], minlength=2)])
     binned = first.census and first.census.residuals.binned
-    return RemovedUnits(count, pa.table(removed), binned, _steps(space, order, before), spread, by_arm)
+    crossed = 0 if first.census is None else int(first.census.arms[2])
+    return RemovedUnits(count, pa.table(removed), binned, _steps(space, order, before), spread, by_arm, crossed)
 
 
 def _extremes(

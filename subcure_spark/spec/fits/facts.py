@@ -33,6 +33,7 @@ class FitFacts:
     coefficients: Sequence[str] = field(default=(), repr=False, compare=False)
     moments: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False, compare=False)
     estimator: str = "ols"
+    has_own_test: bool = True  # unless the query chooses other errors
 
     @cached_property
     def _factors(self) -> list[Factor]:

@@ -48,6 +48,11 @@ def read_pyfixest(fit: Any, treatment: str, given: Mapping[str, Any]) -> tuple[d
     if type(fit).__name__ == "FixestMulti":
         raise InputError("This fit holds several models. Choose one with fit.fetch_model(0).")
     kind = _field(fit, "method") if hasattr(fit, "coef") else type(fit).__name__
+    if "did2s" in str(kind).lower():
+        raise InputError(
+            "subcure cannot read the first stage of a did2s fit. Give its columns as Query(treatment, outcome, "
+            "fixed_effects=[...], cluster_by=...), and pass estimator='did2s' to repair."
+        )
     if kind not in _FAMILIES or type(fit).__name__ not in _CLASSES:
         raise InputError(f"{KINDS} This is a {kind} fit, which subcure cannot reproduce.")
     text, weights = _field(fit, "formula"), _field(fit, "weights")

@@ -28,18 +28,28 @@ def read_statsmodels(fit: Any, treatment: str, given: Mapping[str, Any]) -> tupl
     if not isinstance(formula := getattr(model, "formula", None), str):
         raise InputError(f"This fit has no formula: it was made from arrays, or saved without its data. {KINDS}")
     used = {name for variable in parse_formula(formula).variables for name in variable.expression.columns}
+    if isinstance(model.endog_names, list):
+        raise InputError(
+            f"statsmodels took the outcome as two columns, and the first, {model.endog_names[0]}, as the event. "
+            "Store the outcome as 0 and 1, and fit again."
+        )
     if fit.cov_type.lower() not in errors:
         raise unreproducible(f"{fit.cov_type} errors")
     names, columns = list(model.exog_names), _columns(model)
     name, factors = own_weights(treatment, names)
     fields: dict[str, Any] = {"formula": formula, "treatment": name, "errors": errors[fit.cov_type.lower()]}
     fields |= {"family": family, **_weights_and_offsets(model, columns, given)}
+    weights = fields.get("weights") if family != "linear" and fields["errors"] == "classical" else None
+    if weights and not np.allclose(columns[weights], model.var_weights):
+        raise InputError(
+            f"The fit's weights are a multiple of {weights!r}, and its classical error depends on their scale. "
+            "Store the very weights as a column, and name it: Query.from_fit(fit, treatment, weights=...)."
+        )
     if is_clustered := fit.cov_type.lower() == "cluster":
         groups = fit.cov_kwds["groups"]
         ways = groups if isinstance(groups, tuple) else np.asarray(groups).T if np.ndim(groups) > 1 else [groups]
         fields["errors"] = None if fit.cov_kwds.get("use_correction", True) else "hc0"
-        if "cluster_by" not in given:
-            fields["cluster_by"] = tuple(_column_of(columns, way, "cluster_by") for way in ways)
+        fields["cluster_by"] = given.get("cluster_by") or tuple(_column_of(columns, way, "cluster_by") for way in ways)
     if bool(fit.use_t) != is_clustered:
         fields["test"] = "t" if fit.use_t else "normal"
     freedom = round(getattr(fit, "df_resid_inference", fit.df_resid)) if fit.use_t else None

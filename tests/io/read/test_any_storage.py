@@ -148,10 +148,11 @@ def test_codes_of_a_pandas_categorical_stay_categories_in_parquet():
     assert answer(repair("in.parquet", QUERY, id="id")) == answer(repair(table(), QUERY, id="id"))
 
 
-def test_text_that_cannot_be_an_outcome_is_named_and_an_idle_option_is_warned_of():
+def test_text_that_cannot_be_an_outcome_is_named_and_an_idle_option_is_refused():
     with pytest.raises(InputError, match="'y' holds numbers.*'oops'"):
         repair(table().assign(y=lambda f: f.y.astype(str).where(f.id > 0, "oops")), QUERY)
-    assert any("--sheet has no effect" in text for text in repair(table(), QUERY, sheet="a").warnings)
+    with pytest.raises(InputError, match="--sheet cannot be used with a frame"):
+        repair(table(), QUERY, sheet="a")
 
 
 # Labels
@@ -226,13 +227,16 @@ def test_a_merged_cell_holds_for_all_its_rows():
     assert answer(result) == answer(repair(frame, QUERY, id="id")) and "merged cell" in str(result)
 
 
-def test_hidden_rows_and_percentages_are_warned_of():
+def test_hidden_rows_need_a_choice_and_percentages_are_named():
     def change(sheet):
         sheet.row_dimensions[5].hidden = sheet.row_dimensions[6].hidden = True
         sheet["C2"].number_format = "0.0%"
 
-    result = repair(workbook(table(), change), QUERY)
-    assert result.rows == 120 and "2 hidden rows" in result.warnings[0] and "5% is 0.05" in result.warnings[1]
+    with pytest.raises(InputError, match="2 of its rows hidden.*--filtered-rows"):
+        repair(path := workbook(table(), change), QUERY)
+    for choice, rows in {"keep": table(), "drop": table().drop([3, 4])}.items():
+        result = repair(path, QUERY, filtered_rows=choice)
+        assert result.ate_before == pytest.approx(ols(rows, QUERY)[0]) and "5% is 0.05" in result.warnings[0]
 
 
 def test_a_formula_without_a_value_is_refused_only_where_it_matters():
@@ -314,9 +318,9 @@ def test_a_duration_of_spss_may_pass_a_day():
 
 
 def test_the_missing_codes_of_stata_are_missing_among_labels_too():
-    table().assign(group=lambda f: f.group.where(f.id > 3, ".b")).to_csv("in.csv", index=False)
+    table().assign(group=lambda f: f.group.where(f.id > 3, ".d")).to_csv("in.csv", index=False)
     assert repair("in.csv", QUERY).ate_before == pytest.approx(ols(table()[4:], QUERY)[0])
-    assert repair("in.csv", QUERY, not_missing=[".b"]).rows_excluded == 0
+    assert repair("in.csv", QUERY, not_missing=[".d"]).rows_excluded == 0
 
 
 @pytest.mark.parametrize("end", ["20-", "100+"])

@@ -81,11 +81,10 @@ def test_a_boolean_outcome_and_a_named_arm():
     assert result.ate_before == pytest.approx(ols(frame.assign(t=frame.group == "b"), Query("t", "y", ["x"]))[0])
 
 
-def test_labels_are_taken_as_stored_with_a_warning():
+def test_labels_are_read_as_in_a_file():
     frame = FRAME.assign(group=np.where(FRAME.id % 2, FRAME.group, FRAME.group.str.upper()))
-    result = repair(frame, QUERY, TARGET)
-    assert result.ate_before == pytest.approx(ols(frame)[0])
-    assert "'A', 'a'" in result.warnings[0]
+    assert repair(frame, QUERY, TARGET).ate_before == pytest.approx(ols(FRAME)[0])
+    assert repair(frame, QUERY, TARGET, spellings="keep").ate_before == pytest.approx(ols(frame)[0])
 
 
 def test_mixed_types_and_repeated_names_are_refused():

@@ -70,7 +70,9 @@ def assert_same(spark, path):
 def test_a_messy_file_is_read_in_parts(spark, tmp_path, small_splits, remote):
     path = tmp_path / "wages 1.csv"
     path.write_bytes(MESSY.encode("cp1252"))
-    assert assert_same(spark, path).frame.selectExpr("spark_partition_id()").distinct().count() > 1
+    for options, is_split in [({}, False), ({"encoding": "cp1252"}, True)]:  # only the whole file tells its code page
+        parts = assert_same(spark, path, ReadOptions(**options)).frame.selectExpr("spark_partition_id()").distinct().count()
+        assert (parts > 1) == is_split
 
 
 @pytest.mark.parametrize(
@@ -104,7 +106,7 @@ def test_a_partitioned_folder_of_text(spark, tmp_path):
 
 def test_faults_are_input_errors(spark, tmp_path):
     (tmp_path / "a.csv").write_text("key,wage\n1,2\n2,3\n3,about 4\n")
-    with pytest.raises(InputError, match=r"'about 4' \(in the row that starts 3,"):
+    with pytest.raises(InputError, match=r"'about 4' \(in the row with key = 3,"):
         read_spark(spark, str(tmp_path), ReadOptions(), NEEDS)
     (tmp_path / "b.csv").write_text("wage,key\n5,4\n")
     with pytest.raises(InputError, match="different columns"):

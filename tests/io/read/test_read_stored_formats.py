@@ -100,7 +100,9 @@ def test_stata(tmp_path, version):
     labels = {"wage": {1: "low", 2: "high"}, "city": {99: "refused"}}
     path = tmp_path / "table.dta"
     frame.to_stata(path, write_index=False, version=version, convert_dates={"hired": "td"}, value_labels=labels)
-    loaded = read(path)
+    with pytest.raises(InputError, match="holds 99, which the file labels 'refused'"):
+        read(path)
+    loaded = read(path, not_missing=["99"])
     assert loaded.frame.to_pydict() == {
         "treated": ["yes", "no", None],
         "wage": [1.0, 2.0, None],
@@ -108,8 +110,7 @@ def test_stata(tmp_path, version):
         "name": ["Zoë", None, "NA"],
         "hired": [date(2024, 1, 31), None, date(1950, 1, 1)],
     }
-    assert loaded.guesses["value_codes"]["city"] == "99 is 'refused'"
-    assert read(path, stata_codes=True).frame["treated"].to_pylist() == [0, 1, None]
+    assert read(path, stata_codes=True, missing=["99"]).frame["treated"].to_pylist() == [0, 1, None]
 
 
 def test_parquet_from_pandas(tmp_path):

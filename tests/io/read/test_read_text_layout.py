@@ -144,7 +144,7 @@ def test_names_are_trimmed_and_made_distinct(read):
         ('wage,city\n1,Bern\n2,"Chur\n3,Zug\n', "Line 3 .* opens a quote"),
         ('wage,city\n1,"Bern\n2,Chur\n3,"Zug"\n', "Line 2 .* opens a quote"),
         ('city,wage\nBern,1\n"Chur,2\nZug,3\n', "Line 3 .* opens a quote"),
-        ("city,wage\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252"), "Line 3 .* mix encodings"),
+        ("city,wage\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252"), "'Zürich' \\(line 3\\), 'ZÃ¼rich'"),
         (gzip.compress(PLAIN.encode())[:-9], "damaged gzip"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "old .xls"),
     ],
@@ -173,10 +173,13 @@ def test_a_folder_is_one_table(tmp_path):
     (tmp_path / "_b.csv").write_bytes("Title\nCity;Wage\nZürich;2.5\n".encode("cp1252"))
     (tmp_path / "_SUCCESS").write_text("{}")
     (tmp_path / "audit").mkdir()
-    (tmp_path / "audit" / "kept.csv").write_text("city,wage\nBern,1\n")
+    (stray := tmp_path / "audit" / "kept.csv").write_text("city,wage\nBern,1\n")
+    with pytest.raises(InputError, match="also holds 'audit/kept.csv'"):
+        read_local(str(tmp_path), ReadOptions(), NEEDS)
+    stray.rename(tmp_path / "audit" / "notes.md")
     loaded = read_local(str(tmp_path), ReadOptions(), NEEDS)
     assert loaded.frame.to_pydict() == {"City": ["Zürich", "Bern"], "Wage": [2.5, 1.0]}
-    assert loaded.guesses["ignored_files"] == ["audit/kept.csv"]
+    assert loaded.guesses["ignored_files"] == ["audit/notes.md"]
 
     (tmp_path / "c.csv").write_text("wage,city\n3,Chur\n")
     with pytest.raises(InputError, match="'c.csv' have different columns"):

@@ -62,7 +62,7 @@ def typed(values):
         (None, ["9007199254740993", "0.5"], ["9007199254740993", "0.5"]),
         (None, ["1", "2", "many"], ["1", "2", "many"]),
         (None, ["01/02/2024"], ["01/02/2024"]),
-        ("confounder", ["01", "12"], [1, 12]),
+        (None, ["0,061255794842068084", "1,5"], [0.061255794842068084, 1.5]),
         ("categorical", ["1", "2", "3+"], ["1", "2", "3+"]),
         ("categorical", ["1.1", "1.10"], ["1.1", "1.10"]),
         ("confounder", ["y1946", "y1948"], ["y1946", "y1948"]),
@@ -141,7 +141,9 @@ def test_changes_are_reported(read):
     assert loaded.guesses["merged_labels"] == {"x": {"A": "a"}}
     assert loaded.guesses["missing"] == {"x": ["NA"]}
     assert len(loaded.notes) == 2
-    assert "'many'" in read(["1", "2", "many"], None).notes[0]
+    assert read(["1", "2", "many"], None).notes == [
+        "Kept 'x' as text; 'x' holds numbers, but 1 of its cells is something else."
+    ]
     assert "dates" in read(["20240131"]).notes[0]
 
 

@@ -13,7 +13,7 @@ from references import QUERY, study
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.io.write import local_folder
+from subcure_spark.io.write import staging
 
 FRAME = study(120)
 STORED = Path(__file__).with_name("stored")
@@ -42,7 +42,7 @@ def removed_in(folder):
 @pytest.mark.parametrize("atomic", [True, False])
 def test_output_is_replaced_only_with_overwrite(results, monkeypatch, atomic):
     if not atomic:
-        monkeypatch.setattr(local_folder, "_exchange", lambda *_: False)
+        monkeypatch.setattr(staging, "_exchange", lambda *_: False)
     with pytest.raises(InputError, match="--overwrite"):
         results[1].save("audit")
     results[1].save("audit", overwrite=True)
@@ -74,10 +74,10 @@ def test_an_output_that_overlaps_the_input_is_refused(capsys, source, out):
 KILL = """
 import os, sys
 from subcure_spark.cli import main
-from subcure_spark.io.write import local_folder
+from subcure_spark.io.write import local_folder, staging
 def die(*args, **kwargs):
     os.kill(os.getpid(), 9)
-setattr(local_folder, sys.argv[1], die)
+setattr(staging if sys.argv[1].startswith("_") else local_folder, sys.argv[1], die)
 main(sys.argv[2:])
 """
 
@@ -153,5 +153,5 @@ def test_a_result_of_format_1_still_applies():
 
 def test_a_newer_format_is_refused(capsys):
     record = json.loads(Path("audit/result.json").read_text())
-    Path("audit/result.json").write_text(json.dumps(record | {"format": 3}))
+    Path("audit/result.json").write_text(json.dumps(record | {"format": 4}))
     assert refused(capsys, ["apply", "audit", "in.parquet", "--out", "kept"], "Upgrade")

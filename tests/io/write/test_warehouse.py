@@ -130,7 +130,7 @@ def test_a_databricks_volume_is_named_for_spark_and_written_without_renaming(mon
     assert spark_files.as_uris([file])[0].path == "file:/Volumes/main/a/in.csv"
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
     assert spark_files.as_uris([file])[0].path == "dbfs:/Volumes/main/a/in.csv"
-    monkeypatch.setattr("subcure_spark.io.write.local_folder.mounted_uri", lambda path: "dbfs:/Volumes")
+    monkeypatch.setattr("subcure_spark.io.write.staging.mounted_uri", lambda path: "dbfs:/Volumes")
     for name in ("rename", "replace"):
         monkeypatch.setattr(Path, name, None)
     FRAME.to_parquet("in.parquet")

@@ -205,7 +205,7 @@ def test_the_command_writes_an_index_with_each_claim_s_own_repair(tmp_path, caps
     assert cli.main(["repair-many", str(source), f"--config={config}", "--jointly", f"--out={tmp_path / 'out'}"]) == 0
     record, index = json.loads((tmp_path / "out/y/result.json").read_text()), (tmp_path / "out/index.html").read_text()
     sentence = f"One deletion of {record['removed']} rows meets the targets of all 2 claims. "
-    assert record["format"] == 2 and sentence in capsys.readouterr().out and sentence in index
+    assert sentence in capsys.readouterr().out and sentence in index
     assert "costs the most" in index and "z&amp;z" in index and "z&z" not in index
     assert all(f"<td>{claim['alone']}</td>" in index for claim in record["joint"]["claims"])
 

@@ -53,7 +53,7 @@ def test_planted_groups_are_found_with_what_each_contributes(held, monkeypatch):
         own = members(frame, group)
         assert (group["removed"], group["ate_after"]) == (own.sum(), pytest.approx(effect(frame[~own])))
         assert group["sql"] in str(result) and f"({group['sql']})" in result.pattern["sql"]
-    assert result.format == 2 and "any of these 3 groups" in result._repr_html_() and not result.warnings[1:]
+    assert "any of these 3 groups" in result._repr_html_() and not result.warnings[1:]
 
 
 def test_spark_finds_the_same_union_and_its_sql_selects_the_rows(spark):
@@ -99,7 +99,7 @@ def test_one_group_is_kept_where_no_union_is_smaller():
     frame = batches(4_000).assign(y=lambda rows: 1.0 * rows.t * (rows.country == "C"))
     options = {"mode": "pattern", "pattern_columns": ["country", "device"]}
     one, two = (repair(frame, Query("t", "y"), max_groups=count, **options) for count in (1, 2))
-    assert "groups" not in one.pattern and one.format == two.format == 1
+    assert "groups" not in one.pattern
     assert two.pattern == one.pattern | {"groups": [one.pattern | {"removed": one.removed, "ate_after": two.ate_after}]}
 
 

@@ -10,9 +10,11 @@ import pyarrow.compute as pc
 
 from subcure_spark.io.read.cells import dates, numbers
 from subcure_spark.io.read.cells.strings import any_of, matches, text_array, trimmed
+from subcure_spark.spec.needs import RULES
 
 MOST_EXAMPLES = 25
 MOST_LABELS = 10_000
+MOST_FRACTIONS = 1_000
 
 NUMBER_SHAPES = tuple(numbers.SHAPES)
 DATE_SHAPES = ("date", "dmy", "mdy", "dmy or mdy", "short year")
@@ -28,6 +30,7 @@ class CellCounts:
     traits: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
     labels: Counter[str] | None = field(default_factory=Counter)  # of word shapes; None if too many
+    fractions: set[str] | None = field(default_factory=set)  # those with a point; None if too many
 
     def count(self, *shapes: str) -> int:
         return sum(self.shapes[shape] for shape in shapes)
@@ -47,6 +50,8 @@ class CellCounts:
             self.keep(shape, values)
         labels = None if self.labels is None or other.labels is None else self.labels + other.labels
         self.labels = labels if labels is not None and len(labels) <= MOST_LABELS else None
+        fractions = None if self.fractions is None or other.fractions is None else self.fractions | other.fractions
+        self.fractions = fractions if fractions is not None and len(fractions) <= MOST_FRACTIONS else None
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,10 @@ class _Values:
         return Counter(dict(zip(self.written.to_pylist(), self.counts.to_pylist(), strict=True)))
 
 
-def profile_of(cells: pa.Array, gap_pattern: str, not_missing: Sequence[str]) -> CellCounts:
+def profile_of(
+    cells: pa.Array, gap_pattern: str, not_missing: Sequence[str], rules: int = RULES, as_labels: bool = False
+) -> CellCounts:
+    """`as_labels` takes every cell for a word, which is quicker."""
     profile = CellCounts()
     rest = _distinct(cells)
     if not trimmed(rest.written).equals(rest.written):
@@ -82,7 +90,10 @@ def profile_of(cells: pa.Array, gap_pattern: str, not_missing: Sequence[str]) ->
     is_gap = pc.and_not(matches(rest.form, gap_pattern), pc.is_in(rest.form, text_array(not_missing)))
     gaps, rest = rest.split(is_gap)
     profile.gaps = gaps.counter()
-    rest = _take_numbers(profile, rest, numbers.PLAIN_SHAPES, decorated=False)
+    if as_labels:
+        _record_words(profile, "word", rest)
+        return profile
+    rest = _take_numbers(profile, rest, numbers.PLAIN_SHAPES, rules, decorated=False)
     words, rest = rest.split(pc.invert(pc.match_substring_regex(rest.form, "[0-9\uff10-\uff19]|(?i:inf)")))
     _record_words(profile, "word", words)
     if len(rest):
@@ -90,7 +101,9 @@ def profile_of(cells: pa.Array, gap_pattern: str, not_missing: Sequence[str]) ->
         _record(profile, "code", telephones)
         profile.traits["decorated"] += telephones.total()
         rest = _Values(rest.written, numbers.undecorated(rest.written), rest.counts)
-        rest = _take_numbers(profile, rest, numbers.SHAPES, decorated=True)
+        rest = _take_numbers(
+            profile, rest, numbers.SHAPES if rules > 2 else numbers.SHAPES_OF_RULES_2, rules, decorated=True
+        )
         _take_words(profile, _take_dates(profile, _Values(rest.written, rest.written, rest.counts)))
     return profile
 
@@ -107,15 +120,21 @@ def _record(profile: CellCounts, shape: str, values: _Values) -> None:
         profile.keep(shape, values.written.take(first).to_pylist())
 
 
-def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], decorated: bool) -> _Values:
+def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], rules: int, decorated: bool) -> _Values:
     for shape, pattern in shapes.items():
         if not len(rest) or not any_of(mask := matches(rest.form, pattern)):
             continue
         found, rest = rest.split(mask)
         _record(profile, shape, found)
-        profile.traits["long"] += found.total(pc.match_substring_regex(found.form, numbers.BEYOND_DOUBLE))
+        if shape != "comma" or rules < 3:  # decimals are no long code
+            profile.traits["long"] += found.total(pc.match_substring_regex(found.form, numbers.BEYOND_DOUBLE))
         for mark, fraction in numbers.FRACTION.items() if shape not in ("whole", "code") else ():
             profile.traits[f"fraction{mark}"] += found.total(pc.match_substring_regex(found.form, fraction))
+        if shape == "whole":
+            digits = pc.max(pc.binary_length(pc.ascii_ltrim(found.form, "-"))).as_py()
+            profile.traits[f"whole of {min(digits, 4)} digits"] = 1
+        if shape in ("point", "point or group"):
+            profile.add(CellCounts(fractions=set(found.form.to_pylist()) if len(found) <= MOST_FRACTIONS else None))
         if shape == "whole" and len(profile.examples[shape][0]) == len("20240131"):
             profile.traits["compact date"] += found.total(matches(found.form, numbers.COMPACT_DATE))
         if decorated:

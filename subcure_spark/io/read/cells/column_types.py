@@ -1,7 +1,9 @@
 """Choose a column's type from its profile and its role, or say why it has none."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +12,12 @@ import pyarrow as pa
 from subcure_spark.io.read.cells import labels, numbers
 from subcure_spark.io.read.cells.cell_counts import DATE_SHAPES, MOST_EXAMPLES, NUMBER_SHAPES, WORD_SHAPES, CellCounts
 from subcure_spark.io.read.cells.conversion import Column
-from subcure_spark.spec.names import fold
+from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.read_options import ReadOptions
 
-MEASURED_ROLES = ("treatment", "outcome", "confounder")
+MEASURED_ROLES = ("treatment", "outcome", "confounder", "computed")
+_EITHER_WAY = "Name the column in --categorical if they are labels, or in --numeric if they are numbers."
 _ONLY_WITH = {".": ("point", "grouped point"), ",": ("comma",)}
 _EITHER_MARK = ("point or group", "comma or group")
 _BOOLEANS = {"true", "false"}
@@ -22,11 +25,18 @@ _OUTCOME_BOOLEANS = _BOOLEANS | {"t", "f", "yes", "no", "y", "n"}
 
 
 class Unreadable(Exception):
-    """A column looks like numbers or dates, but `values` stand in the way."""
+    """A column has no sure reading, because of these `values`."""
 
     def __init__(self, cause: str, values: Sequence[str], remedy: str) -> None:
         super().__init__(cause)
         self.cause, self.values, self.remedy = cause, list(values[:5]), remedy
+
+    def message(self, decision: "Decision", places: Mapping[tuple[int, str], str]) -> str:
+        """`places` says where some cells are, by their column's position and their value."""
+        found = ((value, places.get((decision.position, value))) for value in self.values)
+        shown = ", ".join(repr(value[:60]) + (f" ({place})" if place else "") for value, place in found)
+        role = decision.role if decision.role in ("treatment", "outcome", "confounder") else "column"
+        return f"The {role} {decision.name!r} {self.cause}: {shown}. {self.remedy}"
 
 
 @dataclass(frozen=True)
@@ -67,16 +77,54 @@ class Decision:
     habits: Habits
     guesses: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def _blank(self) -> Column:
+        return Column(
+            self.name, self.position, pa.string(), bool(self.profile.traits["padded"]), tuple(sorted(self.profile.gaps))
+        )
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the user has said so."""
+        return any(matching_columns(name, [self.name]) for name in self.options.numeric or ())
+
+    @property
+    def _doubts(self) -> bool:
+        """Whether to refuse what could be numbers or labels. A result of earlier rules is applied without that."""
+        return self.habits.rules > 2 and not self.is_numeric
+
     def column(self) -> Column:
-        padded, gaps = bool(self.profile.traits["padded"]), tuple(sorted(self.profile.gaps))
-        blank = Column(self.name, self.position, pa.string(), padded, gaps)
+        blank = self._blank
         try:
-            column = self._typed(blank) or self._text(blank)
+            column = self._typed(blank)
         except Unreadable as problem:
             if self.role in MEASURED_ROLES:
                 raise
-            self.guesses = {} if self.role else {"kept_as_text": f"{problem.cause}: {problem.values[0]!r}"}
-            column = self._text(blank)
+            column, self.guesses = None, {} if self.role else {"kept_as_text": problem.cause}
+        if column is None and self.role == "confounder" and self.habits.rules > 2:
+            self.refuse_quantities()
+        return self._noted(column or self._text(blank))
+
+    def as_labels(self) -> Column:
+        """For text that is known to hold no numbers or dates."""
+        return self._noted(self._text(self._blank))
+
+    def in_typed_table(self, has_numbers: bool) -> Column:
+        """Where the table `has_numbers` of their own type, a few numbers or dates that it stores as text are labels."""
+        profile, shapes = self.profile, (*NUMBER_SHAPES, *DATE_SHAPES)
+        if self.role == "computed" and not self.is_numeric:  # a formula may compare it as text
+            with suppress(Unreadable):
+                return self.column()
+            return self.as_labels()
+        is_measured = len(profile.shown("point", "point or group", "comma")) == MOST_EXAMPLES
+        if self.role == "outcome" or self.is_numeric or is_measured or not has_numbers:
+            return self.column()
+        if len(profile.shown(*shapes)) > numbers.FEW_VALUES and self._mostly(*shapes) and not profile.count("code"):
+            raise Unreadable("holds numbers or dates as text", profile.shown(*shapes), _EITHER_WAY)
+        self.refuse_quantities()
+        return self.as_labels()
+
+    def _noted(self, column: Column) -> Column:
         if spellings := [spelling for spelling in column.missing if spelling]:
             self.guesses["missing"] = spellings
         return column
@@ -130,6 +178,12 @@ class Decision:
             remedy = "Write them like 2024-01-31." + self._as_labels()
             raise Unreadable("holds dates that cannot be read", profile.shown("bad date"), remedy)
 
+    def refuse_quantities(self) -> None:
+        amounts, others = labels.quantities({*(self.profile.labels or ()), *self.profile.shown(*NUMBER_SHAPES)})
+        if amounts:
+            remedy = "Leave only a number in each cell, and list marks for a missing value in --missing."
+            raise Unreadable("is text that looks like a quantity", [*others[:2], *amounts], remedy + self._as_labels())
+
     def _codes(self, blank: Column) -> Column | None:
         """Ids and category codes are whole numbers only if nothing of their spelling is lost."""
         profile = self.profile
@@ -145,12 +199,20 @@ class Decision:
 
     def _numbers(self, blank: Column) -> Column | None:
         profile, traits = self.profile, self.profile.traits
-        if self.role is None and (profile.count("code") or traits["("] == profile.shapes.total()):
+        if (
+            self.role is None
+            and (profile.count("code") or traits["("] == profile.shapes.total())
+            and not self.is_numeric
+        ):
             return None
         if self.role is None and self._too_long():
             return None
-        if self.role == "confounder" and profile.count("code") and not traits["long"]:
-            self.guesses["leading_zeros_dropped"] = profile.shown("code")[0]
+        if self.role == "confounder" and profile.count("code") and not traits["long"] and self._doubts:
+            raise Unreadable("holds numbers with leading zeros, as codes have", profile.shown("code"), _EITHER_WAY)
+        if self.role != "outcome" and self._doubts:
+            fractions = {cell: 1 for cell in profile.fractions or () if re.search(r"\.\d*[1-9]0*$", cell)}
+            for spellings in labels.alike(fractions, lambda cell: cell.rstrip("0")):
+                raise Unreadable("holds what may be one number, or two releases", spellings, _EITHER_WAY)
         if self.role == "confounder" and traits["compact date"] == profile.shapes.total():
             self.guesses["dates_as_numbers"] = profile.shown("whole")[0]
         self._check_units()
@@ -174,8 +236,17 @@ class Decision:
         if not (values := self.profile.shown("trailing minus")) or self.habits.rules < 2:
             return
         is_account = any(self.profile.traits[sign] for sign in numbers.UNITS + "(")
-        if len(values) <= 2 and all(value[:-1].isdecimal() for value in values) and not is_account:
-            remedy = "Write a plain number in its place, with any minus sign in front." + self._as_labels()
+        whole = numbers.WHOLE if self.habits.rules > 2 else r"\d+"
+        if (
+            len(values) <= 2
+            and all(re.fullmatch(whole, value[:-1]) for value in values)
+            and not is_account
+            and not self.is_numeric
+        ):
+            remedy = (
+                "Write a plain number in its place, or name the column in --numeric if it is negative."
+                + self._as_labels()
+            )
             raise Unreadable("holds what may be a negative number, or the end of a scale", values, remedy)
         self.guesses["trailing_minus"] = values[0]
 
@@ -191,7 +262,11 @@ class Decision:
         elif doubtful := profile.shown(*_EITHER_MARK):
             usual = None if self.habits.semicolons or profile.count("comma or group") else "."
             mark = self.habits.decimal or usual or ""
-            if not mark or (profile.count("point or group") and profile.count("comma or group")):
+            if (
+                not mark
+                or (profile.count("point or group") and profile.count("comma or group"))
+                or self._may_group(mark)
+            ):
                 cause = "holds numbers whose mark may be a decimal mark or may group thousands"
                 raise Unreadable(cause, doubtful, "Pass --decimal point or --decimal comma.")
             if self.role or mark == "," or profile.count("comma or group"):
@@ -202,6 +277,14 @@ class Decision:
         if mark == "," and profile.count("comma", *_EITHER_MARK):
             self.guesses["decimal_comma"] = profile.shown("comma", *_EITHER_MARK)[0]
         return mark
+
+    def _may_group(self, mark: str) -> bool:
+        """Whether a column without other fractions has whole numbers below a thousand, as 987 is beside 1.150."""
+        longest = max((digits for digits in range(1, 5) if self.profile.traits[f"whole of {digits} digits"]), default=0)
+        is_fraction = (
+            self.profile.count("point or group" if mark == "." else "comma or group") and self.habits.rules > 2
+        )
+        return bool(is_fraction) and (longest == 3 or (0 < longest < 3 and not self.habits.decimal))
 
     def _dates(self, blank: Column) -> Column:
         traits = self.profile.traits
@@ -235,8 +318,7 @@ class Decision:
         return order
 
     def _is_label(self, gap: str) -> bool:
-        is_missing = gap in labels.STATA_GAPS and self.habits.rules > 1
-        return not is_missing and labels.is_label(gap, self.options.missing or ())
+        return labels.is_label(gap, self.options.missing or (), self.habits.rules)
 
     def _text(self, blank: Column) -> Column:
         profile = self.profile
@@ -247,9 +329,29 @@ class Decision:
             kept |= places
             if places:
                 self.guesses["kept_as_label"] = min(places)
-        merged = {}
-        if self.role != "id" and profile.labels is not None:
-            merged = labels.merges(profile.labels + Counter({gap: profile.gaps[gap] for gap in kept}))
-        if merged:
+        counts = (
+            Counter[str]()
+            if profile.labels is None
+            else profile.labels + Counter({gap: profile.gaps[gap] for gap in kept})
+        )
+        groups = [] if self.role == "id" or labels.are_keys(counts) else self._spellings(counts)
+        if merged := dict(sorted((label, group[0]) for group in groups for label in group[1:])):
             self.guesses["merged_labels"] = merged
         return replace(blank, missing=tuple(gap for gap in blank.missing if gap not in kept), merged=merged)
+
+    def _spellings(self, counts: Counter[str]) -> list[list[str]]:
+        """The sets of labels that are one."""
+        choice, groups = self.options.spellings, labels.alike(counts, fold)
+        if choice == "keep" or self.habits.rules < 3:
+            return [] if choice else groups
+        if choice and self.role:
+            return labels.alike(counts, labels.plain)
+        case_tells = labels.case_tells(groups, self.role not in MEASURED_ROLES)
+        if self.role and not case_tells:
+            nearly = [group for group in labels.alike(counts, labels.plain) if len(set(map(fold, group))) > 1]
+            if unclear := nearly or groups * (case_tells is None):
+                remedy = "Pass --spellings merge if they are the same, or --spellings keep if they are not."
+                raise Unreadable(
+                    "has labels that differ only in letter case, accents or punctuation", unclear[0], remedy
+                )
+        return groups if case_tells is False else []

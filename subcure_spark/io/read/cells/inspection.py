@@ -18,7 +18,7 @@ from subcure_spark.spec.read_options import ReadOptions
 
 PIECE_ROWS = 131_072
 _TOTAL = r"(?i)\s*((grand|overall) )?(totals?|sum|summe|gesamt|totaal|totale)\s*:?\s*"
-LIKE_A_TOTAL = r"(?i)\s*((.* )?(sub-?|zwischen)?(totals?|summe|totaal|totale)|sum|gesamt|total [(a-z].*)\s*:?\s*"
+LIKE_A_TOTAL = _TOTAL + r"|\s*((.* )?(sub-?|zwischen)?(totals?|summe|totaal|totale)|total [(a-z].*)\s*:?\s*"
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,13 @@ class Cells:
             yield [column.combine_chunks() for column in self.table.slice(start, PIECE_ROWS).columns]
 
 
-def split_totals(piece: list[pa.Array]) -> tuple[list[pa.Array], list[pa.Array]]:
-    """The ordinary rows, and those that start with a word like "Total"."""
-    is_total = matches(piece[0], _TOTAL)
+def total_pattern(options: ReadOptions) -> str:
+    return LIKE_A_TOTAL if options.drop_totals else _TOTAL
+
+
+def split_totals(piece: list[pa.Array], pattern: str) -> tuple[list[pa.Array], list[pa.Array]]:
+    """The ordinary rows, and those whose first cell matches."""
+    is_total = matches(piece[0], pattern)
     if not any_of(is_total):
         return piece, []
     return [cells.filter(pc.invert(is_total)) for cells in piece], [cells.filter(is_total) for cells in piece]
@@ -89,10 +93,10 @@ def inspect_cells(cells: Cells, options: ReadOptions, needs: Needs) -> Inspectio
     # A code such as 999 in --missing is not meant for the id.
     gaps = [gap_pattern(() if roles.get(name) == "id" else options.missing or ()) for name in header]
     for piece in cells.pieces():
-        ordinary, totals = split_totals(piece)
+        ordinary, totals = split_totals(piece, total_pattern(options))
         inspection.counts["totals_rows"] += len(totals[0]) if totals else 0
         inspection.counts["kept_totals"] += pc.sum(matches(ordinary[0], LIKE_A_TOTAL)).as_py() or 0
         for profiles, columns in ((inspection.profiles, ordinary), (inspection.totals, totals)):
             for position, column in enumerate(columns):
-                profiles[position].add(profile_of(column, gaps[position], options.not_missing or ()))
+                profiles[position].add(profile_of(column, gaps[position], options.not_missing or (), needs.rules))
     return inspection

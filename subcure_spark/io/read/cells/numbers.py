@@ -1,5 +1,7 @@
 """The ways in which people write numbers."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -9,9 +11,11 @@ UNITS = "$€£¥₹%"
 _EXPONENT = r"[eE][-+]?\d+"
 
 
-def _written(decimal: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}([{group} ']\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
-    return rf"-?((\d+|{grouped})({decimal}\d*)?|{decimal}\d+)({_EXPONENT})?"
+def _written(decimal: str, *groups: str) -> str:
+    """A number has one of the `groups` marks throughout."""
+    thousands = "|".join(rf"[1-9]\d{{0,2}}({mark}\d{{3}})+" for mark in groups)
+    lakhs = rf"[1-9]\d?({groups[0]}\d\d)+{groups[0]}\d{{3}}"
+    return rf"-?((\d+|{thousands}|{lakhs})({decimal}\d*)?|{decimal}\d+)({_EXPONENT})?"
 
 
 # Shapes that Arrow casts as they stand. A value has the first shape that it matches.
@@ -27,9 +31,16 @@ SHAPES = {
     **PLAIN_SHAPES,
     "markless": PLAIN_SHAPES["markless"] + r"|-?[1-9]\d{0,2}([ ']\d{3})+",
     "comma or group": r"-?[1-9]\d{0,2},\d{3}",
-    "grouped point": _written(r"\.", ","),
-    "comma": _written(",", r"\."),
+    "grouped point": _written(r"\.", ",", " ", "'"),
+    "comma": _written(",", r"\.", " ", "'"),
 }
+SHAPES_OF_RULES_2 = SHAPES | {
+    "grouped point": _written(r"\.", ",", "[, ']"),
+    "comma": _written(",", r"\.", r"[\. ']"),
+}
+WHOLE = r"\d+|\d{1,3}([,. ']\d{3})+"
+_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([1-8])\1{2,}|-?9{2,}\.9+")  # such as -9, 97, 999, -666 and 999.9
+FEW_VALUES = 10  # a column with no more is a scale, or holds codes
 TELEPHONE = r"\+\d{9,}"
 _DIGITS = r"[-+]?\d[\d.,' ]*"
 # Like 12 kg, USD 12, R$12 and '12'.
@@ -50,6 +61,11 @@ _DECORATIONS = (
     (r"^(.*\d)-$", r"-\1"),
     (r"^\+([^-])", r"\1"),
 )
+
+
+def is_code(value: float) -> bool:
+    """Whether surveys and databases use this number to mean "missing"."""
+    return _CODE.fullmatch(f"{value:.15g}") is not None
 
 
 def undecorated(values: pa.Array) -> pa.Array:

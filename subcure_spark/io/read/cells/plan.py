@@ -1,21 +1,25 @@
 """From text cells to the typed table, with an account of every guess."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.io.read import account
 from subcure_spark.io.read.account import Account, Loaded, Rereading
 from subcure_spark.io.read.cells.column_types import Decision, Unreadable, habits_of
 from subcure_spark.io.read.cells.conversion import Column
-from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged, split_totals
-from subcure_spark.spec.needs import Needs
+from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged, split_totals, total_pattern
+from subcure_spark.io.read.cells.labels import gap_pattern
+from subcure_spark.io.read.cells.strings import matches, text_array
+from subcure_spark.spec.needs import RULES, STORED, Needs
 from subcure_spark.spec.read_options import ReadOptions
 
 MOST_TOTALS = 0.25  # of the rows. More are a category
@@ -26,7 +30,7 @@ Locate = Callable[[set[Cell]], Mapping[Cell, str]]
 @dataclass(frozen=True)
 class Plan:
     columns: Sequence[Column]
-    drop_totals: bool
+    totals: str | None  # the pattern of the first cell of rows that are dropped
     guesses: dict[str, Any]
     notes: Sequence[str]
 
@@ -36,7 +40,7 @@ class Plan:
 
     def batches(self, cells: Cells) -> Iterator[pa.RecordBatch]:
         for piece in cells.pieces():
-            rows = split_totals(piece)[0] if self.drop_totals else piece
+            rows = piece if self.totals is None else split_totals(piece, self.totals)[0]
             arrays = [column(rows[column.position]) for column in self.columns]
             yield pa.RecordBatch.from_arrays(arrays, schema=self.schema)
 
@@ -46,13 +50,20 @@ def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Ne
     if not (rows := inspection.counts.pop("rows", 0)):
         raise InputError(f"{inspection.file!r} has column names but no rows. Export the table again.")
     # A label that occurs more than once in a file is an ordinary category.
-    drop_totals = 0 < inspection.counts["totals_rows"] <= files and not options.keep_totals
+    drop_totals = 0 < inspection.counts["totals_rows"] <= files and not options.keep_totals or options.drop_totals
     if not drop_totals:
         inspection.counts["kept_totals"] += inspection.counts.pop("totals_rows", 0)
         for profile, of_totals in zip(inspection.profiles, inspection.totals, strict=True):
             profile.add(of_totals)
-    if options.keep_totals or inspection.counts["kept_totals"] > MOST_TOTALS * rows:
-        del inspection.counts["kept_totals"]
+    if (
+        0 < (doubtful := inspection.counts.pop("kept_totals", 0)) <= MOST_TOTALS * rows
+        and needs.rules > 2
+        and not options.keep_totals
+    ):
+        raise InputError(
+            f"In {doubtful:,} of the rows of {inspection.file!r}, the first cell looks like that of a total or a "
+            "subtotal. Pass --drop-totals if those rows are sums of others, or --keep-totals if they are data."
+        )
     names = _names(inspection, needs)
     roles = needs.roles(list(names.values()))
     habits = habits_of(inspection.profiles, inspection.facts, needs.rules)
@@ -65,13 +76,42 @@ def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Ne
         except Unreadable as problem:
             problems.append((decision, problem))
         for guess, detail in decision.guesses.items():
-            by_column.setdefault(guess, {})[name] = detail
+            by_column.setdefault(guess, {})[name] = detail if name in roles else _without_values(guess, detail)
         if name != inspection.header[position]:
             by_column.setdefault("named_columns", {})[name] = inspection.header[position]
     _refuse(problems, locate)
     facts = {name: min(seen) if len(seen) == 1 else sorted(seen) for name, seen in inspection.facts.items()}
     guesses = {**dict(sorted(facts.items())), **dict(sorted((+inspection.counts).items())), **by_column}
-    return Plan(columns, drop_totals, guesses, account.notes(guesses))
+    if needs.stored:
+        plain = replace(options, missing=None, spellings="keep")
+        for position, name in names.items():
+            own = inspection.profiles[position]
+            is_text = needs.stored == "cells" and not habits.workbook
+            columns.append(
+                _as_stored(Decision(name, position, None, own, plain, replace(habits, rules=RULES)), is_text)
+            )
+    return Plan(columns, total_pattern(options) if drop_totals else None, guesses, account.notes(guesses))
+
+
+def _without_values(guess: str, detail: Any) -> Any:
+    """For a column without a role. Of a number, only the form is shown."""
+    if guess == "merged_labels":
+        return {}
+    return re.sub(r"\d", "9", detail) if guess.startswith(("assumed", "decimal", "trailing")) else detail
+
+
+def _as_stored(decision: Decision, is_text: bool) -> Column:
+    """With a type only where that loses nothing. Among numbers, the usual words for no value are null."""
+    column = None if is_text else decision.column()
+    if (
+        column is None
+        or pa.types.is_string(column.type)
+        or "units_dropped" in decision.guesses
+        or not decision.profile.shapes
+        or not pc.all(matches(text_array(column.missing), gap_pattern(())), min_count=0).as_py()
+    ):
+        column = Column(decision.name, decision.position, pa.string(), missing=("",))
+    return replace(column, name=STORED + column.name)
 
 
 def planned(
@@ -118,14 +158,7 @@ def _refuse(problems: Sequence[tuple[Decision, Unreadable]], locate: Locate) -> 
     if not problems:
         return
     places = locate({(decision.position, value) for decision, problem in problems for value in problem.values})
-    messages = []
-    for decision, problem in problems:
-        shown = []
-        for value in problem.values:
-            place = places.get((decision.position, value))
-            shown.append(repr(value[:60]) + (f" ({place})" if place else ""))
-        messages.append(f"The {decision.role} {decision.name!r} {problem.cause}: {', '.join(shown)}. {problem.remedy}")
-    refuse(messages)
+    refuse([problem.message(decision, places) for decision, problem in problems])
 
 
 MOST_THREADS = 8

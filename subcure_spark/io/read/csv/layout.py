@@ -119,7 +119,7 @@ def check_header(header: Row, needs: Needs, file: str) -> None:
     numeric = sum(bool(_NUMBER.fullmatch(name)) for name in header)
     if numeric and 2 * numeric >= _filled(header) and needs.names and not needs.found_in(header):
         raise InputError(
-            f"{file!r} seems to have no column names: its first row is {', '.join(header[:6])}. "
+            f"{file!r} seems to have no column names, because its first row holds numbers. "
             "Add a row of names, or pass --skip-lines to say how many lines stand above it."
         )
 
@@ -200,7 +200,7 @@ def layout_of(head: Sequence[str], options: ReadOptions, needs: Needs, file: str
     score, layout = max(candidates, key=lambda candidate: candidate[0])
     if not any(score):
         raise InputError(
-            f"{file!r} does not split into columns. It starts with {lines[0].strip()[:80]!r}. "
+            f"{file!r} does not split into columns. "
             "If it is a table, pass --separator with the character between its fields."
         )
     check_header(layout.header, needs, file)

@@ -26,8 +26,8 @@ class RaggedRow(InputError):
     def __init__(self, text: str, fields: int, layout: TextLayout, place: str = "A row") -> None:
         self.text, self.fields = text, fields
         super().__init__(
-            f"{place} has {fields} field{'s' * (fields != 1)} where the header has {len(layout.header)}: "
-            f"{text[:120]!r}. A value that contains {layout.separator!r} or a line break needs quotes around it. "
+            f"{place} has {fields} field{'s' * (fields != 1)} where the header has {len(layout.header)}. "
+            f"A value that contains {layout.separator!r} or a line break needs quotes around it. "
             "Correct the row, or check --separator and --skip-lines."
             + " If each row begins with row names, give their column a name too."
             * (fields == len(layout.header) + 1)

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-TYPED_OPTIONS = ("decimal", "missing", "not_missing")
-_CELL_OPTIONS = (*TYPED_OPTIONS, "date_order", "skip_lines", "keep_totals")
+MEANING_OPTIONS = ("missing", "not_missing", "keep_totals", "spellings", "numeric", "missing_outcome")  # in any format
+TYPED_OPTIONS = (*MEANING_OPTIONS, "decimal", "date_order")
+_CELL_OPTIONS = (*TYPED_OPTIONS, "skip_lines", "drop_totals")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,11 @@ FORMATS = {
     ),
     "parquet": Format("formats.parquet", "Parquet", (".parquet", ".parq", ".pq"), (b"PAR1",), TYPED_OPTIONS, True),
     "workbook": Format(
-        "formats.workbook", "a workbook", (".xlsx", ".xlsm"), (b"PK\x03\x04",), (*_CELL_OPTIONS, "sheet")
+        "formats.workbook",
+        "a workbook",
+        (".xlsx", ".xlsm"),
+        (b"PK\x03\x04",),
+        (*_CELL_OPTIONS, "sheet", "filtered_rows"),
     ),
     "stata": Format("formats.stata", "a Stata file", (".dta",), (b"<stata_dta>",), _LABELLED),
     "spss": Format(

@@ -4,12 +4,10 @@ import re
 from inspect import signature
 from pathlib import Path
 
-import pyarrow as pa
-
 from subcure_spark.errors import InputError
 from subcure_spark.io.read import account
 from subcure_spark.io.read.account import Loaded
-from subcure_spark.io.read.formats.parquet import common_type
+from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -39,5 +37,4 @@ def read_delta(folder: Path, options: ReadOptions) -> Loaded:
             "session that has Delta Lake."
         ) from None
     guesses: dict[str, object] = {"format": "delta", "table_version": str(table.version())}
-    schema = pa.schema([(field.name, common_type(field.type)) for field in data.schema])
-    return Loaded(data.cast(schema), guesses, account.notes(guesses), stored_bytes=data.nbytes)
+    return Loaded(in_common_types(data), guesses, account.notes(guesses), stored_bytes=data.nbytes)

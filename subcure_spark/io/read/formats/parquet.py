@@ -1,5 +1,6 @@
 """Read Parquet files into the types that Spark gives them, so that both engines see one table."""
 
+import json
 import re
 from collections.abc import Sequence
 from datetime import date
@@ -17,7 +18,7 @@ from subcure_spark.io.read.cells.strings import text_array
 from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.listing import Fetch, File
 from subcure_spark.spec.levels import Declaration
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import STORED, Needs
 from subcure_spark.spec.read_options import ReadOptions
 
 _SPARK_TYPES = {
@@ -62,6 +63,10 @@ def common_type(stored: pa.DataType) -> pa.DataType:
     return _SPARK_TYPES.get(str(stored), stored)
 
 
+def in_common_types(table: pa.Table) -> pa.Table:
+    return table.cast(pa.schema([(field.name, common_type(field.type)) for field in table.schema]), safe=False)
+
+
 def opened(file: File, stream: pa.NativeFile) -> pyarrow.parquet.ParquetFile:
     try:
         return pyarrow.parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
@@ -81,7 +86,7 @@ def stored_schema(reader: pyarrow.parquet.ParquetFile) -> pa.Schema:
     return pa.schema(fields, schema.metadata)
 
 
-def data_schema(schemas: Sequence[pa.Schema], partitions: Sequence[str]) -> pa.Schema:
+def data_schema(schemas: Sequence[pa.Schema], partitions: Sequence[str], with_row_labels: bool) -> pa.Schema:
     """The columns that the files store, in types that hold the values of every file."""
     seen: dict[str, list[pa.DataType]] = {}
     for schema in schemas:
@@ -89,7 +94,7 @@ def data_schema(schemas: Sequence[pa.Schema], partitions: Sequence[str]) -> pa.S
             twice = next(name for name in schema.names if schema.names.count(name) > 1)
             raise InputError(f"The Parquet file has two columns named {twice!r}. Rename one.")
         for field in schema:
-            if not is_row_label(field.name) and field.name not in partitions:
+            if (with_row_labels or not is_row_label(field.name)) and field.name not in partitions:
                 seen.setdefault(field.name, []).append(field.type)
     return pa.schema([(name, _widest(name, stored)) for name, stored in seen.items()])
 
@@ -136,17 +141,18 @@ def file_table(file: File, stream: pa.NativeFile, schema: pa.Schema) -> pa.Table
         raise _damaged(file, problem) from None
     partition, columns = file.partition, []
     for field in schema:
-        if value := partition.get(field.name):
+        name = field.name.removeprefix(STORED)
+        if value := partition.get(name):
             columns.append(pa.repeat(text_array([value]).cast(field.type)[0], len(table)))
-        elif field.name in partition or field.name not in table.schema.names:
+        elif name in partition or name not in table.schema.names:
             columns.append(pa.nulls(len(table), field.type))
         else:
-            columns.append(_cast(table[field.name], field, file))
+            columns.append(_cast(table[name], field, file))
     return pa.Table.from_arrays(columns, schema=schema)
 
 
 def _cast(column: pa.ChunkedArray, field: pa.Field, file: File) -> pa.ChunkedArray:
-    if isinstance(column.type, pa.BaseExtensionType):
+    if isinstance(column.type, pa.BaseExtensionType) and column.type != field.type:
         column = pa.chunked_array([chunk.storage for chunk in column.chunks], column.type.storage_type)
     options = pc.CastOptions(field.type, allow_time_truncate=True)
     try:
@@ -160,7 +166,7 @@ def _cast(column: pa.ChunkedArray, field: pa.Field, file: File) -> pa.ChunkedArr
 
 def table_schema(files: Sequence[File], schemas: Sequence[pa.Schema], needs: Needs) -> pa.Schema:
     partitions = partition_schema(files)
-    schema = pa.schema([*data_schema(schemas, partitions.names), *partitions])
+    schema = pa.schema([*data_schema(schemas, partitions.names, bool(needs.stored)), *partitions])
     for index in (schemas[0].pandas_metadata or {}).get("index_columns", ()):
         name = str(index.get("name")) if isinstance(index, dict) else None
         if name and name not in schema.names and needs.roles([name]):
@@ -201,12 +207,36 @@ def stored_schemas(files: Sequence[File], fetch: Fetch) -> list[pa.Schema]:
     return schemas
 
 
+def _as_stored(field: pa.Field, schemas: Sequence[pa.Schema]) -> pa.Field:
+    """With the type that all the files give it, if they agree and Arrow can filter it."""
+    first, *others = (schema.field(field.name) if field.name in schema.names else field for schema in schemas)
+    is_kept = all(other == first for other in others) and "_view" not in str(first.type)
+    return (first if is_kept else field).with_name(STORED + field.name)
+
+
+def _with_range_index(table: pa.Table) -> pa.Table:
+    """pandas stores an evenly spaced index as a description, which fewer rows would not fit. It becomes a column."""
+    described = table.schema.pandas_metadata or {}
+    for index in described.get("index_columns", ()):
+        if isinstance(index, dict) and (index["name"], index["start"], index["step"]) != (None, 0, 1):
+            name = str(index["name"]) if index["name"] not in (None, *table.column_names) else "__index_level_0__"
+            if len(labels := range(index["start"], index["stop"], index["step"])) == len(table):
+                column = {"name": index["name"], "field_name": name, "pandas_type": "int64", "numpy_type": "int64"}
+                described |= {"index_columns": [name], "columns": [*described["columns"], column | {"metadata": None}]}
+                table = table.append_column(STORED + name, pa.array(labels, pa.int64()))
+                return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(described)})
+    return table
+
+
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
     schemas = stored_schemas(files, fetch)
     schema, guesses = table_schema(files, schemas, needs), guesses_of(schemas)
+    if needs.stored:
+        schema = pa.schema([*schema, *(_as_stored(field, schemas) for field in schema)], schemas[0].metadata)
     tables = []
     for file in files:
         with fetch(file) as stream:
             tables.append(file_table(file, stream, schema))
+    table = _with_range_index(pa.concat_tables(tables))
     with fetch(files[0]) as stream:
-        return Loaded(pa.concat_tables(tables), guesses, account.notes(guesses), declared=declared_in(files[0], stream))
+        return Loaded(table, guesses, account.notes(guesses), declared=declared_in(files[0], stream))

@@ -9,14 +9,23 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.engine.values import kind_of
+from subcure_spark.errors import InputError
 from subcure_spark.io.read import account
 from subcure_spark.io.read.account import Account, Loaded
+from subcure_spark.io.read.cells.numbers import is_code
 from subcure_spark.io.read.cells.strings import any_of, matches, null_where
 from subcure_spark.io.read.typed_tables import without_missing
 from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import STORED, Needs
 from subcure_spark.spec.read_options import ReadOptions
+
+_NO_ANSWER = re.compile(
+    r"(refus|declined to|inapplicable|missing|unknown|skipped|(don.?t|do not|doesn.?t) know|prefer not"
+    r"|no (answer|response|data)|not (applicable|answered|asked|ascertained|available|in universe|stated|reported)).*"
+    r"|declined|n/?a|dk(/.*)?|niu|iap"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,10 @@ def labelled_table(file: LabelledFile, options: ReadOptions, needs: Needs) -> Lo
         return (theirs.guesses, theirs.notes) if is_same else None
 
     loaded = _read(file, options, needs)
+    if needs.stored and options.missing:
+        stored = _read(file, replace(options, missing=None), replace(needs, rules=2)).frame
+        names = [*loaded.frame.column_names, *(STORED + name for name in stored.column_names)]
+        return replace(loaded, frame=pa.table([*loaded.frame.columns, *stored.columns], names))
     return replace(loaded, for_needs=for_needs)
 
 
@@ -59,6 +72,8 @@ def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
         known = {code: str(labels[code]) for code in codes if code in labels}
         is_nominal = known and len(known) == len(codes) and role not in ("outcome", "id")
         is_nominal = is_nominal and not (needs.rules > 1 and _repeat_their_numbers(known))
+        if needs.rules > 2 and role in ("outcome", "treatment", *["confounder", "computed"] * (not is_nominal)):
+            _refuse_missing_codes(name, values, labels, options)
         if is_nominal and len(set(known.values())) == len(codes):
             values = pa.array(list(known.values())).take(pc.index_in(values, pa.array(codes, values.type)))
             note("value_labels", len(known))
@@ -72,6 +87,20 @@ def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
                 note("value_codes", ", ".join(f"{shown(code)} is {text!r}" for code, text in list(known.items())[:5]))
         columns[name] = values
     return Loaded(pa.table(columns), guesses, account.notes(guesses), declared=declared)
+
+
+def _refuse_missing_codes(name: str, values: pa.Array, labels: Mapping[Any, str], options: ReadOptions) -> None:
+    """A value whose label says that there is no answer, or a labelled code such as 99 far from the real values."""
+    found = pc.unique(values.drop_null()).to_pylist() if labels and kind_of(values.type) == "number" else []
+    real, kept = [value for value in found if not is_code(value)], options.not_missing or ()
+    for code in sorted(labels.keys() & found):
+        label = str(labels[code])
+        is_apart = len(found) > 2 and is_code(code) and all(abs(code - value) > 5 for value in real)
+        if (is_apart or _NO_ANSWER.fullmatch(fold(label))) and shown(code) not in kept and label not in kept:
+            raise InputError(
+                f"Column {name!r} holds {shown(code)}, which the file labels {label!r}. Pass --missing={shown(code)} "
+                f"if that stands for no value, or --not-missing={shown(code)} if it is a real one."
+            )
 
 
 def _repeat_their_numbers(labels: Mapping[Any, str]) -> bool:

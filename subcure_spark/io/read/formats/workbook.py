@@ -4,12 +4,13 @@ import io
 import re
 import warnings
 import zipfile
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -41,6 +42,7 @@ from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
 MOST_UNPACKED_BYTES = 512 << 20
+MOST_CELLS = 100_000_000  # the rows that are not empty, times such columns
 _LOOKS_GROUPED = re.compile(numbers.PLAIN_SHAPES["point or group"])
 
 
@@ -53,12 +55,18 @@ class _Sheet:
     """`rows` are all of them. The header is row `skipped`, and the data begins at `start`."""
 
     title: str
-    rows: list[list[str]]
+    rows: list[dict[int, str]]  # the cells that are not empty
     skipped: int
     start: int
     markup: Markup
     percentages: set[int]  # columns
     durations: set[int]
+
+    @cached_property
+    def positions(self) -> list[int]:
+        """Of the columns: those under the header, and any beyond it that are not empty."""
+        width = max(self.rows[self.skipped], default=-1) + 1
+        return [*range(width), *sorted({p for row in self.rows[self.start :] for p in row if p >= width})]
 
 
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
@@ -74,15 +82,20 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
 
 def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesses: dict[str, Any]) -> Cells:
     """What the markup says about columns with a role is added to `guesses`."""
-    names, rows = sheet.rows[sheet.skipped], sheet.rows[sheet.start :]
-    width = max(map(len, [names, *rows]))
-    header = tuple(clean_name(name) for name in names) + ("",) * (width - len(names))
+    names = sheet.rows[sheet.skipped]
+    header = tuple(clean_name(names.get(position, "")) for position in sheet.positions)
     check_header(header, needs, file.name)
     roles = needs.roles(header)
     used = {position: name for position, name in enumerate(header) if name in roles}
-    columns = [[row[p] if p < len(row) else "" for row in rows] for p in range(width)]
-
-    mark = _typed_decimal(columns) if needs.rules > 1 and options.decimal is None else None
+    kept = _data_rows(file, sheet, options, needs, guesses)
+    if len(kept) * len(header) > MOST_CELLS:
+        raise InputError(
+            f"The sheet {sheet.title!r} of {file.name!r} has cells in {len(kept):,} rows and {len(header):,} "
+            f"columns. Their product is limited to {MOST_CELLS:,}. Clear the cells outside the table."
+        )
+    rows = [sheet.rows[number] for number in kept]
+    columns = [[row.get(position, "") for row in rows] for position in sheet.positions]
+    mark = _typed_decimal(columns, needs.rules) if needs.rules > 1 and options.decimal is None else None
     if mark == ",":
         columns = [[cell.replace(".", ",") if type(cell) is _Stored else cell for cell in cells] for cells in columns]
     for position, row in sheet.markup.uncomputed:
@@ -93,29 +106,48 @@ def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesse
             )
     for position, top, bottom in sheet.markup.merged:
         if position in used and sheet.start <= top < len(sheet.rows):
-            span = range(top - sheet.start, min(bottom + 1, len(sheet.rows)) - sheet.start)
-            columns[position][span.start : span.stop] = [columns[position][span.start]] * len(span)
-            kind = "merged_outcome" if roles[used[position]] == "outcome" else "merged_cells"
-            guesses.setdefault(kind, {})[used[position]] = True
+            if roles[used[position]] == "outcome" and needs.rules > 2:
+                raise InputError(
+                    f"Cell {_cell_name(position, top)} of {file.name!r}, in {used[position]!r}, is merged over several "
+                    "rows, so its value could be that of each or their sum. Unmerge it, and give each row its own."
+                )
+            value = sheet.rows[top].get(position, "")
+            value = value.replace(".", ",") if mark == "," and type(value) is _Stored else value
+            for place in range(bisect_left(kept, top), bisect_right(kept, bottom)):
+                columns[position][place] = value
+            guesses.setdefault("merged_cells", {})[used[position]] = True
     for position, name in used.items():
         if position in sheet.durations:
             guesses.setdefault("workbook_durations", {})[name] = True
         if position in sheet.percentages and roles[name] == "outcome":
             guesses.setdefault("percent_format", {})[name] = True
-    if hidden := sum(sheet.start <= row < len(sheet.rows) and any(sheet.rows[row]) for row in sheet.markup.hidden):
-        guesses["hidden_rows"] = guesses.get("hidden_rows", 0) + hidden
-
-    dropped: Counter[str] = Counter()
-    table = pa.Table.from_arrays(list(map(text_array, columns)), [f"c{p}" for p in range(width)])
+    dropped = Counter(empty_rows=sum(not row for row in sheet.rows[sheet.start :]) - sum(not row for row in rows))
+    table = pa.Table.from_arrays(list(map(text_array, columns)), [f"c{p}" for p in range(len(header))])
     facts = {"sheet": sheet.title, "skipped_lines": sheet.skipped} | subheading_facts(sheet.start - sheet.skipped - 1)
     facts |= {"typed_decimal": mark} if mark else {}
     return Cells(file.name, header, without_filler(table, header, dropped), facts, dropped)
 
 
-def _typed_decimal(columns: Sequence[Sequence[str]]) -> str | None:
+def _data_rows(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesses: dict[str, Any]) -> list[int]:
+    """The numbers of the rows that are read. An empty one counts if a merged cell runs through it."""
+    end = len(sheet.rows)
+    kept = {number for number in range(sheet.start, end) if sheet.rows[number]}
+    kept.update(*(range(top, min(bottom + 1, end)) for _, top, bottom in sheet.markup.merged if top >= sheet.start))
+    hidden = kept.intersection(sheet.markup.hidden)
+    if hidden and options.filtered_rows is None and needs.rules > 2:
+        raise InputError(
+            f"The sheet {sheet.title!r} of {file.name!r} has {len(hidden):,} of its rows hidden, as a filter leaves "
+            "them. Pass --filtered-rows keep to analyse them too, or --filtered-rows drop to leave them out."
+        )
+    if hidden and options.filtered_rows == "drop":
+        kept, guesses["hidden_rows"] = kept - hidden, guesses.get("hidden_rows", 0) + len(hidden)
+    return sorted(kept)
+
+
+def _typed_decimal(columns: Sequence[Sequence[str]], rules: int) -> str | None:
     """The decimal mark that the cells of text show, by the rules for a text file."""
     typed = ([cell for cell in cells if type(cell) is not _Stored] for cells in columns)
-    return habits_of([profile_of(text_array(cells), gap_pattern(()), ()) for cells in typed], {}).decimal
+    return habits_of([profile_of(text_array(cells), gap_pattern(()), (), rules) for cells in typed], {}).decimal
 
 
 def _cell_name(position: int, row: int) -> str:
@@ -127,9 +159,13 @@ def _cell_name(position: int, row: int) -> str:
 def locate_cells(files: Sequence[File], sheets: Sequence[_Sheet], wanted: set[Cell]) -> dict[Cell, str]:
     places: dict[Cell, str] = {}
     for file, sheet in zip(files, sheets, strict=True):
+        columns = {position: place for place, position in enumerate(sheet.positions)}
         for number, row in enumerate(sheet.rows[sheet.start :], sheet.start):
-            for cell in wanted.intersection(enumerate(value.strip(SPACES) for value in row)):
-                places.setdefault(cell, f"cell {_cell_name(cell[0], number)}" + f" of {file.name}" * (len(files) > 1))
+            for position, value in row.items():
+                if (cell := (columns[position], value.strip(SPACES))) in wanted:
+                    places.setdefault(
+                        cell, f"cell {_cell_name(position, number)}" + f" of {file.name}" * (len(files) > 1)
+                    )
     return places
 
 
@@ -139,12 +175,13 @@ def _read(file: File, data: bytes, options: ReadOptions, needs: Needs) -> _Sheet
         rows = list(_rows(sheet, options))
         while rows and not rows[-1]:
             rows.pop()
-        skipped = _skipped(rows[: HEAD_LINES + (options.skip_lines or 0)], options, needs)
+        lines = _as_lines(rows[: 2 * HEAD_LINES + (options.skip_lines or 0)])
+        skipped = _skipped(lines[: HEAD_LINES + (options.skip_lines or 0)], options, needs)
         if skipped >= len(rows):
             raise InputError(
                 f"The sheet {sheet.title!r} of {file.name!r} has no table. Check --sheet and --skip-lines."
             )
-        start = skipped + 1 + subheadings(rows[skipped], rows[skipped + 1 : skipped + HEAD_LINES])
+        start = skipped + 1 + subheadings(lines[skipped], lines[skipped + 1 : skipped + HEAD_LINES])
         head = [
             cell for row in sheet.iter_rows(start + 1, start + HEAD_LINES) for cell in row if cell.value is not None
         ]
@@ -196,7 +233,7 @@ def _chosen_sheet(book: Any, file: File, options: ReadOptions, needs: Needs) -> 
         raise InputError(f"{file.name!r} has no sheet {options.sheet!r}. {suggestion(options.sheet, list(sheets))}")
     found = {}
     for title, sheet in sheets.items():
-        head = list(islice(_rows(sheet, options), HEAD_LINES + (options.skip_lines or 0)))
+        head = _as_lines(islice(_rows(sheet, options), HEAD_LINES + (options.skip_lines or 0)))
         skipped = _skipped(head, options, needs)
         if sheet.sheet_state == "visible" and any(head[skipped + 1 :]):
             found[title] = needs.found_in(head[skipped])
@@ -206,18 +243,18 @@ def _chosen_sheet(book: Any, file: File, options: ReadOptions, needs: Needs) -> 
     return sheets[best[0]] if best else book.worksheets[0]
 
 
-def _rows(sheet: Any, options: ReadOptions) -> Iterator[list[str]]:
+def _rows(sheet: Any, options: ReadOptions) -> Iterator[dict[int, str]]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
     for values in sheet.iter_rows(values_only=True):
-        row = [_spelled(value, options.decimal or ".") for value in values]
-        while row and not row[-1]:
-            row.pop()
-        yield row
+        cells = ((position, value) for position, value in enumerate(values) if value is not None and value != "")
+        yield {position: _spelled(value, options.decimal or ".") for position, value in cells}
+
+
+def _as_lines(rows: Iterable[dict[int, str]]) -> list[list[str]]:
+    return [[row.get(position, "") for position in range(max(row, default=-1) + 1)] for row in rows]
 
 
 def _spelled(value: Any, decimal: str) -> str:
-    if value is None:
-        return ""
     if isinstance(value, timedelta):
         value = value / timedelta(days=1)
     if isinstance(value, float):

@@ -26,7 +26,7 @@ from subcure_spark.io.read.listing import (
     local_path,
     open_local,
 )
-from subcure_spark.io.read.local_paths import check_options, read_files, with_source
+from subcure_spark.io.read.local_paths import check_options, read_files, refuse_unread, with_source
 from subcure_spark.io.read.spark import spark_files
 from subcure_spark.io.read.spark.file_per_task import fetched
 from subcure_spark.io.read.spark.spark_parquet import read_parquet, with_remote_declarations
@@ -46,6 +46,7 @@ def read_spark(spark: SparkSession, source: str, options: ReadOptions, needs: Ne
     files, ignored = local_files(source) if on_driver else spark_files.listed_files(spark, source)
     kind = _format(spark, files[0], on_driver)
     check_options(kind, options)
+    refuse_unread(source, files, ignored, needs)
     why = _needs_driver(files, kind, on_driver)
     if why is None:
         try:
@@ -60,6 +61,7 @@ def read_spark(spark: SparkSession, source: str, options: ReadOptions, needs: Ne
             f"{source!r} would have to go through the driver, and at {size >> 20:,} MB it is over the "
             f"limit of {MOST_DRIVER_BYTES >> 20} MB for that. {why} Or use --engine local."
         )
+    needs = replace(needs, stored=None) if kind == "parquet" else needs  # Spark lacks some stored types
     loaded = read_files(files, kind, open_local if on_driver else fetched(spark, files), options, needs)
     return with_source(replace(loaded, frame=frame_from_arrow(spark, loaded.frame)), kind, files, ignored)
 

@@ -45,11 +45,11 @@ def read_parquet(
     """`schemas` are those of the files, if the driver can open them."""
     passes = 0
     if schemas is None:
-        if readings := _inferred(spark, files):
+        if readings := _inferred(spark, files, needs):
             return Loaded(_native(spark, files, readings))
         schemas, passes = _remote_schemas(spark, files), 1
     schema, guesses = parquet.table_schema(files, schemas, needs), parquet.guesses_of(schemas)
-    readings = _declared(schema, schemas) or _inferred(spark, files)
+    readings = _declared(schema, schemas) or _inferred(spark, files, needs)
     frame = _native(spark, files, readings) if readings else _with_arrow(spark, files, schema)
     if not runs_here(spark):
         frame.select(F.lit(1)).limit(1).collect()  # fails now if the executors cannot see the files
@@ -75,7 +75,7 @@ class _Declarations:
         return {name: declared for part in parts for name, declared in part.items()}
 
 
-def _inferred(spark: SparkSession, files: Sequence[File]) -> list[Reading] | None:
+def _inferred(spark: SparkSession, files: Sequence[File], needs: Needs) -> list[Reading] | None:
     """The columns as Spark finds them, if it can read them all."""
     reader = spark.read.options(mergeSchema="true", recursiveFileLookup="true")
     try:
@@ -88,7 +88,7 @@ def _inferred(spark: SparkSession, files: Sequence[File]) -> list[Reading] | Non
         return None
     if len({name.lower() for name in stored.names}) < len(stored):
         return None
-    return [(StructField(f.name, f.dataType), "{}") for f in stored if not parquet.is_row_label(f.name)]
+    return [(StructField(f.name, f.dataType), "{}") for f in stored if needs.stored or not parquet.is_row_label(f.name)]
 
 
 def _declared(schema: pa.Schema, schemas: Sequence[pa.Schema]) -> list[Reading] | None:

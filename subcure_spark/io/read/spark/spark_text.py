@@ -13,12 +13,12 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.cells.inspection import Inspection
 from subcure_spark.io.read.cells.plan import Cell, planned
-from subcure_spark.io.read.csv import charsets as encoding
+from subcure_spark.io.read.csv.charsets import encoding_of
 from subcure_spark.io.read.csv.layout import HEAD_LINES, layout_of
 from subcure_spark.io.read.listing import GZIP, File
 from subcure_spark.io.read.spark import spark_files
 from subcure_spark.io.read.spark.file_per_task import Merging, assembled, whole_files
-from subcure_spark.io.read.spark.text_tasks import Evidence, Finding, Inspecting, Lines, Undecodable, WholeFiles
+from subcure_spark.io.read.spark.text_tasks import Finding, Inspecting, Lines, WholeFiles, decoded
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -41,7 +41,7 @@ class TextReading:
             inspection = self._survey(frame, reader)
 
         def locate(wanted: set[Cell]) -> dict[Cell, str]:
-            return self._scan(frame, Finding(reader, wanted), "finding the faulty cells")
+            return self._scan(frame, Finding(reader, wanted, self.needs), "finding the faulty cells")
 
         plan, for_needs = planned(inspection, len(self.files), self.options, self.needs, locate)
 
@@ -73,26 +73,14 @@ class TextReading:
             raise InputError("It is in a partitioned folder.")
         head = spark_files.first_lines(self.spark, self.files[0], HEAD_LINES + (self.options.skip_lines or 0))
         start, given = b"\n".join(head), self.options.encoding
-        name = encoding.given_encoding(given) if given else encoding.marked_encoding(start) or "utf-8"
         if start.startswith(GZIP):
             raise InputError("It is compressed, but its name does not end in .gz.")
-        if not encoding.keeps_ascii(name):
+        name = encoding_of(start, given)
+        if name is not None and (name.startswith(("utf-7", "iso2022")) or "\n".encode(name) != b"\n"):
             raise InputError(f"It is in {name}, not in UTF-8.")
-        try:
-            return self._in_encoding(frame, head, name)
-        except Undecodable:
-            if given or len(self.files) > 1:  # each file of a folder has its own encoding
-                raise
-            guess = encoding.code_page(self._scan(frame, Evidence(), "finding the encoding"))
-            if guess is None:
-                raise
-            return self._in_encoding(frame, head, guess)
-
-    def _in_encoding(self, frame: DataFrame, head: Sequence[bytes], name: str) -> tuple[Lines, Inspection]:
-        try:
-            lines = [line.decode(name) + "\n" for line in head]
-        except UnicodeDecodeError:
-            raise Undecodable(f"It is not all in {name}: check --encoding.") from None
+        if name is None or (name != "utf-8" and not given):  # only the whole file tells which code page it has
+            raise InputError("It is not in UTF-8. If it is in a code page, name that in --encoding.")
+        lines = [decoded(line, name) + "\n" for line in head]
         layout = layout_of(lines, self.options, self.needs, self.files[0].name)
         filler = (" " + layout.separator).encode()
         above = [line for line in head[: layout.start] if line.strip(filler)]

@@ -1,19 +1,23 @@
-"""The changes of typed.py, made to a DataFrame. Results keep the values that the DataFrame had."""
+"""The changes of typed_tables.py, made to a DataFrame. Results keep the values that the DataFrame had."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import FloatType, NumericType, StringType
 
 from subcure_spark.engine.shipping import ship_package
 from subcure_spark.engine.spark import SparkTable
+from subcure_spark.engine.values import kind_of
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.strings import SPACES
-from subcure_spark.io.read.typed_tables import Changes, cells_of, missing_numbers, number_columns
+from subcure_spark.io.read.typed_tables import Changes, converted, missing_numbers
 from subcure_spark.spec.names import distinct_names
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -24,32 +28,36 @@ class ChangedFrame(NamedTuple):
     seen: DataFrame
     whole: DataFrame
     restore: Callable[[DataFrame], DataFrame]
-    guesses: dict[str, Any]
+
+
+def _by_name(frame: DataFrame, paths: Mapping[str, tuple[str, ...]]) -> tuple[DataFrame, dict[str, SparkColumn]]:
+    """The frame under names that are safe from dots and letter case, and its columns at these paths."""
+    aliases = {name: f"c{i}" for i, name in enumerate(distinct_names(frame.columns))}
+    columns = {name: reduce(getitem, path, F.col(aliases[first])) for name, (first, *path) in paths.items()}
+    return frame.toDF(*aliases.values()), columns
+
+
+def view_of(table: SparkTable, paths: Mapping[str, tuple[str, ...]]) -> SparkTable:
+    plain, columns = _by_name(table.frame if table.where is None else table.frame.where(table.where), paths)
+    return SparkTable(plain.select(*(value.alias(name) for name, value in columns.items())), None, table.stored_bytes)
 
 
 def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> ChangedFrame:
     names = distinct_names(frame.columns)
-    plain = frame.toDF(*(f"c{i}" for i in range(len(names))))  # safe from dots and letter case
-    stored = {name: F.col(f"c{i}") for i, name in enumerate(names)}
+    plain, stored = _by_name(frame, {**{name: (name,) for name in names}, **changes.fields})
     values = dict(stored)
-    for name, (column, *path) in changes.fields.items():
-        values[name] = stored[column]
-        for step in path:
-            values[name] = values[name].getField(step)
 
     def selected(columns: dict[str, SparkColumn]) -> DataFrame:
         return plain.select(*(value.alias(name) for name, value in columns.items()))
 
-    columns: list[Column] = []
-    guesses: dict[str, Any] = {}
-    if changes.numbers:
-        texts = SparkTable(selected({name: values[name] for name in changes.numbers}))
-        columns, guesses = number_columns(texts, changes, options)
     types = {field.name: field.dataType for field in selected(values).schema}
     ship_package(frame.sparkSession)
-    values |= {column.name: _as_numbers(column)(values[column.name]) for column in columns}
+    values |= {column.name: _converting(column)(values[column.name]) for column in changes.texts}
     gapped = (name for name in changes.gapped if isinstance(types[name], NumericType | StringType))  # not an interval
     values |= {name: _without_missing(values[name], types[name], options) for name in gapped}
+    values |= {
+        name: F.nanvl(F.coalesce(values[name].cast("double"), F.lit(0.0)), F.lit(0.0)) for name in changes.zeroed
+    }
     kept = {f"\0{i}": stored[name] for i, name in enumerate(names) if values[name] is not stored[name]}
     order = [*values, *kept]
     places = [order.index(f"\0{i}") if f"\0{i}" in kept else i for i in range(len(names))]
@@ -58,15 +66,16 @@ def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> C
         numbered = rows.toDF(*(f"c{i}" for i in range(len(order))))
         return numbered.select(*(f"c{place}" for place in places)).toDF(*frame.columns)
 
-    return ChangedFrame(selected(values), selected(values | kept), restore, guesses)
+    return ChangedFrame(selected(values), selected(values | kept), restore)
 
 
-def _as_numbers(column: Column) -> Callable[[SparkColumn], SparkColumn]:
+def _converting(column: Column) -> Callable[[SparkColumn], SparkColumn]:
+    kind = pa.float64() if kind_of(column.type) in ("number", "boolean") else column.type
+
     def convert(texts):  # type: ignore[no-untyped-def]  # Spark would read annotations as the kind of function
-        numbers = column(cells_of(pa.array(texts, pa.string(), from_pandas=True)))
-        return numbers.cast(pa.float64(), safe=False).to_pandas()
+        return converted(column, pa.array(texts, pa.string(), from_pandas=True)).cast(kind, safe=False).to_pandas()
 
-    return F.pandas_udf(convert, "double")  # type: ignore[call-overload]
+    return F.pandas_udf(convert, from_arrow_type(kind, prefer_timestamp_ntz=True))  # type: ignore[call-overload]
 
 
 def _without_missing(values: SparkColumn, kind: Any, options: ReadOptions) -> SparkColumn:

@@ -13,7 +13,6 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged
 from subcure_spark.io.read.cells.plan import Cell
 from subcure_spark.io.read.cells.strings import binary_array, joined_lines, text_array, trimmed
-from subcure_spark.io.read.csv import charsets as encoding
 from subcure_spark.io.read.csv import splitting as delimited
 from subcure_spark.io.read.csv.layout import TextLayout
 from subcure_spark.io.read.csv.text import text_cells
@@ -22,8 +21,11 @@ from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
 
-class Undecodable(InputError):
-    """Some line is not in the encoding that was assumed."""
+def decoded(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"It is not all in {encoding}. Name its encoding in --encoding.") from None
 
 
 @dataclass(frozen=True)
@@ -39,21 +41,12 @@ class Lines:
         lines = rows["line"].cast(pa.binary())
         above = pc.is_in(lines, binary_array(self.preamble))
         seen = Counter(f"preamble {self.preamble.index(line)}" for line in lines.filter(above).to_pylist())
-        text = self._decoded(joined_lines(lines.filter(pc.invert(above))) + b"\n")
+        text = decoded(joined_lines(lines.filter(pc.invert(above))) + b"\n", self.encoding).encode()
         table, dropped = delimited.parse(text, self.layout)
         if b'"' in text and delimited.has_line_breaks(table):
             raise InputError("It has line breaks inside quotes.")
         facts = {"encoding": self.encoding, **self.layout.facts}
         yield Cells(self.file, self.layout.header, table, facts, dropped + seen)
-
-    def _decoded(self, data: bytes) -> bytes:
-        if self.encoding == "utf-8" and encoding.is_utf8(data):
-            return data
-        try:
-            return data.decode(self.encoding).encode()
-        except UnicodeDecodeError as problem:
-            near = data[max(problem.start - 20, 0) : problem.end + 20]
-            raise Undecodable(f"It is not all in {self.encoding}, near {near!r}: check --encoding.") from None
 
 
 @dataclass(frozen=True)
@@ -80,14 +73,12 @@ class Inspecting:
     def __call__(self, block: Block | tuple[File, bytes]) -> Inspection | InputError | None:
         try:
             return self.merge([inspect_cells(cells, self.options, self.needs) for cells in self.reader(block)])
-        except Undecodable as fault:
-            return fault
         except InputError as fault:
             return InputError(str(fault))
 
     def merge(self, parts: list[Inspection | InputError | None]) -> Inspection | InputError | None:
         if faults := [part for part in parts if isinstance(part, InputError)]:
-            return min(faults, key=lambda fault: (not isinstance(fault, Undecodable), str(fault)))
+            return min(faults, key=str)
         surveys = [part for part in parts if isinstance(part, Inspection)]
         try:
             return merged(surveys) if surveys else None
@@ -95,24 +86,13 @@ class Inspecting:
             return fault
 
 
-class Evidence:
-    """The lines from which the code page is guessed."""
-
-    columns = ("line",)
-
-    def __call__(self, block: Block) -> list[bytes]:
-        return encoding.evidence(block["line"].to_pylist())
-
-    def merge(self, parts: list[list[bytes]]) -> list[bytes]:
-        return encoding.evidence(line for part in parts for line in part)
-
-
 @dataclass(frozen=True)
 class Finding:
-    """For each wanted cell, how a row that has it starts. A part of a file has no line numbers."""
+    """For each wanted cell, some of the model's values in a row that has it. A part of a file has no line numbers."""
 
     reader: Lines | WholeFiles
     wanted: set[Cell]
+    needs: Needs
     columns = ("line",)
 
     def __call__(self, block: Block | tuple[File, bytes]) -> dict[Cell, str]:
@@ -121,8 +101,13 @@ class Finding:
             for position, value in self.wanted:
                 rows = cells.table.filter(pc.is_in(trimmed(cells.table[position]), text_array([value])))
                 if len(rows):
-                    start = ", ".join(column[0].as_py()[:20] for column in rows.columns[:4])
-                    found.append({(position, value): f"in the row that starts {start}"})
+                    roles = self.needs.roles(cells.header)
+                    named = [
+                        (name, own[0].as_py()[:20])
+                        for name, own in zip(cells.header, rows.columns, strict=True)
+                        if name in roles
+                    ]
+                    found.append({(position, value): "in the row with " + ", ".join(map(" = ".join, named[:4]))})
         return self.merge(found)
 
     def merge(self, parts: list[dict[Cell, str]]) -> dict[Cell, str]:

@@ -1,0 +1,123 @@
+"""Local output is made under another name, and then takes its place. It is no more readable than what it came from."""
+
+import ctypes
+import glob
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from subcure_spark.errors import InputError
+from subcure_spark.io.places import local_path, mounted_uri
+
+STAGING = ".subcure-staging-"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as problem:
+        raise InputError(f"Cannot write {path}: {problem.strerror or problem}.") from None
+
+
+@dataclass(frozen=True)
+class Staging:
+    """`path` is unused, and lies in a folder that only its owner can enter."""
+
+    path: Path
+    target: Path
+    inputs: Sequence[str]
+
+    def move(self) -> None:
+        """For a file."""
+        self._restrict()
+        _move(self.path, self.target)
+
+    def put_in_place(self, order: Sequence[str]) -> None:
+        """For a folder: in one step if the system can. Otherwise entry by entry, in `order`."""
+        staging, path = self.path, self.target
+        self._restrict()
+        if mounted_uri(path):
+            _remove(path / order[-1])
+            for name in order:
+                _move(staging / name, path / name)
+        elif not path.exists():
+            staging.rename(path)
+        elif staging.is_relative_to(path) or not _exchange(staging, path):
+            for name in order:
+                if (path / name).is_dir():
+                    (path / name).rename(staging / f"{name}.old")
+                (staging / name).replace(path / name)
+
+    def _restrict(self) -> None:
+        """It keeps the rights of what it replaces. Whoever may not read an input loses theirs."""
+        if self.target.exists() and not mounted_uri(self.target):
+            with suppress(OSError, AttributeError):  # a group that is not one's own counts below
+                os.chown(self.path, -1, self.target.stat().st_gid)
+            shutil.copymode(self.target, self.path)
+        sources = [path.stat() for path in (*map(local_path, self.inputs), self.target) if path and path.exists()]
+        for entry in (self.path, *(self.path.rglob("*") if self.path.is_dir() else ())):
+            own = entry.stat()
+            strangers = [source for source in sources if not source.st_mode & stat.S_IROTH]
+            is_shared = all(source.st_mode & stat.S_IRGRP and source.st_gid == own.st_gid for source in strangers)
+            denied = stat.S_IRWXO * bool(strangers) | stat.S_IRWXG * (not is_shared)
+            if own.st_mode & denied:
+                entry.chmod(stat.S_IMODE(own.st_mode) & ~denied)
+
+
+@contextmanager
+def staged(path: Path, inputs: Sequence[str]) -> Iterator[Staging]:
+    """It is removed afterwards, as is what killed runs left."""
+    home: Path | None = path if path.is_dir() and not _movable(path) else path.parent
+    prefix = f".{path.name[:100]}{STAGING}"
+    with writing(path):
+        if mounted_uri(path):  # a mount of cloud storage cannot be relied on to rename
+            home = None
+        elif home is not None:
+            home.mkdir(parents=True, exist_ok=True)
+            for stale in home.glob(glob.escape(prefix) + "*"):
+                _remove(stale)
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=home))
+        try:
+            yield Staging(folder / "new", path, inputs)
+        finally:
+            _remove(folder)
+
+
+def _move(staging: Path, path: Path) -> None:
+    if not mounted_uri(path):
+        staging.replace(path)
+    elif staging.is_dir():
+        _remove(path)
+        for entry in staging.iterdir():
+            _move(entry, path / entry.name)
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(staging, path)
+
+
+def _movable(path: Path) -> bool:
+    return os.access(path.parent, os.W_OK) and not os.path.ismount(path) and not Path.cwd().is_relative_to(path)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders atomically, which Python has no call for."""
+    if sys.platform == "win32":
+        return False
+    system, here, swap = ctypes.CDLL(None), -100, 2  # AT_FDCWD; RENAME_EXCHANGE and RENAME_SWAP
+    if hasattr(system, "renameat2"):
+        return system.renameat2(here, bytes(first), here, bytes(second), swap) == 0
+    return hasattr(system, "renamex_np") and system.renamex_np(bytes(first), bytes(second), swap) == 0
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
