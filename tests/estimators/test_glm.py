@@ -244,3 +244,18 @@ def test_clean_data_needs_about_the_typical_size(family, level, effects):
     query = Query("t", "y", ["x", "period"], fixed_effects=effects, family=family, exposure="w" if not level else None)
     result = repair(frame, query)
     assert 0.82 < result.removed / result.typical_removed < 1.2
+
+
+@pytest.mark.parametrize("family", ["binomial", "probit"])
+def test_shares_with_their_trials_give_the_fit_of_the_single_trials(family):
+    single = outcomes("logit", 2_000)
+    shares = single.groupby(["t", "period", "unit"], as_index=False).agg(y=("y", "mean"), trials=("y", "size"))
+    asked = Query("t", "y", ["period"], family=family, weights="trials", errors="classical")
+    fit = (smf.logit if family == "binomial" else smf.probit)("y ~ t + period", single).fit(disp=0)
+    result = repair(shares, asked, max_removed=0)
+    assert (result.ate_before, result.se_before) == pytest.approx((fit.params.t, fit.bse.t))
+
+
+def test_an_offset_in_a_formula_names_its_option():
+    with pytest.raises(InputError, match="--exposure.*--offset"):
+        repair(outcomes("poisson"), Query.from_formula("y ~ t + offset(log_w)", "t", family="poisson"))

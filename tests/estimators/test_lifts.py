@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 import tea_tasting as tt
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -172,3 +174,36 @@ def test_a_deletion_that_ends_the_baseline_is_no_repair():
 def test_what_is_not_defined_is_refused_by_name(columns, query, words):
     with pytest.raises(InputError, match=words):
         repair(FRAME.assign(**columns), query)
+
+
+def conversions(treated, control, size=5_000):
+    rows = np.arange(2 * size)
+    return pd.DataFrame({"t": rows // size, "y": (rows % size < np.where(rows < size, control, treated)) * 1})
+
+
+def test_a_lift_is_significant_exactly_when_its_difference_is():
+    frame, goal = conversions(60, 4), Target.lose_significance()
+    lift, difference = (repair(frame, Query("t", "y", effect=effect), goal) for effect in ("lift", "difference"))
+    assert lift.ate_before == pytest.approx(14) and lift.ate_before < 1.96 * lift.se_before
+    assert (lift.status, lift.removed) == ("reached", difference.removed) and lift.low_before > 0 >= lift.low_after
+    assert 1 < lift.lower_bound <= lift.removed
+
+
+@pytest.mark.parametrize("counts", [(60, 4), (300, 200), (40, 90), (30, 2)])
+def test_a_lift_s_interval_holds_the_values_that_a_test_accepts(counts):
+    frame = conversions(*counts)
+    result = repair(frame, Query("t", "y", effect="lift", errors="hc0"), Target.at_most(99))
+    fit = smf.ols("y ~ t", frame).fit(cov_type="HC0")
+    ends = [end for end in (result.low_before, result.high_before) if end is not None]
+    assert [fit.t_test([-end, 1]).pvalue for end in ends] == pytest.approx([0.05] * len(ends))
+    assert len(ends) == 1 + (fit.pvalues.Intercept < 0.05) and result.low_before < result.ate_before
+
+
+def test_users_who_were_assigned_whole_are_clusters():
+    by_user, by_row = (Query("t", "y", **errors) for errors in ({"cluster_by": "user"}, {"errors": "hc1"}))
+    for frame, asked, meant in [
+        (FRAME, Query("t", "y"), by_user),
+        (FRAME, by_row, by_row),
+        (FRAME.assign(t=FRAME.id % 2), Query("t", "y"), by_row),
+    ]:
+        assert repair(frame, asked, unit="user", max_removed=0).se_before == pytest.approx(fixest(frame, meant)[1])

@@ -259,3 +259,58 @@ def test_apply_keeps_the_rows_that_were_left_out(model, tmp_path, capsys):
 def test_what_is_not_a_staggered_design_is_refused(change, query, options, words):
     with pytest.raises(InputError, match=words):
         repair(change(adoptions()), query, **options)
+
+
+def by_cohorts(frame, query=COHORTS, **options):
+    result = repair(frame, query, Target.at_most(99), **BY_STATE, **options)
+    return result.ate_before, result.se_before
+
+
+YEARLY = adoptions(years=range(1, 9))
+
+
+def retimed(spell, never=0):
+    first = YEARLY["first"]
+    return YEARLY.assign(year=spell(YEARLY.year), first=spell(first).where(first > 0, never))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        retimed(lambda year: pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * year, "D"), pd.NaT),
+        retimed(lambda year: 2020 + year / 12).astype({"first": "float32"}),
+        retimed(lambda year: 202_000 + (year + 8) // 12 * 100 + (year + 8) % 12 + 1),
+        retimed(lambda year: year, np.nan),
+        retimed(lambda year: year, np.inf),
+    ],
+    ids=["dates", "fractions", "months", "empty", "infinite"],
+)
+def test_any_way_to_write_time_gives_the_same_effect_and_event_study(frame):
+    assert by_cohorts(frame) == pytest.approx(group_time(YEARLY))
+    ours, plain = (repair(rows, COHORTS, Target.at_most(99), **BY_STATE).event_study for rows in (frame, YEARLY))
+    pd.testing.assert_frame_equal(pd.DataFrame(ours), pd.DataFrame(plain))
+
+
+def test_a_cohort_of_zero_among_the_periods_needs_an_option():
+    frame = retimed(lambda year: year - 4, -99)
+    with pytest.raises(InputError, match="could mean never treated, or period 0.*--never-treated"):
+        by_cohorts(frame)
+    assert by_cohorts(frame, never_treated=-99) == pytest.approx(group_time(YEARLY))
+    with pytest.raises(InputError, match="does not occur"):
+        by_cohorts(frame, never_treated=-9)
+
+
+def test_a_weight_that_changes_is_taken_from_before_adoption():
+    frame = YEARLY.assign(w=np.random.default_rng(0).lognormal(0, 0.5, len(YEARLY)))
+    y, w = (frame.pivot(index="state", columns="year", values=name) for name in "yw")
+    first = frame.groupby("state")["first"].first()
+
+    def change(cohort, base, year):
+        return np.average((y[year] - y[base])[first == cohort], weights=w[base][first == cohort])
+
+    cells = [(cohort, year) for cohort in (3, 4, 8) for year in range(cohort, 9)]
+    effects = [change(cohort, cohort - 1, year) - change(0, cohort - 1, year) for cohort, year in cells]
+    expected = np.average(effects, weights=[w[1][first == cohort].sum() for cohort, _ in cells])
+    assert by_cohorts(frame, Query("first", "y", period="year", weights="w"))[0] == pytest.approx(expected)
+    with pytest.raises(InputError, match="cluster changes within"):
+        by_cohorts(frame, Query("first", "y", period="year", cluster_by="year"))

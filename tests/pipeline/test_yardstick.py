@@ -316,3 +316,11 @@ def test_no_tail_is_named_where_none_is_lopsided():
     result = repair(pd.DataFrame({"dose": dose, "y": y}), Query("dose", "y", continuous=True), bound="none")
     assert "rests on a few unusual rows" in str(result)
     assert result.yardstick["tail"] is None and "Chance would make that" not in str(result)
+
+
+def test_the_gate_needs_a_repair_below_the_range_of_chance():
+    def run(seed):
+        table = pd.DataFrame({"t": np.arange(400) % 2, "y": np.random.default_rng(seed).lognormal(0, 1.5, 400)})
+        return repair(table, Query("t", "y"), fail_below_typical="90%", bound="none")
+
+    assert any(result.removed <= 0.9 * result.typical_removed for result in map(run, range(12)))

@@ -46,10 +46,10 @@ def small_splits(spark):
         spark.conf.set(key, value)
 
 
-def assert_same(spark, path):
+def assert_same(spark, path, **options):
     local, loaded = (
-        read_local(str(path), ReadOptions(), NEEDS),
-        read_spark(spark, str(path), ReadOptions(), NEEDS),
+        read_local(str(path), ReadOptions(**options), NEEDS),
+        read_spark(spark, str(path), ReadOptions(**options), NEEDS),
     )
 
     def pack(batches):
@@ -71,7 +71,7 @@ def test_a_messy_file_is_read_in_parts(spark, tmp_path, small_splits, remote):
     path = tmp_path / "wages 1.csv"
     path.write_bytes(MESSY.encode("cp1252"))
     for options, is_split in [({}, False), ({"encoding": "cp1252"}, True)]:  # only the whole file tells its code page
-        parts = assert_same(spark, path, ReadOptions(**options)).frame.selectExpr("spark_partition_id()").distinct().count()
+        parts = assert_same(spark, path, **options).frame.selectExpr("spark_partition_id()").distinct().count()
         assert (parts > 1) == is_split
 
 
