@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from subcure_spark.design.domains import Domain
 from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
 from subcure_spark.engine.scan import Block
-from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present
+from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present, shown_texts
 from subcure_spark.errors import InputError
 
 MOST_COLUMNS = 2_000
@@ -197,7 +197,7 @@ class CountLabels:
     def __call__(self, block: Block) -> dict[str, Counter[str]]:
         counted = {name: pc.value_counts(decoded(block[name]).drop_null()) for name in self.columns}
         return {
-            name: Counter(dict(zip(found.field(0).to_pylist(), found.field(1).to_pylist(), strict=True)))
+            name: Counter(dict(zip(shown_texts(found.field(0)), found.field(1).to_pylist(), strict=True)))
             for name, found in counted.items()
             if len(found) <= MOST_LABELS
         }

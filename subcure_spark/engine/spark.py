@@ -2,11 +2,13 @@
 
 import logging
 import math
+import re
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from copy import copy
 from dataclasses import dataclass
+from io import StringIO
 from typing import TypeVar, cast
 
 import numpy as np
@@ -15,13 +17,13 @@ from pyspark import StorageLevel
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, Row, SparkSession, Window
 from pyspark.sql import functions as F
-from pyspark.sql.types import LongType, StructField, StructType
+from pyspark.sql.types import LongType, StringType, StructField, StructType
 
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import from_bytes
 from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Parts, Selection, Table, merge_all
 from subcure_spark.engine.shipping import map_tasks
-from subcure_spark.engine.spark_arrow import arrow_schema, arrow_type, frame_from_arrow, mapped
+from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped, travelling_type
 from subcure_spark.engine.spark_errors import computing
 from subcure_spark.engine.spark_tasks import (
     PIECES,
@@ -68,10 +70,12 @@ class SparkTable(Table):
         self.schema = arrow_schema(frame.schema)
         # Positional names are safe from dots, backticks, letter case and clashes with ours.
         self._alias = {name: f"c{i}" for i, name in enumerate(self.schema.names)}
-        self._as_text = {f"c{i}": field.dataType for i, field in enumerate(frame.schema) if arrow_type(field) is None}
         self._renamed = _with_scope(frame, where).toDF(*self._alias.values(), "inside")
-        for alias in self._as_text:
-            self._renamed = self._renamed.withColumn(alias, F.col(alias).cast("string"))
+        self._own_types = {}  # of the columns that travel in another
+        for alias, field in zip(self._alias.values(), frame.schema, strict=True):
+            if (kind := travelling_type(field.dataType)) != field.dataType:
+                self._own_types[alias] = field.dataType
+                self._renamed = self._renamed.withColumn(alias, F.col(alias).cast(kind))
         self._partitions: int | None = None
         if stored_bytes is not None and stored_bytes <= SMALL_BYTES:
             self._renamed, self._partitions = self._renamed.coalesce(MOST_RESULTS), MOST_RESULTS
@@ -152,7 +156,7 @@ class SparkTable(Table):
         part.schema = pa.schema([self.schema.field(name) for name in columns])
         part._alias = {name: f"c{i}" for i, name in enumerate(columns)}
         part._renamed = self._renamed.select(*aliases, "inside").toDF(*part._alias.values(), "inside")
-        part._as_text = {f"c{i}": self._as_text[old] for i, old in enumerate(aliases) if old in self._as_text}
+        part._own_types = {f"c{i}": self._own_types[old] for i, old in enumerate(aliases) if old in self._own_types}
         part._watch, part._held, part._cached, part._grouping = Watch(), None, [], None
         return part
 
@@ -168,7 +172,7 @@ class SparkTable(Table):
         return self.frame.sparkSession
 
     def files(self) -> list[str]:
-        return self.frame.inputFiles()
+        return [*filter(None, scanned_paths(self.frame)), *self.frame.inputFiles()]
 
     def rows_outside(self) -> int:
         return 0 if self.where is None else self._renamed.where("not inside").count()
@@ -258,8 +262,8 @@ class SparkTable(Table):
 
     def _as_given(self, rows: DataFrame) -> DataFrame:
         """With the frame's own names, and its own types where text can be cast back to them."""
-        for alias, kind in self._as_text.items():
-            if kind.typeName() not in ("array", "map", "struct"):
+        for alias, kind in self._own_types.items():
+            if kind.typeName() not in ("array", "map", "struct") or travelling_type(kind) != StringType():
                 rows = rows.withColumn(alias, F.col(alias).cast(kind))
         return rows.toDF(*self.schema.names)
 
@@ -270,6 +274,20 @@ class SparkTable(Table):
         with computing(self.where):
             for row in pieces.toLocalIterator():
                 yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)
+
+
+def explained(frame: DataFrame, mode: str) -> str:
+    with redirect_stdout(StringIO()) as printed:
+        frame.explain(mode=mode)
+    return printed.getvalue()
+
+
+def scanned_paths(frame: DataFrame) -> list[str | None]:
+    """Unlike `inputFiles`, the plan sees through a cache and into subqueries. None stands for paths that it omits."""
+    found = re.findall(
+        r"^Location: \w+ ?\[(.*?)(, \.\.\. \d+ entries)?\]$", explained(frame, "formatted"), re.MULTILINE
+    )
+    return [path for first, more in found for path in (first, *[None] * bool(more))]
 
 
 def collected(frame: DataFrame) -> list[Row]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
-from pyspark.sql.types import StructField, StructType
+from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructField, StructType
 
 from subcure_spark.engine.packing import cut, from_bytes, to_bytes
 from subcure_spark.engine.shipping import map_tasks
@@ -49,18 +49,38 @@ def _spark_friendly(data_type: pa.DataType) -> pa.DataType:
 
 
 def arrow_schema(schema: StructType) -> pa.Schema:
-    """Names are made distinct. A column that Spark cannot hand to Python is text, as it travels as that."""
+    """Names are made distinct, and types are those in which the columns travel."""
     fields = zip(distinct_names(schema.names), schema, strict=True)
-    return pa.schema([pa.field(name, arrow_type(f) or pa.string(), metadata=_marks(f)) for name, f in fields])
+    return pa.schema(
+        [pa.field(name, _arrow_type(travelling_type(f.dataType)), metadata=_marks(f)) for name, f in fields]
+    )
 
 
-def arrow_type(field: StructField) -> pa.DataType | None:
-    zone = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}  # newer Sparks
+def travelling_type(kind: DataType) -> DataType:
+    """A struct's fields get distinct names. What Spark cannot hand to Python is text."""
     try:
-        found = to_arrow_type(field.dataType, **zone)  # type: ignore[arg-type]
+        _arrow_type(found := _with_distinct_names(kind))
     except (TypeError, NotImplementedError):
-        return None
-    return None if "interval" in str(found) or "struct<>" in str(found) else found
+        return StringType()
+    return found
+
+
+def _with_distinct_names(kind: DataType) -> DataType:
+    if isinstance(kind, ArrayType):
+        return ArrayType(_with_distinct_names(kind.elementType), kind.containsNull)
+    if isinstance(kind, MapType):
+        return MapType(_with_distinct_names(kind.keyType), _with_distinct_names(kind.valueType), kind.valueContainsNull)
+    if isinstance(kind, StructType) and len(kind):
+        fields = zip(distinct_names(kind.names), kind, strict=True)
+        return StructType([StructField(n, _with_distinct_names(f.dataType), f.nullable, f.metadata) for n, f in fields])
+    if isinstance(kind, StructType) or type(kind).__name__ in ("YearMonthIntervalType", "CalendarIntervalType"):
+        raise TypeError(kind)
+    return kind
+
+
+def _arrow_type(kind: DataType) -> pa.DataType:
+    zone = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}  # newer Sparks
+    return to_arrow_type(kind, **zone)  # type: ignore[arg-type]
 
 
 def _marks(field: StructField) -> dict[bytes, bytes] | None:

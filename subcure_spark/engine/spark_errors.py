@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from pyspark.errors import PySparkException
 
-from subcure_spark.errors import InputError, SubcureError
+from subcure_spark.errors import DataChangedError, InputError, SubcureError
 
 _ON_A_ROW = re.compile(
     r"\[(CAST_\w+|DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|\w*ARITHMETIC_OVERFLOW|NUMERIC_VALUE_OUT_OF_RANGE|CANNOT_PARSE_\w+"
@@ -64,6 +64,11 @@ def computing(where: str | None) -> Iterator[None]:
         if not is_spark_error(problem):
             raise
         text = str(problem)
+        if re.search("FileNotFoundException|FILE_NOT_EXIST", text):
+            raise DataChangedError(
+                f"A file of the table is gone, so it was changed or the executors cannot see it. Read it again, or "
+                f"audit a snapshot. Spark said: {reason(problem)}"
+            ) from problem
         for pattern, remedy in _LIMITS.items():
             if line := re.search(rf".{{0,160}}({pattern}).{{0,120}}", text):
                 raise SubcureError(f"{remedy} Spark said: {line[0].strip()}") from None

@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.errors import InputError
+
 Level = Any  # a category as Python holds it: text, a number, a boolean or a date
 Kind = Literal["number", "boolean", "text", "time", "other"]
 COLLATED = b"collated"  # in the metadata of a text field that Spark does not compare byte by byte
@@ -59,6 +61,24 @@ def is_present(array: pa.Array) -> np.ndarray:
     if pa.types.is_floating(array.type):
         return ~np.isnan(as_floats(array))
     return array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else np.ones(len(array), bool)
+
+
+def checked_text(name: str, array: pa.Array) -> pa.Array:
+    """Spark and Parquet take any bytes for text."""
+    try:
+        array.validate(full=kind_of(array.type) == "text")
+    except pa.ArrowInvalid:
+        raise InputError(
+            f"Column {name!r} holds bytes that are not UTF-8. Convert them, as with Spark's "
+            "decode(binary(column), 'ISO-8859-1'), or leave the column out."
+        ) from None
+    return array
+
+
+def shown_texts(array: pa.Array) -> list[str]:
+    """Bytes that are not UTF-8 become escapes, and a null is empty."""
+    cells = array.cast(pa.large_string()).cast(pa.large_binary()).to_pylist()
+    return [(cell or b"").decode(errors="backslashreplace") for cell in cells]
 
 
 def factorise(array: pa.Array) -> tuple[np.ndarray, pa.Array]:

@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 from pyspark.sql import DataFrame, SparkSession
 
 from subcure_spark.engine.session import setting
+from subcure_spark.engine.spark import explained, scanned_paths
 from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import NAME_PART, TABLE, name_parts
@@ -85,6 +87,28 @@ class CatalogEntry:
     @property
     def places(self) -> list[str]:
         return [TABLE + quoted(*self.parts), *filter(None, [self.location])]
+
+
+def tables_behind(session: SparkSession, name: str) -> list[CatalogEntry] | None:
+    """All that a table or a view reads, apart from paths, which are in `Table.files`. None if anything is not known.
+
+    The analysed plan is from before any cache takes a table's place, and it has the subqueries.
+    """
+    if (entry := CatalogEntry.of(session, name)).provider and not entry.is_view:
+        return [entry]
+    frame, found = session.table(name), []
+    plan = re.search(r"== Analyzed Logical Plan ==\n.*\n((?:.+\n)+)", explained(frame, "extended"))
+    nodes = [(len(line) - len(node := line.lstrip(" :+-")), node) for line in plan[1].splitlines()] if plan else []
+    for (depth, node), (next_depth, _) in pairwise([*nodes, (0, "")]):
+        if next_depth > depth or node.startswith(("LocalRelation", "Range ", "OneRowRelation", "CTERelationRef")):
+            continue
+        if named := re.match(r"Relation ([\w.]+)\[|RelationV2\[.*\] +([\w.`]+)|HiveTableRelation \[([\w.`]+),", node):
+            if not session.catalog.tableExists(table := quoted(*name_parts(named[named.lastindex or 0]))):
+                return None
+            found.append(CatalogEntry.of(session, table))
+        elif not (re.match(r"Relation \[.*\] (parquet|orc|csv|json)$", node) and all(scanned_paths(frame) or [None])):
+            return None
+    return found if nodes else None
 
 
 def read_table(session: SparkSession, name: str, version: str | None) -> tuple[DataFrame, dict[str, object]]:

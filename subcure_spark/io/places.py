@@ -11,6 +11,11 @@ from subcure_spark.errors import InputError
 
 TABLE = "table:"
 NAME_PART = r"(?:\w+|`(?:[^`]|``)+`)"
+TABLE_FILES = {  # names that give away a table whose folder holds replaced rows too
+    "Iceberg": r"(^|/)metadata/(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?$",
+    "Hudi": r"_\d+-\d+-\d+_\d{14,17}\.parquet$",
+    "Paimon": r"(^|/)bucket-\d+/data-[0-9a-f-]{36}-\d+\.",
+}
 _SAME_STORE = {"s3a": "s3", "s3n": "s3", "abfss": "abfs", "wasb": "abfs", "wasbs": "abfs", "webhdfs": "hdfs"}
 
 
@@ -69,10 +74,8 @@ def table_around(folder: Path) -> tuple[str, Path] | None:
         with suppress(OSError):
             if (root / "_delta_log").is_dir():
                 return "Delta", root
-            if any(is_iceberg_log(f"metadata/{file.name}") for file in (root / "metadata").iterdir()):
+            if (root / ".hoodie").is_dir():
+                return "Hudi", root
+            if any(re.search(TABLE_FILES["Iceberg"], file.as_posix()) for file in (root / "metadata").iterdir()):
                 return "Iceberg", root
     return None
-
-
-def is_iceberg_log(name: str) -> bool:
-    return re.search(r"(^|/)metadata/(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?$", name) is not None

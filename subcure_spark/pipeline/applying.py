@@ -71,10 +71,14 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
         if written != total + table.rows_outside() - deleted:
             raise DataChangedError("The table changed while it was being written. Apply the repair to a snapshot.")
 
-    notes = export(request.out, _kept_as_stored(source, selection), source, verify)
+    notes = export(request.out, _kept_as_stored(source, selection), source, verify, partial(_check, request, source))
     return "\n".join(
         [f"Wrote {without_secrets(request.out)} without {rows(deleted)} of {total:,}.", *source.notes, *notes]
     )
+
+
+def _check(request: ApplyRequest, source: Source) -> None:
+    check_export(str(request.out), request.overwrite, source, [*source.places(), str(request.result)])
 
 
 def _saved_options(record: Record, place: str) -> dict[str, object]:
@@ -91,12 +95,12 @@ def _located(
     request: ApplyRequest, catalog: bool, record: Record, removed: Table, reading: ReadOptions, rules: int
 ) -> tuple[Source, Selection, int, int]:
     """The input and the repair's rows in it, with their number and that of all rows."""
-    assert request.result is not None and request.out is not None
+    assert request.out is not None
     settings, is_text = record["settings"], PurePath(request.out).suffix.lower() in SEPARATORS
     query = with_unit(_as_asked(record["query"]), settings.get("unit"))
     needs = replace(Needs.of(query, settings["id"]), rules=rules, stored="cells" if is_text else "types")
     source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
-    check_export(request.out, request.overwrite, source, [*source.places(), request.result])
+    _check(request, source)
     table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
     options = replace(options, estimator=settings["estimator"])
     query, options, formula, stored, _ = binding = bind_to(table, query, options, source.declared)

@@ -1,6 +1,7 @@
 """`subcure repair`: open the table, solve the problem, and deliver the result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from subcure_spark.errors import FragileError, InputError, explaining_memory, refuse
@@ -10,7 +11,7 @@ from subcure_spark.io.write.history import Run, append_history, check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
 from subcure_spark.pipeline.claim_results import Results
-from subcure_spark.pipeline.data_checks import refuse_doubts
+from subcure_spark.pipeline.data_checks import refuse_doubts, refuse_merged_spellings
 from subcure_spark.pipeline.fit_check import compared_with_fit
 from subcure_spark.pipeline.gates import no_typical_size, tripped_gates
 from subcure_spark.pipeline.methods import solve
@@ -41,8 +42,8 @@ def audit(df: object, claim: Claim, started: float) -> Result:
         source.table.release()
     if output.history is not None:
         add_to_history(output.history, source, [(None, result, output)])
-    if tripped := tripped_gates(record_of(result), output):
-        raise FragileError(tripped, result, Results())
+    if result.gate_message and not output.defer_gates:
+        raise FragileError(result.gate_message, result, Results())
     return result
 
 
@@ -78,7 +79,9 @@ def check_output(output: Output, source: Source) -> None:
 
 
 def checked_problem(source: Source, claim: Claim, started: float) -> Problem:
+    refuse_merged_spellings(claim.settings.where, source.stored)
     problem = prepare(source.table, claim.query, claim.target, claim.settings, started, source.declared)
+    problem = replace(problem, stored=source.stored)
     refuse_doubts(problem, claim.reading)
     return problem if problem.facts is None else compared_with_fit(problem, problem.facts, source.guesses)
 
@@ -87,19 +90,22 @@ def solved(source: Source, claim: Claim, started: float) -> Result:
     """The result, which is saved if the claim has an `out`."""
     try:
         problem, answer = solve(checked_problem(source, claim, started))
-        return delivered(build_record(problem, answer, source, claim.reading), problem, answer, source, claim.output)
+        return delivered(build_record(problem, answer, source, claim.reading), problem, answer, source, claim)
     finally:
         source.table.release()
 
 
 def delivered(
-    record: Record, problem: Problem, answer: Answer, source: Source, output: Output, joint: JointRows | None = None
+    record: Record, problem: Problem, answer: Answer, source: Source, claim: Claim, joint: JointRows | None = None
 ) -> Result:
+    output = claim.output
     if output.fail_below_typical is not None and record["typical_removed"] is None:
         raise no_typical_size("an effect whose standard error is zero")
+    message = tripped_gates(record, output)
+    record["gate_tripped"], record["gate_message"] = bool(message), message or None
     result = Result(record, problem, answer, source, output.hide_rows, joint)
     if output.out is not None:
-        result.save(output.out, output.overwrite, output.hide_rows)
+        result._save(output.out, lambda: claim.resumes() or output.overwrite, output.hide_rows)
     return result
 
 

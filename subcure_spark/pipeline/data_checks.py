@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -14,13 +14,24 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.inspection import LIKE_A_TOTAL
 from subcure_spark.io.read.cells.numbers import FEW_VALUES, is_code
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.levels import yes_level
+from subcure_spark.spec.levels import Stored, yes_level
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import compares_means
 from subcure_spark.spec.read_options import ReadOptions
 
 MOST_CODES = 5  # at one end
 RARE = 0.1  # of the rows
+
+
+def refuse_merged_spellings(where: str | None, stored: Mapping[str, Stored]) -> None:
+    """A condition sees the labels as they were read, so it would match none that was merged into another."""
+    named = {found[1] for found in re.findall(r"""(['"])(.*?)\1""", where or "")}
+    for name, column in stored.items():
+        for old, new in column.merged.items():
+            if old in named and new not in named and name.lower() in str(where).lower():
+                raise InputError(
+                    f"--where names {old!r}, which is read as {new!r} in {name!r}. Write that, or use --spellings keep."
+                )
 
 
 def refuse_doubts(problem: Problem, reading: ReadOptions) -> None:

@@ -157,6 +157,6 @@ def _result(side: ClaimSide, source: Source, claim: Claim, joint: JointRecord, r
     if record["units"]:
         record["units"]["removed"] = joint["removed"]
     record["notes"] += filter(None, [joint_share(record)])
-    result = delivered(record, problem, answer, source, claim.output, rows if rows.size > answer.removed.rows else None)
+    result = delivered(record, problem, answer, source, claim, rows if rows.size > answer.removed.rows else None)
     result._forget_fetched_rows()
     return result

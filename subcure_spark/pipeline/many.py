@@ -8,13 +8,12 @@ from functools import partial
 from subcure_spark.engine.scan import log
 from subcure_spark.errors import ClaimsError, FragileError, InputError, SubcureError, explaining_memory
 from subcure_spark.io.read.source import Source, Sources
-from subcure_spark.io.write.claim_folders import INDEX, check_index, claim_place
+from subcure_spark.io.write.claim_folders import BatchFolder, claim_place
 from subcure_spark.io.write.history import check_history
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import RESULT
 from subcure_spark.pipeline.auditing import add_to_history, check_claim, check_output, needs_catalog
 from subcure_spark.pipeline.claim_results import Results
-from subcure_spark.pipeline.gates import tripped_gates
 from subcure_spark.pipeline.result import Result, extra, record_of
 from subcure_spark.pipeline.together import Opened, solve_together
 from subcure_spark.report.index import index_page
@@ -30,11 +29,12 @@ MOST_CLAIMS = 1_000
 
 @dataclass
 class Batch:
-    """What became of each claim. `tripped` has the gates' messages."""
+    """What became of each claim. `tripped` has the messages of the gates that fail the run."""
 
     results: Results = field(default_factory=Results)
     failures: dict[str, Exception] = field(default_factory=dict)
     tripped: dict[str, str] = field(default_factory=dict)
+    folder: BatchFolder | None = None
 
     @contextmanager
     def attempting(self, name: str) -> Iterator[None]:
@@ -45,7 +45,7 @@ class Batch:
             self.failures[name] = failure
 
     def audited(self) -> list[Audited]:
-        return [Audited(name, record_of(result), self.tripped.get(name, "")) for name, result in self.results.items()]
+        return [Audited(name, record_of(result), result.gate_message or "") for name, result in self.results.items()]
 
     def causes(self) -> dict[str, str]:
         return {
@@ -82,10 +82,10 @@ def audit_many(df: object, makers: Mapping[str, Callable[[], Claim]], output: Ou
     for place in dict.fromkeys(own.history for own in outputs.values() if own.history is not None):
         names = [name for name, own in outputs.items() if own.history == place]
         add_to_history(place, opened[names[0]].source, [(name, batch.results[name], outputs[name]) for name in names])
-    gates = {name: tripped_gates(record_of(result), outputs[name]) for name, result in batch.results.items()}
+    gates = {name: result.gate_message for name, result in batch.results.items() if not outputs[name].defer_gates}
     batch.tripped = {name: reason for name, reason in gates.items() if reason}
-    if output.out is not None and sources.first is not None:
-        _write_index(batch, output.out, outputs, sources.first)
+    if batch.folder is not None and sources.first is not None:
+        batch.folder.finish(_index(batch, outputs, sources.first))
     return batch
 
 
@@ -124,16 +124,20 @@ def _opened(
             base, source = sources.open(engine, settings.where, claim.reading, claim.needs, catalog)
             opened[name] = Opened(claim, source, base)
     if output.out is not None and sources.first is not None:
-        check_index(open_folder(output.out, sources.first.session), output.overwrite, sources.first.places())
+        places = sources.first.places()
+        batch.folder = BatchFolder(open_folder(output.out, sources.first.session, places), output.overwrite, places)
     for name, (claim, source, _) in opened.items():
         with batch.attempting(name):
-            check_output(claim.output, source)
+            is_resumed = batch.folder is not None and name in batch.folder.unfinished
+            check_output(replace(claim.output, overwrite=claim.output.overwrite or is_resumed), source)
             if claim.output.history is not None:
                 check_history(claim.output.history, source, claim.output.out)
+            if batch.folder is not None:
+                opened[name] = opened[name]._replace(claim=replace(claim, resumes=batch.folder.enrol(name)))
     return {name: each for name, each in opened.items() if name not in batch.failures}
 
 
-def _write_index(batch: Batch, out: str, outputs: Mapping[str, Output], source: Source) -> None:
+def _index(batch: Batch, outputs: Mapping[str, Output], source: Source) -> str:
     warnings: list[str] = []
     audited, found = batch.audited(), []
     with extra("The comparison of the repairs", warnings):
@@ -143,6 +147,4 @@ def _write_index(batch: Batch, out: str, outputs: Mapping[str, Output], source: 
             saved.append(SavedRepair(name, record, partial(folder.read_rows, RESULT.data), outputs[name].hide_rows))
         found = overlaps(saved)
     hidden = any(own.hide_rows for own in outputs.values())
-    open_folder(out, source.session, source.places()).replace_text(
-        INDEX, index_page(audited, batch.causes(), found, warnings, hidden)
-    )
+    return index_page(audited, batch.causes(), found, warnings, hidden)

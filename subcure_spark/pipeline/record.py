@@ -31,6 +31,7 @@ from subcure_spark.results.schema import (
     UnitsRecord,
 )
 from subcure_spark.results.wording import rows, unit_noun
+from subcure_spark.search.patterns.sql import among_analysed
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.query import compares_means, fields_in_use
@@ -93,7 +94,7 @@ def build_record(
         "typical_range": typical.range,
         "yardstick": typical.details,
         "units": _units(problem, answer),
-        "pattern": answer.pattern,
+        "pattern": answer.pattern and among_analysed(answer.pattern, problem, missing),
         "query": _query(problem),
         "terms": describe_terms(problem.query, problem.encoding, before, unit_count),
         "target": cast(TargetRecord, target),
@@ -136,6 +137,8 @@ def build_record(
             *_weak_instruments(problem, after),
             *assignment_warnings(problem, answer),
         ],
+        "gate_tripped": False,
+        "gate_message": None,
         "cross_check": None,
         "curve": None,
         "event_study": None,

@@ -3,10 +3,11 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pyarrow as pa
@@ -103,6 +104,8 @@ class Result:
         input: The table's source, what was guessed about it, and why rows were left out.
         fingerprints: Checksums of the input and of the saved rows.
         search: The largest deletion that was allowed, and details that depend on the method.
+        gate_tripped: Whether `fail_below_typical` or `fail_if_fragile` was tripped.
+        gate_message: Why, or None.
         cross_check: With `cross_check=True`: the effect before and after under other estimators.
         notes: Facts about how the table and the model were taken.
         warnings: Reasons to doubt a number. Read them before you quote one.
@@ -150,6 +153,8 @@ class Result:
     input: InputRecord
     fingerprints: dict[str, str]
     search: SearchRecord
+    gate_tripped: bool
+    gate_message: str | None
     cross_check: CrossCheckRecord | None
     notes: list[str]
     warnings: list[str]
@@ -258,10 +263,15 @@ class Result:
             overwrite: Replace a result that is already there.
             hide_rows: Leave single rows out of the report. They are also left out if `repair` was told so.
         """
+        self._save(os.fspath(out), lambda: overwrite, hide_rows)
+
+    def _save(self, out: str, may_replace: Callable[[], bool], hide_rows: bool) -> None:
         from subcure_spark.report.page import document
 
-        folder = open_folder(os.fspath(out), self._source.session, self._source.places())
-        folder.check_writable(RESULT, overwrite, self._source.places())
+        folder = open_folder(out, self._source.session, places := self._source.places())
+
+        def check() -> None:
+            folder.check_writable(RESULT, may_replace(), places)
 
         def manifest(written: Table) -> Record:
             if self._joint is None:
@@ -272,10 +282,11 @@ class Result:
             self._spent(started)
             return self._record
 
+        check()
         with self._holding_removed_rows():
             report, pieces = self._report(hide_rows or self._hide_rows), self._removed_pieces()
             started = time.monotonic()
-            write_folder(folder, RESULT, document(self._record, report), pieces, manifest)
+            write_folder(folder, RESULT, document(self._record, report), pieces, manifest, check)
 
     @cached_property
     def _gathering(self) -> "Gathering":
@@ -405,14 +416,15 @@ class _Unpickled(Result):
         from subcure_spark.report.page import document
 
         folder = open_folder(os.fspath(out), spark_session, self._places)
-        folder.check_writable(RESULT, overwrite, self._places)
+        check = partial(folder.check_writable, RESULT, overwrite, self._places)
+        check()
 
         def manifest(written: Table) -> Record:
             self._record["fingerprints"]["removed"] = content_fingerprint(written)
             return self._record
 
         report = document(self._record, self._report(hide_rows))
-        write_folder(folder, RESULT, report, Pieces(lambda: [self._removed]), manifest)
+        write_folder(folder, RESULT, report, Pieces(lambda: [self._removed]), manifest, check)
 
 
 def record_of(result: Result) -> Record:

@@ -1,6 +1,7 @@
 """`subcure sample`: draw the offline sample and save it."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from subcure_spark.errors import explaining_memory, without_secrets
 from subcure_spark.io.read.source import open_source
@@ -27,7 +28,8 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
     needs = Needs.listed((name, reading) for reading, names in readings.items() for name in names)
     source = open_source(request.input, request.engine, request.where, reading, needs)
     folder = open_folder(request.out, source.session, source.places())
-    folder.check_writable(SAMPLE, request.overwrite, source.places())
+    check = partial(folder.check_writable, SAMPLE, request.overwrite, source.places())
+    check()
 
     names = source.table.schema.names
     plan = SamplePlan(
@@ -44,7 +46,7 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
         sample = draw_sample(source.table, plan)
     finally:
         source.table.release()
-    write_sample(folder, sample, plan)
+    write_sample(folder, sample, plan, check)
 
     size, incomplete = len(sample.rows), int(sample.source.partition(":")[0]) - sample.population
     lines = [

@@ -18,6 +18,7 @@ from subcure_spark.estimators.newton import settle
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.spec.fits.facts import FitFacts
+from subcure_spark.spec.levels import Stored
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.target import Goal, Target
@@ -43,6 +44,7 @@ class Problem:
     facts: FitFacts | None = None
     labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
     panel: Panel | None = None
+    stored: Mapping[str, Stored] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both

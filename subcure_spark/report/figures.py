@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 
-from subcure_spark.engine.values import as_floats, decoded, is_present, kind_of
+from subcure_spark.engine.values import as_floats, decoded, is_present, kind_of, shown_texts
 from subcure_spark.results.wording import share
 
 MOST_CHARACTERS = 80
@@ -64,5 +64,5 @@ def cell_texts(array: pa.Array) -> list[str | None]:
         seconds = array.cast(pa.timestamp("s"), safe=False)
         texts = [f"{text}{zone}" for text in seconds.cast(pa.string()).to_pylist()]
     else:
-        texts = array.cast(pa.large_string()).to_pylist()
+        texts = shown_texts(array)
     return [cut(text) if present else None for text, present in zip(texts, is_present(array), strict=True)]

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.engine.scan import Block
-from subcure_spark.engine.values import as_floats, factorise, is_present, kind_of
+from subcure_spark.engine.values import as_floats, factorise, is_present, kind_of, shown_texts
 from subcure_spark.report.split import Side, Split
 
 MOST_COLUMNS = 200
@@ -165,7 +165,7 @@ class TallyColumns:
         if len(used) > MOST_LABELS or (pc.sum(pc.binary_length(labels)).as_py() or 0) > self.most_bytes:
             return Labels(missing, None)
         found = Counter[str]()
-        for label, count in zip(labels.to_pylist(), counts[used].tolist(), strict=True):
+        for label, count in zip(shown_texts(labels), counts[used].tolist(), strict=True):
             found[label] += count
         return Labels(missing, found)
 

@@ -282,6 +282,8 @@ class Record(_IfJoint):
     engine: str
     notes: list[str]
     warnings: list[str]
+    gate_tripped: bool
+    gate_message: str | None
     cross_check: CrossCheckRecord | None
     curve: list[CurvePoint] | None
     event_study: list[EventPoint] | None

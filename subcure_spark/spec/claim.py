@@ -1,6 +1,6 @@
 """One audit as it was asked for: the question, and all its options."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from subcure_spark.spec.needs import Needs
@@ -18,6 +18,7 @@ class Claim:
     settings: Options
     output: Output
     reading: ReadOptions
+    resumes: Callable[[], bool] = bool  # asked as it is saved: whether its folder is from an unfinished batch
 
     @classmethod
     def of(cls, query: Query, values: Mapping[str, object]) -> "Claim":

@@ -55,6 +55,7 @@ class Keywords(TypedDict, total=False):
     history: str | os.PathLike[str] | None
     fail_below_typical: str | None
     fail_if_fragile: str | None
+    defer_gates: bool
 
     encoding: str | None
     separator: str | None

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -91,5 +91,20 @@ def treated_level(values: Collection[Any], declared: Declaration) -> Any | None:
     return None if is_only_sorted else declared.ordered(values)[1]
 
 
+@dataclass(frozen=True)
+class Stored:
+    """How the input holds a column that is read otherwise. SQL on the input must allow for that."""
+
+    path: tuple[str, ...] = ()  # into a struct
+    is_text: bool = False
+    padded: bool = False
+    missing: tuple[str, ...] = ()  # text as it is spelled, or numbers
+    any_case: bool = False  # of those
+    merged: Mapping[str, str] = field(default_factory=dict)
+    collated: bool = False  # labels that Spark takes for one have been made one
+    is_testable: bool = True
+
+
+AS_STORED = Stored()
 NOTHING_DECLARED = Declaration()
 Declarations = Mapping[str, Declaration]  # by column

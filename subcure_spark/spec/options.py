@@ -208,6 +208,7 @@ class Output:
         blank=True,
         placeholder="P%",
     )
+    defer_gates: bool = option(False, "only record a tripped gate in result.json, for a later task to read")
 
     def __post_init__(self) -> None:
         for name in ("fail_if_fragile", "fail_below_typical"):

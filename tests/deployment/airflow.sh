@@ -18,6 +18,14 @@ for name in one several; do
     .venv-airflow/bin/airflow dags test subcure_audit --conf \
         "{\"input\": \"$scratch/checkout.parquet\", \"config\": \"$scratch/$name.toml\", \"out\": \"$scratch/$name\"}"
 done
+printf '%s\n' 'treatment = "page"' 'treated = "wallet"' 'outcome = "revenue"' 'fail-if-fragile = "50%"' >"$scratch/gated.toml"
+if .venv-airflow/bin/airflow dags test subcure_audit --conf \
+    "{\"input\": \"$scratch/checkout.parquet\", \"config\": \"$scratch/gated.toml\", \"out\": \"$scratch/gated\"}" \
+    >"$scratch/gated.log" 2>&1; then
+    echo "A tripped gate did not fail the run" && exit 1
+fi
+grep -q "AirflowFailException.*The claim is fragile" "$scratch/gated.log"
+grep -q "spark.yarn.maxAppAttempts=1" "$scratch/gated.log"
 
 python - "$scratch/out" <<'PYTHON'
 import json, pathlib, sys
@@ -33,5 +41,6 @@ assert list(pd.read_parquet(out / "history").removed) == [result["removed"]]
 by_user = json.loads(file.read_text())
 assert by_user["units"]["removed"] and len(pd.read_parquet(file.parents[1] / "kept")) == 20_000 - by_user["removed"]
 assert len(pd.read_parquet(out.parent / "several/history")) == 4 and not list(out.parent.glob("several/*/kept"))
+assert len(pd.read_parquet(out.parent / "gated/history")) == 1 and not list(out.parent.glob("gated/*/kept"))
 print(f"The DAG published {len(kept):,} rows, without {result['removed']:,}.")
 PYTHON

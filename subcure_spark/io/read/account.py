@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import SEPARATOR_NAMES
+
+if TYPE_CHECKING:
+    from subcure_spark.io.read.cells.conversion import Column
 
 _COUNTED = {
     "empty_rows": "Skipped {count} empty {rows}.",
@@ -127,3 +130,4 @@ class Loaded:
     stored_bytes: int | None = None
     for_needs: Rereading | None = None
     declared: Declarations = field(default_factory=dict)
+    columns: Sequence["Column"] = ()  # how the cells of a text file became values

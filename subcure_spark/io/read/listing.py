@@ -13,7 +13,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.places import is_iceberg_log, table_around
+from subcure_spark.io.places import TABLE_FILES, table_around
+from subcure_spark.io.read.commits import committed, local_markers, streamed
 from subcure_spark.io.read.csv.charsets import encoding_of
 from subcure_spark.io.read.formats.catalogue import FORMAT_OF_MAGIC, FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.spec.names import listing, suggestion
@@ -43,7 +44,7 @@ class File:
 
     @property
     def suffix(self) -> str:
-        return PurePosixPath(self.name.lower().removesuffix(".gz")).suffix
+        return PurePosixPath(re.sub(r"(\.c\d{3})?(\.gz)?$", "", self.name.lower())).suffix  # Hive counts in .c000
 
     @property
     def partition(self) -> dict[str, str | None]:
@@ -103,7 +104,7 @@ def not_found(source: str) -> InputError:
 def logged_table(source: str, kind: str, root: object) -> InputError:
     remedy = f"Name its folder, {root}, or read it" if kind == "Delta" else "Read it"
     return InputError(
-        f"{source!r} holds files of a{'n' * (kind != 'Delta')} {kind} table, which include rows that were deleted or "
+        f"{source!r} holds files of a{'n' * (kind == 'Iceberg')} {kind} table, which include rows that were deleted or "
         f"replaced. {remedy} through its catalog, as table:NAME."
     )
 
@@ -142,6 +143,7 @@ def local_files(source: str) -> tuple[list[File], list[str]]:
             if not member.name.startswith("_") or file.suffix in FORMAT_OF_SUFFIX:  # else a marker, like _SUCCESS
                 found.append(file)
     files, ignored = data_files(source, found)
+    files = committed(source, streamed(source, files, path), local_markers)
     return _outside_tables(source, files, path), ignored
 
 
@@ -150,14 +152,18 @@ def data_files(source: str, found: Sequence[File]) -> tuple[list[File], list[str
     found = sorted((file for file in found if file.size), key=lambda file: file.name)
     files = [file for file in found if file.suffix in FORMAT_OF_SUFFIX]
     files = [file for file in files if FORMAT_OF_SUFFIX[file.suffix] not in ("spss", "sas")] or files
-    if any(is_iceberg_log(file.name) for file in found):
-        raise logged_table(source, "Iceberg", source)
-    files = files or [file for file in found if file.suffix in ("", ".txt", ".dat")]
+    for kind, sign in TABLE_FILES.items():
+        if any(re.search(sign, file.name) for file in found):
+            raise logged_table(source, kind, source)
+    parts = [file for file in found if not file.suffix and re.search(r"(^|/)(part-\d+|\d{6}_\d)[^/]*$", file.name)]
+    files = sorted(files + parts, key=lambda file: file.name) or [
+        file for file in found if file.suffix in ("", ".txt", ".dat")
+    ]
     # Beside data files, a subfolder that is no partition holds something else, such as earlier results.
     files = [file for file in files if file.name.count("/") == len(file.partition)] or files
     if not files:
         raise InputError(f"The folder {source!r} has no CSV, TSV or Parquet files.")
-    kinds = {FORMAT_OF_SUFFIX.get(file.suffix): file.name for file in files}
+    kinds = {FORMAT_OF_SUFFIX.get(file.suffix): file.name for file in files if file.suffix}
     if len(kinds) > 1:
         raise InputError(
             f"The folder {source!r} mixes formats: {listing(kinds.values())}. Name one file, or move the others."

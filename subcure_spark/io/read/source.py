@@ -19,8 +19,16 @@ from subcure_spark.io.read import account
 from subcure_spark.io.read.account import Account, Loaded, Rereading
 from subcure_spark.io.read.formats.catalogue import FORMATS, TYPED_OPTIONS
 from subcure_spark.io.read.local_paths import fits_in_memory, read_local
-from subcure_spark.io.read.typed_tables import Changes, TypedReading, View, changed_table, columns_at, refuse_repeated
-from subcure_spark.spec.levels import Declaration, Declarations
+from subcure_spark.io.read.typed_tables import (
+    Changes,
+    TypedReading,
+    View,
+    changed_table,
+    columns_at,
+    how_stored,
+    refuse_repeated,
+)
+from subcure_spark.spec.levels import Declaration, Declarations, Stored
 from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -47,6 +55,7 @@ class Source:
     restore: Callable[[Any], Any] | None = None
     aliases: Sequence[str] = ()
     declared: Declarations = field(default_factory=dict)
+    stored: Mapping[str, Stored] = field(default_factory=dict)
 
     def on(self, table: Table) -> "Source":
         return replace(self, table=table, origin=table if self.origin is self.table else self.origin)
@@ -230,4 +239,7 @@ def _accounted(
         return extended(found, theirs) if found and (theirs := typed(other)) == changes else None
 
     whole = extended((loaded.guesses, loaded.notes), changes)
-    return replace(source, guesses=whole[0], notes=whole[1], for_needs=for_needs, declared=loaded.declared)
+    stored = how_stored(source.table.schema, loaded.columns, changes, typed.options)
+    return replace(
+        source, guesses=whole[0], notes=whole[1], for_needs=for_needs, declared=loaded.declared, stored=stored
+    )

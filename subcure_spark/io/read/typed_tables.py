@@ -1,23 +1,23 @@
 """The rules of docs/input.md for a table that has types already: a frame, Parquet, or a catalog table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.engine.scan import Block, Table, contiguous
-from subcure_spark.engine.values import as_floats, decoded, kind_of
+from subcure_spark.engine.values import COLLATED, as_floats, checked_text, decoded, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.cell_counts import CellCounts, profile_of
 from subcure_spark.io.read.cells.column_types import Decision, Habits, Unreadable
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.strings import null_where, text_array, trimmed
-from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations, Stored
 from subcure_spark.spec.names import find_column, listing, matching_columns
 from subcure_spark.spec.needs import STORED, Needs
 from subcure_spark.spec.read_options import ReadOptions
@@ -30,13 +30,14 @@ class Changes:
     """What a question changes in a table, in this order."""
 
     fields: Mapping[str, tuple[str, ...]]  # new columns, each with its path into a struct
+    collated: Sequence[str] = ()  # text that has a role, and that Spark does not compare byte by byte
     texts: Sequence[Column] = ()  # text that has a role, and is read otherwise than it is stored
     gapped: Sequence[str] = ()  # the others to which --missing applies
     zeroed: Sequence[str] = ()  # where a missing value is zero
     guesses: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def __bool__(self) -> bool:
-        return bool(self.fields or self.texts or self.gapped or self.zeroed)
+        return bool(self.fields or self.collated or self.texts or self.gapped or self.zeroed)
 
 
 class TypedReading:
@@ -73,6 +74,7 @@ class TypedReading:
         read = {
             name: role for name, role in roles.items() if kinds[name] == "text" and self._is_read(name, role, needs)
         }
+        collated = [name for name in read if self._is_collated(name) and needs.rules > 2]
         # The rows outside `where` may be very many. They are looked at only if some text must be converted.
         for where in dict.fromkeys([None if "outcome" in read.values() else needs.where, None]):
             texts, guesses = self._texts(read, fields, "number" in kinds.values(), needs.rules, where)
@@ -82,8 +84,16 @@ class TypedReading:
         plain = (name for name, kind in kinds.items() if options.missing and kind in ("number", "text"))
         gapped = [name for name in plain if roles.get(name) != "id" and name not in done]
         return Changes(
-            fields, texts, gapped, [name for name in zeroed if (kinds | done)[name] in ("number", "boolean")], guesses
+            fields,
+            collated,
+            texts,
+            gapped,
+            [name for name in zeroed if (kinds | done)[name] in ("number", "boolean")],
+            guesses,
         )
+
+    def _is_collated(self, name: str) -> bool:
+        return name in self.schema.names and COLLATED in (self.schema.field(name).metadata or {})
 
     def _is_read(self, name: str, role: str, needs: Needs) -> bool:
         """Ids and value labels stay as they are."""
@@ -111,7 +121,8 @@ class TypedReading:
         columns, guesses = [], dict[str, Any]()
         for name, as_labels in wanted:
             profile, habits = profiles[name, as_labels], Habits(None, None, False, False, rules)
-            decision = Decision(name, 0, roles[name], profile, self.options, habits)
+            options = replace(self.options, spellings="keep") if self._is_collated(name) else self.options
+            decision = Decision(name, 0, roles[name], profile, options, habits)
             try:
                 column = decision.as_labels() if as_labels else decision.in_typed_table(has_numbers)
             except Unreadable as problem:
@@ -179,7 +190,10 @@ class _CountCells:
 
     def __call__(self, block: Block) -> list[CellCounts]:
         gaps, kept = gap_pattern(self.options.missing or ()), self.options.not_missing or ()
-        texts = ((contiguous(block[name]).drop_null().cast(pa.string()), as_labels) for name, as_labels in self.wanted)
+        texts = (
+            (checked_text(name, contiguous(block[name])).drop_null().cast(pa.string()), as_labels)
+            for name, as_labels in self.wanted
+        )
         return [profile_of(cells, gaps, kept, self.rules, as_labels) for cells, as_labels in texts]
 
     def merge(self, parts: list[list[CellCounts]]) -> list[CellCounts]:
@@ -191,6 +205,28 @@ class _CountCells:
 
 def converted(column: Column, values: pa.Array) -> pa.Array:
     return column(contiguous(values).cast(pa.string()))
+
+
+def how_stored(schema: pa.Schema, cells: Sequence[Column], changes: Changes, options: ReadOptions) -> dict[str, Stored]:
+    """For each column of the table as it is read. A text file's numbers and dates count as stored with their type."""
+    found, missing = {}, tuple(options.missing or ())
+    texts = {column.name: column for column in cells if pa.types.is_string(column.type)}
+    texts |= {column.name: column for column in changes.texts}
+    for name, kind in zip(schema.names, map(kind_of, schema.types), strict=True):
+        stored = Stored(changes.fields.get(name, ()), collated=name in changes.collated)
+        if column := texts.get(name):
+            is_testable = kind == "text" or (kind == "number" and not column.decimal and column.type != pa.bool_())
+            spelling = {"padded": column.padded, "missing": column.missing, "merged": column.merged}
+            stored = replace(stored, is_text=True, is_testable=is_testable, **cast(Any, spelling))
+        elif kind == "text":
+            stored = replace(stored, is_text=True, missing=missing, any_case=True)
+        elif kind == "number":
+            stored = replace(
+                stored,
+                missing=tuple(repr(code).removesuffix(".0") for code in missing_numbers(missing) if np.isfinite(code)),
+            )
+        found[name] = stored
+    return found
 
 
 def columns_at(data: pa.Table, paths: Mapping[str, tuple[str, ...]]) -> dict[str, pa.ChunkedArray]:

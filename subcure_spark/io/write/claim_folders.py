@@ -1,7 +1,10 @@
 """The folder of `repair-many`: one result folder for each claim, and an index."""
 
+import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, refuse_overlap
@@ -10,6 +13,7 @@ from subcure_spark.io.write.saved import RESULT
 
 INDEX = "index.html"
 LONGEST_NAME = 100  # bytes
+_NOTICE = "<p>These audits are still running, or were cut short.</p>"
 _SPECIAL = '/\\:*?"<>|%#{}[]'  # in a path, a URI or one of Hadoop's patterns
 
 
@@ -34,15 +38,50 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def check_index(folder: Folder, overwrite: bool, inputs: Sequence[str]) -> None:
-    """Other entries of the folder are left alone."""
-    refuse_overlap(folder.place, inputs)
-    entries = folder.entries()
-    if RESULT.manifest in entries:
-        raise InputError(f"{folder.place} holds the result of a single audit. Choose another folder.")
-    if INDEX in entries and SIGNATURE not in (folder.read_text(INDEX) or ""):
-        raise InputError(f"{folder.place} holds an {INDEX} that this command did not write. Choose another folder.")
-    if INDEX in entries and not overwrite:
-        raise InputError(
-            f"{folder.place} holds earlier output. Add --overwrite to replace it, or choose another folder."
-        )
+class BatchFolder:
+    """From the first saved claim to the end, the index is a notice that names the run and its claims.
+
+    A run may replace the claims of such an `unfinished` one. If that is still alive, it stops at its next save.
+    Other entries of the folder are left alone.
+    """
+
+    def __init__(self, folder: Folder, overwrite: bool, inputs: Sequence[str]) -> None:
+        refuse_overlap(folder.place, inputs)
+        self.folder, self.overwrite = folder, overwrite
+        self.unfinished: list[str] = []
+        self._claims: list[str] = []
+        self._run = ""
+        self._check()
+
+    def enrol(self, name: str) -> Callable[[], bool]:
+        """Returns the claim's `resumes`."""
+        self._claims.append(name)
+        return partial(self._resumes, name)
+
+    def finish(self, index: str) -> None:
+        self.folder.replace_text(INDEX, index, self._check)
+
+    def _resumes(self, name: str) -> bool:
+        self._check()
+        if not self._run:
+            names = "/".join([run := uuid.uuid4().hex, *dict.fromkeys([*self.unfinished, *self._claims])])
+            self.folder.replace_text(INDEX, f"<!doctype html>{SIGNATURE}<!-- {names} -->{_NOTICE}\n", self._check)
+            self._run = run
+        return name in self.unfinished
+
+    def _check(self) -> None:
+        place, entries = self.folder.place, self.folder.entries()
+        index = (self.folder.read_text(INDEX) or "") if INDEX in entries else ""
+        notice = re.search(f"<!-- (.*) -->{_NOTICE}", index)
+        run, *claims = notice[1].split("/") if notice else [""]
+        if self._run:
+            if run != self._run:
+                raise InputError(f"Another run has begun to write {place}, so this one stops. Run them in turn.")
+            return
+        if RESULT.manifest in entries:
+            raise InputError(f"{place} holds the result of a single audit. Choose another folder.")
+        if INDEX in entries and SIGNATURE not in index:
+            raise InputError(f"{place} holds an {INDEX} that this command did not write. Choose another folder.")
+        if index and not notice and not self.overwrite:
+            raise InputError(f"{place} holds earlier output. Add --overwrite to replace it, or choose another folder.")
+        self.unfinished = claims

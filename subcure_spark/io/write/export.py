@@ -12,7 +12,7 @@ from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.delimited import write_delimited
-from subcure_spark.io.write.folders import Pieces
+from subcure_spark.io.write.folders import Check, Pieces
 from subcure_spark.io.write.local_folder import LocalFolder, check_parent, write_parquet
 from subcure_spark.io.write.staging import staged
 
@@ -51,14 +51,18 @@ def check_export(place: str, overwrite: bool, source: Source, inputs: list[str])
         )
     if exists and not overwrite:
         raise InputError(f"{place} holds earlier output. Add --overwrite to replace it.")
+    if exists and table_name(inputs[0]) is not None:
+        from subcure_spark.io.write.tables import refuse_feeding
+
+        refuse_feeding(source.session(), [place], inputs[0])
     return None
 
 
-def export(place: str, rows: Pieces, source: Source, verify: Verify) -> list[str]:
+def export(place: str, rows: Pieces, source: Source, verify: Verify, check: Check) -> list[str]:
     """Returns notes for the summary."""
     path, name = local_path(place), table_name(place)
     if path is not None:
-        return _export_local(path, rows.stream(), source.places(), verify)
+        return _export_local(path, rows.stream(), source.places(), verify, check)
     from subcure_spark.engine.spark_arrow import frame_from_arrow
     from subcure_spark.io.write.tables import write_table
 
@@ -68,9 +72,9 @@ def export(place: str, rows: Pieces, source: Source, verify: Verify) -> list[str
         else frame_from_arrow(source.session(), in_common_types(pa.concat_tables(rows.stream())))
     )
     if name is not None:
-        write_table(frame, name, verify)
+        write_table(frame, name, verify, check)
     else:
-        _remote(place, source).write_own_rows(frame, verify)
+        _remote(place, source).write_own_rows(frame, verify, check)
     return []
 
 
@@ -80,7 +84,9 @@ def _remote(place: str, source: Source) -> "SparkFolder":
     return spark_folder(source.session(), place)
 
 
-def _export_local(path: Path, pieces: Iterable[pa.Table], inputs: Sequence[str], verify: Verify) -> list[str]:
+def _export_local(
+    path: Path, pieces: Iterable[pa.Table], inputs: Sequence[str], verify: Verify, check: Check
+) -> list[str]:
     suffix = path.suffix.lower()
     notes: list[str] = []
     with staged(path, inputs) as staging:
@@ -88,16 +94,20 @@ def _export_local(path: Path, pieces: Iterable[pa.Table], inputs: Sequence[str],
             staging.path.mkdir()
             (staging.path / MARK).touch()
             verify(write_parquet(staging.path / PART, pieces))
-            staging.put_in_place([MARK, PART])
+            with staging.turn():
+                check()
+                staging.put_in_place([MARK, PART])
             return notes
         if suffix == ".parquet":
             count = write_parquet(staging.path, pieces)
         else:
             count, notes = write_delimited(staging.path, pieces, SEPARATORS[suffix])
         verify(count)
-        # The receipt covers the old file too, so that a run killed here can be repeated.
-        _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging.path) if file.exists()))
-        staging.move()
+        with staging.turn():
+            check()
+            # The receipt covers the old file too, so that a run killed here can be repeated.
+            _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging.path) if file.exists()))
+            staging.move()
     return notes
 
 

@@ -2,6 +2,8 @@
 
 import json
 import re
+import time
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -19,7 +21,23 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 SIGNATURE = f'<meta name="generator" content="{TOOL}">'
+ABANDONED_SECONDS = 86_400
 _PART = re.compile(r"\.?(part-\d+.*\.parquet|_SUCCESS|_temporary|_(started|committed)_\w+)(\.crc)?")
+Check = Callable[[], object]  # refuses a place, as it is at the last moment before it is replaced
+
+
+def staging_name() -> str:
+    """One that no other run has, for a place where nothing shows whether a run is alive."""
+    return f"subcure_staging_{int(time.time())}_{uuid.uuid4().hex[:8]}"
+
+
+def is_abandoned(name: str) -> bool:
+    found = re.search(r"subcure_staging_(\d+)_", name)
+    return found is not None and int(found[1]) < time.time() - ABANDONED_SECONDS
+
+
+def lost_race(place: str) -> InputError:
+    return InputError(f"Another run wrote {place} at the same time, so this one did not. Run them in turn.")
 
 
 @dataclass(frozen=True)
@@ -72,11 +90,12 @@ class Folder(ABC):
     def write_rows(self, name: str, rows: Pieces) -> None: ...
 
     @abstractmethod
-    def replacing(self, layout: FolderLayout) -> AbstractContextManager["Folder"]:
+    def replacing(self, layout: FolderLayout, check: Check) -> AbstractContextManager["Folder"]:
         """The folder to write the entries into. Where it can, it takes this one's place in one step."""
 
-    def replace_text(self, name: str, text: str) -> None:
+    def replace_text(self, name: str, text: str, check: Check) -> None:
         """`write_text` into a folder that may not exist yet, in one step where that is possible."""
+        check()
         self.write_text(name, text)
 
     def read_manifest(self, layout: FolderLayout) -> dict[str, Any] | None:

@@ -104,13 +104,17 @@ def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
     rows = pa.Table.from_pylist([_values(run) | {"finished_at": now} for run in runs], _schema_at(place, source))
     if (path := local_path(place)) is not None:
         file = path / f"{now:%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:8]}.parquet"
-        with staged(file, source.places()) as staging:
+        with staged(file, source.places(), "history") as staging:
             pq.write_table(rows, staging.path)
             staging.move()
         return
     from subcure_spark.engine.spark_arrow import frame_from_arrow
-    from subcure_spark.io.write.spark_folder import reaching
+    from subcure_spark.io.write.spark_folder import reaching, spark_folder
+    from subcure_spark.io.write.tables import append_rows
 
-    writer = frame_from_arrow(source.session(), rows).coalesce(1).write.mode("append")
+    frame = frame_from_arrow(source.session(), rows).coalesce(1)
     with reaching(place):
-        writer.parquet(place) if (name := table_name(place)) is None else writer.saveAsTable(name)
+        if (name := table_name(place)) is None:
+            spark_folder(source.session(), place).append(frame, "parquet")
+        else:
+            append_rows(frame, name)

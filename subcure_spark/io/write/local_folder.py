@@ -13,7 +13,7 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import table_around
-from subcure_spark.io.write.folders import Folder, FolderLayout, Pieces
+from subcure_spark.io.write.folders import Check, Folder, FolderLayout, Pieces
 from subcure_spark.io.write.staging import STAGING, staged, writing
 
 _LITTER = (".DS_Store", "Thumbs.db", ".ipynb_checkpoints")
@@ -46,10 +46,12 @@ class LocalFolder(Folder):
             file.flush()
             os.fsync(file.fileno())
 
-    def replace_text(self, name: str, text: str) -> None:
+    def replace_text(self, name: str, text: str, check: Check) -> None:
         with staged(self.path / name, self.inputs) as staging:
             LocalFolder(staging.path.parent).write_text(staging.path.name, text)
-            staging.move()
+            with staging.turn():
+                check()
+                staging.move()
 
     def read_rows(self, name: str) -> Table:
         try:
@@ -63,11 +65,13 @@ class LocalFolder(Folder):
         write_parquet(self.path / name / "part-00000.parquet", rows.stream())
 
     @contextmanager
-    def replacing(self, layout: FolderLayout) -> Iterator[Folder]:
+    def replacing(self, layout: FolderLayout, check: Check) -> Iterator[Folder]:
         with staged(self.path, self.inputs) as staging:
             staging.path.mkdir()
             yield LocalFolder(staging.path)
-            staging.put_in_place([layout.cover, layout.data, layout.manifest])
+            with staging.turn():
+                check()
+                staging.put_in_place([layout.cover, layout.data, layout.manifest])
 
 
 def write_parquet(file: Path, pieces: Iterable[pa.Table]) -> int:

@@ -8,7 +8,7 @@ from subcure_spark.engine.fingerprint import Fingerprint
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError
-from subcure_spark.io.write.folders import Folder, FolderLayout, Pieces
+from subcure_spark.io.write.folders import Check, Folder, FolderLayout, Pieces
 from subcure_spark.results.schema import FORMAT, Record
 
 RESULT = FolderLayout(cover="report.html", data="removed", manifest="result.json")
@@ -23,10 +23,15 @@ def content_fingerprint(rows: Table) -> str:
 
 
 def write_folder(
-    folder: Folder, layout: FolderLayout, cover: str, rows: Pieces, manifest: Callable[[Table], Mapping[str, object]]
+    folder: Folder,
+    layout: FolderLayout,
+    cover: str,
+    rows: Pieces,
+    manifest: Callable[[Table], Mapping[str, object]],
+    check: Check,
 ) -> None:
     """`manifest` sees the rows as they were written, and may refuse them."""
-    with folder.replacing(layout) as staging:
+    with folder.replacing(layout, check) as staging:
         staging.write_text(layout.cover, cover)
         staging.write_rows(layout.data, rows)
         staging.write_text(layout.manifest, to_json(manifest(staging.read_rows(layout.data))) + "\n")

@@ -1,21 +1,38 @@
 """A folder on any file system that Spark can write to. The executors write its rows."""
 
+import re
+import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any, cast
 from urllib.parse import unquote, urlparse
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from subcure_spark.engine.scan import Table
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.spark_arrow import frame_from_arrow
 from subcure_spark.errors import InputError, SubcureError
-from subcure_spark.io.write.folders import Folder, FolderLayout, Pieces
+from subcure_spark.io.read.commits import MARKERS
+from subcure_spark.io.write.folders import (
+    ABANDONED_SECONDS,
+    Check,
+    Folder,
+    FolderLayout,
+    Pieces,
+    is_abandoned,
+    lost_race,
+    staging_name,
+)
+from subcure_spark.spec.names import distinct_names
 from subcure_spark.version import TOOL
+
+_NAME = "subcure.name"
+_MARKER = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_\w+|\..*\.crc|\..*staging.*")
 
 
 def spark_folder(session: SparkSession, place: str) -> "SparkFolder":
@@ -42,6 +59,7 @@ class SparkFolder(Folder):
     def __init__(self, session: SparkSession, place: str) -> None:
         super().__init__(place.rstrip("/"))
         self.session = session
+        self._written: dict[str, str] = {}
 
     def _files(self, place: str, column: str) -> list[Any]:
         with reaching(place):
@@ -66,15 +84,37 @@ class SparkFolder(Folder):
         lines = self.session.createDataFrame([(text.rstrip("\n"),)], "line string").coalesce(1)
         with reaching(self.place):
             lines.write.mode("overwrite").option("compression", "none").text(f"{self.place}/{name}")
+        self._written[name] = text
 
     def read_rows(self, name: str) -> Table:
         with reaching(f"{self.place}/{name}"):
-            return SparkTable(self.session.read.parquet(f"{self.place}/{name}"))
+            frame = self.session.read.parquet(f"{self.place}/{name}")
+            return SparkTable(frame.toDF(*(field.metadata.get(_NAME, field.name) for field in frame.schema)))
 
     def write_rows(self, name: str, rows: Pieces) -> None:
         frame = rows.frame() if rows.frame else frame_from_arrow(self.session, pa.concat_tables(rows.stream()))
         with reaching(self.place):
-            frame.write.mode("overwrite").parquet(f"{self.place}/{name}")
+            _with_storable_names(frame).write.mode("overwrite").parquet(f"{self.place}/{name}")
+
+    def append(self, frame: DataFrame, provider: str) -> None:
+        """Spark's writes to one folder share its _temporary, and delete it. This one has its own part of that."""
+        options = {"job.application.attempt.id": str(attempt := 1 + uuid.uuid4().int % (2**31 - 1))}
+        options |= {"fileoutputcommitter.cleanup.skipped": "true", "fileoutputcommitter.marksuccessfuljobs": "false"}
+        writer = frame.write.options(**{f"mapreduce.{key}": value for key, value in options.items()})
+        writer.mode("append").format(provider).save(self.place)
+        self._clean_up(attempt)
+
+    def _clean_up(self, attempt: int) -> None:
+        """Delete the empty folders of an append, and what killed ones left, where that is possible."""
+
+    def markers(self, writes: Collection[str]) -> dict[str, str]:
+        """Those of these writes by Databricks, each with its text if that can be read."""
+        found = {}
+        for name in (f"_{stage}_{write}" for write in writes for stage in ("started", "committed")):
+            with suppress(AnalysisException):  # given two paths, Spark logs no stack trace
+                _ = self.session.read.format("binaryFile").load([f"{self.place}/{name}"] * 2).schema
+                found[name] = ""
+        return found
 
     def check_rights(self) -> None:
         """Refuse a folder that cannot be written, where that can be tried without leaving anything."""
@@ -87,42 +127,113 @@ class SparkFolder(Folder):
         with reaching(self.place):
             return True, self.session.read.parquet(self.place).schema[0].metadata.get("writer") == TOOL
 
-    def write_own_rows(self, frame: DataFrame, verify: Callable[[int], None]) -> None:
+    def write_own_rows(self, frame: DataFrame, verify: Callable[[int], None], check: Check) -> None:
         """The mark is in the files' own schema, so it cannot be there without them or they without it."""
         names = frame.columns
         first, *others = [f"c{i}" for i in range(len(names))]
         frame = frame.toDF(first, *others).withMetadata(first, frame.schema[0].metadata | {"writer": TOOL})
-        with reaching(self.place):
-            frame.toDF(*names).write.mode("overwrite").parquet(self.place)
+        with self.replacing(None, check) as folder, reaching(self.place):
+            frame.toDF(*names).write.mode("overwrite").parquet(folder.place)
             try:
-                verify(self.session.read.parquet(self.place).count())
+                verify(self.session.read.parquet(folder.place).count())
             except SubcureError:
-                frame.toDF(*names).limit(0).write.mode("overwrite").parquet(self.place)
+                frame.toDF(*names).limit(0).write.mode("overwrite").parquet(folder.place)
                 raise
 
     @contextmanager
-    def replacing(self, layout: FolderLayout) -> Iterator[Folder]:
-        yield self  # no swap is atomic here, so the manifest comes last and readers check the data against it
+    def replacing(self, layout: FolderLayout | None, check: Check) -> Iterator[Folder]:
+        """Nothing can be renamed. So the manifest comes last, and readers check the data against it."""
+        check()
+        self._written = {}
+        yield self
+        if any((self.read_text(name) or "").split() != text.split() for name, text in self._written.items()):
+            raise lost_race(self.place)
+
+
+def _with_storable_names(frame: DataFrame) -> DataFrame:
+    """Spark stores no two names that differ only in letter case. `read_rows` gives them back."""
+    lowered = [name.lower() for name in frame.columns]
+    columns = [
+        F.col(f"c{i}").alias(name) if stored == name.lower() else F.col(f"c{i}").alias(stored, metadata={_NAME: name})
+        for i, (name, stored) in enumerate(zip(frame.columns, distinct_names(lowered), strict=True))
+    ]
+    return frame.toDF(*(f"c{i}" for i in range(len(columns)))).select(*columns)
 
 
 class HadoopFolder(SparkFolder):
-    """With a JVM at hand, texts are plain files. This is the package's only use of the JVM."""
+    """With a JVM at hand, texts are plain files and folders can be renamed. Nothing else here uses the JVM."""
 
     def _locate(self, name: str) -> tuple[Any, Any]:
         session: Any = self.session
         path = session._jvm.org.apache.hadoop.fs.Path(f"{self.place}/{name}")
         return path.getFileSystem(session._jsparkSession.sessionState().newHadoopConf()), path
 
-    def entries(self, inside: str = "") -> list[str]:
+    def _names(self, inside: str) -> list[str]:
         with reaching(self.place):
             system, path = self._locate(inside)
-            names = [status.getPath().getName() for status in system.listStatus(path)] if system.exists(path) else []
-        return [name for name in names if not name.startswith((".", "_"))]
+            return [status.getPath().getName() for status in system.listStatus(path)] if system.exists(path) else []
+
+    def entries(self, inside: str = "") -> list[str]:
+        return [name for name in self._names(inside) if not _MARKER.fullmatch(name)]
+
+    def read_text(self, name: str) -> str | None:
+        with reaching(self.place):
+            system, path = self._locate(name)
+            if not system.isFile(path):
+                return super().read_text(name) if system.exists(path) else None
+            with closing(system.open(path)) as stream:
+                content = cast(Any, self.session)._jvm.org.apache.commons.io.IOUtils.toByteArray(stream)
+        return bytes(content).decode("utf-8-sig", "replace")
+
+    def markers(self, writes: Collection[str]) -> dict[str, str]:
+        return {name: self.read_text(name) or "" for name in self._names("") if name.startswith(MARKERS)}
+
+    def _clean_up(self, attempt: int) -> None:
+        system, own = self._locate(f"_temporary/{attempt}")
+        system.delete(own, True)
+        for other in system.globStatus(self._locate("_temporary/*")[1]) or ():
+            if other.getModificationTime() < 1000 * (time.time() - ABANDONED_SECONDS):
+                system.delete(other.getPath(), True)
+
+    @contextmanager
+    def replacing(self, layout: FolderLayout | None, check: Check) -> Iterator[Folder]:
+        """Beside the folder, and then renamed. Of two runs, the first to rename wins."""
+        name = f".{staging_name()}"
+        with reaching(self.place):
+            system, target = self._locate("")
+            parent, is_staged = HadoopFolder(self.session, self.place.rpartition("/")[0]), False
+            with suppress(Exception):  # a root has no parent, and rights may end at the folder
+                is_staged = target.getParent() is not None and system.mkdirs(home := parent._locate(name)[1])
+        if not is_staged:
+            with super().replacing(layout, check) as folder:
+                yield folder
+            return
+        new, old, nested = (parent._locate(f"{name}/new")[1], parent._locate(f"{name}/old")[1], self._locate("new")[1])
+        try:
+            yield HadoopFolder(self.session, f"{parent.place}/{name}/new")
+            with reaching(self.place):
+                was_taken = bool(self._names(""))
+                check()
+                with suppress(Exception):  # another run has moved or filled it, which shows below
+                    system.setPermission(new, system.getFileStatus(target).getPermission())
+                with suppress(Exception):
+                    system.rename(target, old) if was_taken else system.delete(target, False)
+                if system.exists(target) or not system.rename(new, target):
+                    raise lost_race(self.place)
+                if system.delete(nested, True):  # Hadoop moves a folder into one that exists
+                    raise lost_race(self.place)
+        finally:
+            with suppress(Exception):  # it would hide the first error
+                if system.exists(target) or not system.exists(old) or system.rename(old, target):
+                    system.delete(home, True)
+                for other in system.globStatus(parent._locate(".subcure_staging_*")[1]):
+                    if is_abandoned(other.getPath().getName()):
+                        system.delete(other.getPath(), True)
 
     def check_rights(self) -> None:
         with reaching(self.place):
             system, path = self._locate("")
-            existed, trial = system.exists(path), self._locate(f".subcure-trial-{uuid.uuid4().hex[:8]}")[1]
+            existed, trial = system.exists(path), self._locate(f".{staging_name()}")[1]
             system.create(trial, False).close()
             system.delete(trial, False)
             if not existed and not len(system.listStatus(path)):
@@ -130,7 +241,7 @@ class HadoopFolder(SparkFolder):
 
     def write_text(self, name: str, text: str) -> None:
         with reaching(self.place):
-            (system, path), (_, staging) = self._locate(name), self._locate(f".{name}.staging")
+            (system, path), (_, staging) = self._locate(name), self._locate(f".{staging_name()}")
             stream = system.create(staging, True)
             try:
                 stream.write(bytearray(text.encode()))
@@ -139,3 +250,4 @@ class HadoopFolder(SparkFolder):
             system.delete(path, True)
             if not system.rename(staging, path):
                 raise InputError(f"Spark could not put {name} in place in {self.place}. Check your rights there.")
+        self._written[name] = text

@@ -8,14 +8,18 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, mounted_uri
 
 STAGING = ".subcure-staging-"
+LONGEST_WAIT = 120  # seconds, for another run that is putting its output in place
+_ALIVE = "alive"  # in a staging folder, and locked while its run lives
 
 
 @contextmanager
@@ -26,6 +30,22 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {path}: {problem.strerror or problem}.") from None
 
 
+@contextmanager
+def _turn(file: Path) -> Iterator[None]:
+    """One run at a time. The system frees the lock of a run that is killed."""
+    lock = FileLock(file, LONGEST_WAIT, mode=0o666)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing in {file.parent}. Let it finish, or choose another path.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            file.unlink()
+        lock.release()
+
+
 @dataclass(frozen=True)
 class Staging:
     """`path` is unused, and lies in a folder that only its owner can enter."""
@@ -33,6 +53,11 @@ class Staging:
     path: Path
     target: Path
     inputs: Sequence[str]
+    lock: Path
+
+    def turn(self) -> AbstractContextManager[None]:
+        """In which to check the target and replace it, so that no other run comes between."""
+        return _turn(self.lock)
 
     def move(self) -> None:
         """For a file."""
@@ -72,22 +97,24 @@ class Staging:
 
 
 @contextmanager
-def staged(path: Path, inputs: Sequence[str]) -> Iterator[Staging]:
-    """It is removed afterwards, as is what killed runs left."""
-    home: Path | None = path if path.is_dir() and not _movable(path) else path.parent
-    prefix = f".{path.name[:100]}{STAGING}"
-    with writing(path):
-        if mounted_uri(path):  # a mount of cloud storage cannot be relied on to rename
-            home = None
-        elif home is not None:
-            home.mkdir(parents=True, exist_ok=True)
-            for stale in home.glob(glob.escape(prefix) + "*"):
-                _remove(stale)
-        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=home))
-        try:
-            yield Staging(folder / "new", path, inputs)
-        finally:
-            _remove(folder)
+def staged(path: Path, inputs: Sequence[str], series: str = "") -> Iterator[Staging]:
+    """It is removed afterwards, as is what killed runs left for this path, or for any of its `series`."""
+    home, prefix = (
+        path if path.is_dir() and not _movable(path) else path.parent,
+        f".{series or path.name[:50]}{STAGING}",
+    )
+    if mounted_uri(path):  # a mount of cloud storage cannot be relied on to rename, or to lock
+        home = Path(tempfile.gettempdir())
+    with writing(path), ExitStack() as cleanup:
+        home.mkdir(parents=True, exist_ok=True)
+        with _turn(lock := home / f"{prefix}lock"):
+            for other in home.glob(f"{glob.escape(prefix)}????????"):
+                with suppress(OSError), FileLock(other / _ALIVE, 0):  # a Timeout is an OSError
+                    _remove(other)
+            folder = Path(tempfile.mkdtemp(prefix=prefix, dir=home))
+            cleanup.callback(_remove, folder)
+            cleanup.enter_context(FileLock(folder / _ALIVE))
+        yield Staging(folder / "new", path, inputs, lock)
 
 
 def _move(staging: Path, path: Path) -> None:

@@ -8,12 +8,13 @@ from pyspark.sql import DataFrame, SparkSession
 
 from subcure_spark.engine.session import ends_with_this_run, setting
 from subcure_spark.errors import InputError
-from subcure_spark.io.catalog import SESSION_CATALOG, CatalogEntry, explaining, full_name, quoted
-from subcure_spark.io.places import TABLE, refuse_overlap, table_name
+from subcure_spark.io.catalog import SESSION_CATALOG, CatalogEntry, explaining, full_name, quoted, tables_behind
+from subcure_spark.io.places import TABLE, local_path, name_parts, refuse_overlap, table_name
+from subcure_spark.io.write.folders import Check, is_abandoned, lost_race, staging_name
+from subcure_spark.io.write.spark_folder import spark_folder
 from subcure_spark.version import TOOL
 
 _WRITER = "subcure.writer"
-_STAGING = "__subcure_staging"
 
 
 def existing_output(session: SparkSession, name: str, inputs: Sequence[str]) -> CatalogEntry | None:
@@ -48,8 +49,6 @@ def _is_forgotten(session: SparkSession, catalog: str) -> bool:
 
 def check_table(session: SparkSession, name: str, overwrite: bool, inputs: Sequence[str]) -> None:
     entry = existing_output(session, name, inputs)
-    for replaced in filter(None, [entry, existing_output(session, _staging(session, name), inputs)]):
-        _refuse_if_unsure(session, replaced, inputs)
     if entry is None:
         return
     if f"{_WRITER}={TOOL}" not in re.split(r"[\[\], ]", entry.properties) and _writer_of(session, name) != TOOL:
@@ -58,6 +57,7 @@ def check_table(session: SparkSession, name: str, overwrite: bool, inputs: Seque
         )
     if not overwrite:
         raise InputError(f"The table {name} exists. Add --overwrite to replace it.")
+    refuse_feeding(session, entry.places, inputs[0])
 
 
 def _writer_of(session: SparkSession, name: str) -> str | None:
@@ -66,56 +66,96 @@ def _writer_of(session: SparkSession, name: str) -> str | None:
         return {row[0]: row[1] for row in session.sql(f"SHOW TBLPROPERTIES {name}").collect()}.get(_WRITER)
 
 
-def _refuse_if_unsure(session: SparkSession, output: CatalogEntry, inputs: Sequence[str]) -> None:
-    """Names and locations differ. That settles nothing where a view or a second catalog may hide the same table."""
-    if (name := table_name(inputs[0])) is None:
-        return
-    source = CatalogEntry.of(session, name)
-    if source.is_view:
-        is_sure = bool(session.table(quoted(*output.parts)).inputFiles())  # else the view's files would not show it
+def refuse_feeding(session: SparkSession, output: Sequence[str], source: str) -> None:
+    """Refuse to replace an output, given by all its places, unless it is shown not to feed the source."""
+    is_located, catalog = (
+        any(table_name(place) is None for place in output),
+        name_parts(table_name(output[0]) or "")[:1],
+    )
+
+    def is_apart(table: CatalogEntry) -> bool:
+        for place in output:
+            refuse_overlap(place, table.places)
+        is_beside = [part.lower() for part in catalog] == [table.parts[0].lower()]  # two catalogs may share a table
+        return bool(table.location and is_located) or is_beside or local_path(output[0]) is not None
+
+    if (name := table_name(source)) is None:
+        is_shown = is_located
     else:
-        is_sure = bool(source.location and output.location) or source.parts[0].lower() == output.parts[0].lower()
-    if not is_sure:
+        is_shown = (tables := tables_behind(session, name)) is not None and all(map(is_apart, tables))
+    if not is_shown:
         raise InputError(
-            f"The table {quoted(*output.parts)} exists, and the catalog does not show whether the input {name} reads "
-            "from it. So it is not replaced. Drop it yourself, or choose another name."
+            f"{output[0]} exists, and Spark does not show whether the input {source} reads from it. So it is not "
+            "replaced. Remove it yourself, or choose another name."
         )
 
 
-def _staging(session: SparkSession, name: str) -> str:
-    *schema, table = full_name(session, name)
-    return quoted(*schema, table + _STAGING)
-
-
-def write_table(frame: DataFrame, name: str, verify: Callable[[int], None]) -> None:
-    """Write under another name first, so that the table appears whole. `verify` sees the row count."""
+def write_table(frame: DataFrame, name: str, verify: Callable[[int], None], check: Check) -> None:
+    """Write under a name of this run's own first, so that the table appears whole. `verify` sees the row count."""
     session = frame.sparkSession
-    staging, (catalog, *rest) = _staging(session, name), full_name(session, name)
+    catalog, *schema, table = full_name(session, name)
+    new, old = ((catalog, *schema, f"{table}__{staging_name()}") for _ in range(2))
+    target, is_own_catalog = (catalog, *schema, table), catalog.lower() == SESSION_CATALOG
+
+    def exists(parts: Sequence[str]) -> bool:
+        return session.catalog.tableExists(quoted(*parts))
+
+    def renamed(parts: Sequence[str], to: Sequence[str]) -> bool:
+        """Other catalogs than Spark's own replace a table in one step."""
+        return is_own_catalog and _ran(session, f"ALTER TABLE {quoted(*parts)} RENAME TO {quoted(*to[1:])}")
+
     with explaining(f"Cannot write the table {name}."):
         try:
-            session.sql(f"DROP TABLE IF EXISTS {staging}")
-            _create(frame, staging, catalog)
-            verify(session.table(staging).count())
-            if catalog.lower() != SESSION_CATALOG or not _renamed(session, staging, rest):
-                _create(session.table(staging), quoted(catalog, *rest), catalog)
+            if is_own_catalog:  # named before it is filled, so that a killed run's files can be found
+                _create(frame.limit(0), new, replace=False)
+                frame.write.insertInto(quoted(*new))
+            else:
+                _create(frame, new, replace=False)
+            verify(session.table(quoted(*new)).count())
+            is_taken = exists(target)
+            check()
+            is_taken = is_taken and not renamed(target, old) and exists(target)
+            if is_taken or not renamed(new, target):
+                if not is_taken and exists(target):
+                    raise lost_race(f"the table {name}")
+                _create(session.table(quoted(*new)), target, replace=is_taken)
         finally:
             with suppress(Exception):  # it would hide the first error
-                session.sql(f"DROP TABLE IF EXISTS {staging}")
+                _ran(session, f"DROP TABLE IF EXISTS {quoted(*new)}")
+                if exists(target) or renamed(old, target):
+                    listed = (row[1] for row in session.sql(f"SHOW TABLES IN {quoted(catalog, *schema)}").collect())
+                    left = [each for each in listed if each.startswith(f"{table.lower()}__") and is_abandoned(each)]
+                    for each in (old[-1], *left):
+                        _ran(session, f"DROP TABLE IF EXISTS {quoted(catalog, *schema, each)}")
 
 
-def _create(frame: DataFrame, name: str, catalog: str) -> None:
-    """Other catalogs than Spark's own may be unable to rename, but replace a table in one step."""
-    if catalog.lower() != SESSION_CATALOG:
-        frame.writeTo(name).tableProperty(_WRITER, TOOL).createOrReplace()
-        return
-    frame.write.saveAsTable(name)
-    frame.sparkSession.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_WRITER}' = '{TOOL}')")
-
-
-def _renamed(session: SparkSession, staging: str, name: Sequence[str]) -> bool:
-    """In Spark's own catalog, where the new name must not say the catalog."""
-    session.sql(f"DROP TABLE IF EXISTS {quoted(SESSION_CATALOG, *name)}")
+def _ran(session: SparkSession, statement: str) -> bool:
     with suppress(Exception):
-        session.sql(f"ALTER TABLE {staging} RENAME TO {quoted(*name)}")
+        session.sql(statement)
         return True
     return False
+
+
+def _create(frame: DataFrame, parts: Sequence[str], replace: bool) -> None:
+    name = quoted(*parts)
+    if parts[0].lower() != SESSION_CATALOG:
+        writer = frame.writeTo(name).tableProperty(_WRITER, TOOL)
+        return writer.createOrReplace() if replace else writer.create()
+    frame.write.mode("overwrite" if replace else "errorifexists").saveAsTable(name)
+    frame.sparkSession.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_WRITER}' = '{TOOL}')")
+    return None
+
+
+def append_rows(frame: DataFrame, name: str) -> None:
+    """Beside other runs that do the same, and in whatever format the table has."""
+    session = frame.sparkSession
+    if not session.catalog.tableExists(name):
+        columns = ", ".join(f"`{field.name}` {field.dataType.simpleString()}" for field in frame.schema)
+        provider = setting(session, "spark.sql.sources.default")
+        session.sql(f"CREATE TABLE IF NOT EXISTS {name} ({columns})" + (f" USING {provider}" if provider else ""))
+    entry = CatalogEntry.of(session, name)
+    if entry.location and entry.provider in ("parquet", "orc") and entry.parts[0].lower() == SESSION_CATALOG:
+        spark_folder(session, entry.location).append(frame, entry.provider)
+        session.catalog.refreshTable(name)
+    else:
+        frame.write.insertInto(name)

@@ -14,7 +14,8 @@ from subcure_spark.results.schema import RunnerUp, SearchRecord
 from subcure_spark.results.wording import effect_text, places_for, rows
 from subcure_spark.search.patterns.finalists import capacity
 from subcure_spark.search.patterns.lattice import Pattern
-from subcure_spark.search.patterns.predicates import PatternSelection, describe
+from subcure_spark.search.patterns.predicates import PatternSelection
+from subcure_spark.search.patterns.sql import describe
 from subcure_spark.search.patterns.trials import Trial, Trials
 
 ATTEMPTS = 3
@@ -98,4 +99,4 @@ class Confirmed:
     def _described(self, pattern: Pattern) -> Answer:
         answer = self.answers[pattern]
         assert answer is not None
-        return replace(answer, pattern=describe(self.trials.lattice.predicates(pattern), self.problem.table.schema))
+        return replace(answer, pattern=describe(self.trials.lattice.predicates(pattern), self.problem))

@@ -12,10 +12,11 @@ from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.hashing import mix, tally, value_words
 from subcure_spark.engine.scan import Block
-from subcure_spark.engine.values import as_floats, factorise, is_present
+from subcure_spark.engine.values import as_floats, checked_text, factorise, is_present
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.literals import family
+from subcure_spark.spec.levels import AS_STORED
 from subcure_spark.spec.names import find_column, listing
 from subcure_spark.spec.roles import columns_by_role
 
@@ -43,7 +44,7 @@ class SketchColumns:
 
     def __call__(self, block: Block) -> dict[str, Sketch]:
         complete = block.derive(self.complete)
-        return {name: _sketch(block[name], complete) for name in self.names}
+        return {name: _sketch(checked_text(name, block[name]), complete) for name in self.names}
 
     def merge(self, parts: list[dict[str, Sketch]]) -> dict[str, Sketch]:
         merged = {}
@@ -149,6 +150,8 @@ def choose_language(problem: Problem, candidates: list[str], sketches: dict[str,
         takes_ranges = ranges and kind not in ("text", "boolean") and not codes
         if pa.types.is_null(data_type) or (name in sketches and not len(sketches[name].counts)):
             reason = "empty"
+        elif not problem.stored.get(name, AS_STORED).is_testable:
+            reason = "text that SQL does not read as the same numbers or dates"
         elif kind == "other":
             reason = "of a type that a predicate cannot test"
         else:

@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block, Marks, Selection
-from subcure_spark.engine.values import COLLATED, as_floats, decoded, factorise, is_present
+from subcure_spark.engine.values import as_floats, decoded, factorise, is_present
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.results.schema import PatternRecord
-from subcure_spark.search.patterns.literals import Value, family, sql_name, sql_value, stored_value
+from subcure_spark.search.patterns.literals import Value, family, stored_value
 from subcure_spark.spec.names import find_column
 
 COMPARISONS = {"=": operator.eq, ">=": operator.ge, "<=": operator.le}
@@ -121,21 +121,6 @@ class PatternSelection:
 
     def __call__(self, block: Block) -> Marks:
         return Marks.of(Matcher(block)(self.predicates) & block.derive(self.analysed))
-
-
-def describe(predicates: Sequence[Predicate], schema: pa.Schema) -> PatternRecord:
-    """The pattern as result.json holds it."""
-    terms = []
-    for predicate in predicates:
-        name, data_type = sql_name(predicate.column), schema.field(predicate.column).type
-        name += " COLLATE UTF8_BINARY" * (COLLATED in (schema.field(predicate.column).metadata or {}))
-        terms.append(f"{name} {predicate.op} {sql_value(predicate.value, data_type)}")
-        if predicate.op == ">=" and family(data_type) == "float":
-            terms.append(f"NOT isnan({name})")  # Spark puts NaN above every number
-    return {
-        "sql": " AND ".join(terms),
-        "predicates": [{"column": p.column, "op": p.op, "value": p.value} for p in predicates],
-    }
 
 
 def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, analysed: Complete) -> Selection:

@@ -14,7 +14,8 @@ from subcure_spark.results.schema import GroupRecord, SearchRecord
 from subcure_spark.results.wording import rows
 from subcure_spark.search.patterns.cover import Cover, Union, leading
 from subcure_spark.search.patterns.finalists import GroupSums, capacity
-from subcure_spark.search.patterns.predicates import AnyOf, Condition, PatternSelection, describe
+from subcure_spark.search.patterns.predicates import AnyOf, Condition, PatternSelection
+from subcure_spark.search.patterns.sql import describe
 from subcure_spark.search.patterns.trials import Trials
 
 SPANS = (0.3, 0.08, 0.02)  # for each round, the shares of the needed change within which covers are measured
@@ -67,7 +68,7 @@ def _group(trials: Trials, predicates: Condition | None, answer: Answer | None) 
         assert answer is not None and answer.pattern is not None
         described = answer.pattern
     else:
-        described = describe(list(predicates), problem.table.schema)
+        described = describe(list(predicates), problem)
     if answer is None:
         assert predicates is not None
         size = problem.table.scan(CountSelected(PatternSelection(predicates, problem.encoding.complete)))

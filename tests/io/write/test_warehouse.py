@@ -49,7 +49,13 @@ class Lake:
         return self.described.get(name.replace("`", "").lower().rpartition(".")[2])
 
     def table(self, name):
-        return MagicMock(inputFiles=list, schema="schema", sparkSession=self)
+        return MagicMock(
+            inputFiles=list, schema="schema", sparkSession=self, explain=lambda mode: print(self.plan(name))
+        )
+
+    def plan(self, name):
+        leaf = self._details(name).get("View Text", f"RelationV2[id#1L] {name} {name}")
+        return f"== Analyzed Logical Plan ==\nid: bigint\nSubqueryAlias a\n+- {leaf}\n"
 
     def sql(self, statement):
         self.statements.append(statement)
@@ -83,7 +89,7 @@ def test_no_spelling_of_the_input_is_replaced(spelling):
 
 @pytest.mark.parametrize(("source", "output"), [("recent", "events"), ("lake.db.events", "mirror.db.events")])
 def test_a_table_that_the_input_may_read_is_not_replaced(source, output):
-    lake = Lake(events={}, recent={"Type": "VIEW"})
+    lake = Lake(events={}, recent={"Type": "VIEW", "View Text": "LogicalRDD [id#1L], false"})
     with pytest.raises(InputError, match="does not show whether"):
         tables.check_table(lake, output, True, inputs_of(lake, source))
     tables.check_table(lake, "fresh", True, inputs_of(lake, source))
@@ -97,8 +103,8 @@ def test_a_catalog_that_cannot_rename_is_left_without_a_staging_table(fails):
 
     lake = Lake()
     with pytest.raises(InputError) if fails else nullcontext():
-        tables.write_table(lake.table("rows"), "lake.db.kept", verify)
-    assert set(lake.statements) == {"DROP TABLE IF EXISTS lake.db.kept__subcure_staging"} and len(lake.statements) == 2
+        tables.write_table(rows := lake.table("rows"), "lake.db.kept", verify, lambda: None)
+    assert lake.statements == [f"DROP TABLE IF EXISTS {rows.writeTo.call_args.args[0]}"]
 
 
 @pytest.mark.parametrize(("provider", "asked"), [("iceberg", r"FROM t\.refs"), ("delta", "DESCRIBE HISTORY t")])
@@ -162,7 +168,7 @@ def test_output_tables_in_spark_s_own_catalog(spark, monkeypatch, capsys):
     removed = repair("table:visits", QUERY, id="id", out="out").removed
     applying, home = ["apply", "out", "table:visits", "--overwrite", "--out"], catalog.CatalogEntry.of(spark, "visits")
     assert [cli.main([*applying, "table:spark_catalog.default.kept"]) for _ in range(2)] == [0, 0]
-    monkeypatch.setattr(tables, "_renamed", lambda spark, *_: not spark.sql("DROP TABLE kept"))
+    monkeypatch.setattr(tables, "_ran", lambda spark, text, ran=tables._ran: "RENAME" not in text and ran(spark, text))
     assert cli.main([*applying, "table:kept"]) == 0 and spark.table("kept").count() == 200 - removed
     assert not [table for table in spark.catalog.listTables() if "staging" in table.name]
     for place in ("table:SPARK_CATALOG.default.`visits`", f"{home.location}/kept"):

@@ -171,4 +171,6 @@ def typed_table(cells: Sequence[Cells], options: ReadOptions, needs: Needs, loca
         inspection = merged(list(threads.map(lambda part: inspect_cells(part, options, needs), parts)))
         plan, for_needs = planned(inspection, len(cells), options, needs, locate)
         batches = list(chain.from_iterable(threads.map(lambda part: list(plan.batches(part)), parts)))
-    return Loaded(pa.Table.from_batches(batches, plan.schema), plan.guesses, plan.notes, for_needs=for_needs)
+    return Loaded(
+        pa.Table.from_batches(batches, plan.schema), plan.guesses, plan.notes, for_needs=for_needs, columns=plan.columns
+    )

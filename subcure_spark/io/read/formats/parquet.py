@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Sequence
 from datetime import date
 from typing import Any
@@ -86,6 +87,18 @@ def stored_schema(reader: pyarrow.parquet.ParquetFile) -> pa.Schema:
     return pa.schema(fields, schema.metadata)
 
 
+def in_one_spelling(schemas: Sequence[pa.Schema], needs: Needs) -> list[pa.Schema]:
+    """As in Spark, one file's `y` is another's `Y`, unless some file has both."""
+    counts = (Counter(map(str.lower, schema.names)) for schema in schemas)
+    twice, first = {name for own in counts for name, count in own.items() if count > 1}, dict[str, str]()
+
+    def spelled(field: pa.Field) -> pa.Field:
+        is_kept = needs.rules < 3 or field.name.lower() in twice
+        return field if is_kept else field.with_name(first.setdefault(field.name.lower(), field.name))
+
+    return [pa.schema(map(spelled, schema), schema.metadata) for schema in schemas]
+
+
 def data_schema(schemas: Sequence[pa.Schema], partitions: Sequence[str], with_row_labels: bool) -> pa.Schema:
     """The columns that the files store, in types that hold the values of every file."""
     seen: dict[str, list[pa.DataType]] = {}
@@ -139,7 +152,8 @@ def file_table(file: File, stream: pa.NativeFile, schema: pa.Schema) -> pa.Table
         table = opened(file, stream).read()
     except (pa.ArrowInvalid, OSError) as problem:
         raise _damaged(file, problem) from None
-    partition, columns = file.partition, []
+    partition, columns, spelling = file.partition, [], {name.lower(): name for name in schema.names}
+    table = table.rename_columns([n if n in schema.names else spelling.get(n.lower(), n) for n in table.schema.names])
     for field in schema:
         name = field.name.removeprefix(STORED)
         if value := partition.get(name):
@@ -229,7 +243,7 @@ def _with_range_index(table: pa.Table) -> pa.Table:
 
 
 def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
-    schemas = stored_schemas(files, fetch)
+    schemas = in_one_spelling(stored_schemas(files, fetch), needs)
     schema, guesses = table_schema(files, schemas, needs), guesses_of(schemas)
     if needs.stored:
         schema = pa.schema([*schema, *(_as_stored(field, schemas) for field in schema)], schemas[0].metadata)

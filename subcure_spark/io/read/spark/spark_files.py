@@ -10,9 +10,11 @@ from pyspark.sql import functions as F
 
 from subcure_spark.engine.spark import collected
 from subcure_spark.engine.spark_errors import is_spark_error, reason
-from subcure_spark.errors import InputError
+from subcure_spark.errors import DataChangedError, InputError
 from subcure_spark.io.places import mounted_uri
+from subcure_spark.io.read.commits import committed
 from subcure_spark.io.read.listing import File, data_files, logged_table, not_found
+from subcure_spark.io.write.spark_folder import spark_folder
 
 _LONGEST_HEAD_LINE = 1 << 20
 _GLOB = r"[*?\[\]{}\\]"
@@ -20,6 +22,7 @@ _GLOB = r"[*?\[\]{}\\]"
 
 def is_not_found(problem: BaseException) -> bool:
     marks = ("PATH_NOT_FOUND", "Path does not exist", "FileNotFoundException", "FILE_NOT_EXIST")
+    problem = problem.__cause__ if isinstance(problem, DataChangedError) and problem.__cause__ else problem
     return is_spark_error(problem) and any(mark in str(problem) for mark in marks)
 
 
@@ -62,7 +65,8 @@ def listed_files(spark: SparkSession, source: str) -> tuple[list[File], list[str
         files, ignored = [File(rows[0].path, rows[0].path.rpartition("/")[2], rows[0].length)], []
     else:
         files, ignored = data_files(source, [File(row.path, _below(row.path, folder), row.length) for row in rows])
-    if files[0].suffix == ".parquet":
+        files = committed(source, files, lambda home, writes: spark_folder(spark, home).markers(writes))
+    if files[0].suffix in ("", ".parquet"):
         home = re.sub(r"(/[^/=]+=[^/]*)*/[^/]*$", "", files[0].path)  # above the file and its partitions
         if _exists(spark, f"{home}/_delta_log"):
             raise logged_table(source, "Delta", home)

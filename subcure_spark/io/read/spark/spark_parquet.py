@@ -48,6 +48,7 @@ def read_parquet(
         if readings := _inferred(spark, files, needs):
             return Loaded(_native(spark, files, readings))
         schemas, passes = _remote_schemas(spark, files), 1
+    schemas = parquet.in_one_spelling(schemas, needs)
     schema, guesses = parquet.table_schema(files, schemas, needs), parquet.guesses_of(schemas)
     readings = _declared(schema, schemas) or _inferred(spark, files, needs)
     frame = _native(spark, files, readings) if readings else _with_arrow(spark, files, schema)

@@ -50,7 +50,14 @@ class TextReading:
                 for cells in reader(rows):
                     yield from plan.batches(cells)
 
-        return Loaded(mapped(frame, convert, plan.schema), plan.guesses, plan.notes, self.passes, for_needs=for_needs)
+        return Loaded(
+            mapped(frame, convert, plan.schema),
+            plan.guesses,
+            plan.notes,
+            self.passes,
+            for_needs=for_needs,
+            columns=plan.columns,
+        )
 
     def _scan(self, frame: DataFrame, kernel: Kernel[Any], purpose: str) -> Any:
         if "line" not in frame.columns:  # a frame of whole files

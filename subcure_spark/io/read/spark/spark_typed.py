@@ -46,11 +46,18 @@ def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> C
     names = distinct_names(frame.columns)
     plain, stored = _by_name(frame, {**{name: (name,) for name in names}, **changes.fields})
     values = dict(stored)
+    for name in changes.collated:  # of the spellings that Spark takes for one, the first stands for all
+        label, first = (f"{part}_{names.index(name)}" for part in ("label", "first"))
+        spellings = plain.groupBy(stored[name].alias(label)).agg(
+            F.min(F.collate(stored[name], "UTF8_BINARY")).alias(first)
+        )
+        plain, values[name] = plain.join(spellings, stored[name] == F.col(label), "left"), F.col(first)
 
     def selected(columns: dict[str, SparkColumn]) -> DataFrame:
         return plain.select(*(value.alias(name) for name, value in columns.items()))
 
-    types = {field.name: field.dataType for field in selected(values).schema}
+    types = {field.name: field.dataType for field in selected(stored).schema}
+    numbers = [column.name for column in changes.texts if kind_of(column.type) != "text"]
     ship_package(frame.sparkSession)
     values |= {column.name: _converting(column)(values[column.name]) for column in changes.texts}
     gapped = (name for name in changes.gapped if isinstance(types[name], NumericType | StringType))  # not an interval
@@ -58,6 +65,8 @@ def changed_frame(frame: DataFrame, changes: Changes, options: ReadOptions) -> C
     values |= {
         name: F.nanvl(F.coalesce(values[name].cast("double"), F.lit(0.0)), F.lit(0.0)) for name in changes.zeroed
     }
+    collations = {name: getattr(types[name], "collation", "") for name in changes.collated}  # for --where
+    values |= {name: F.collate(values[name], own) for name, own in collations.items() if name not in numbers}
     kept = {f"\0{i}": stored[name] for i, name in enumerate(names) if values[name] is not stored[name]}
     order = [*values, *kept]
     places = [order.index(f"\0{i}") if f"\0{i}" in kept else i for i in range(len(names))]

@@ -9,7 +9,7 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block, Table
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import DataChangedError, InputError
-from subcure_spark.io.write.folders import SIGNATURE, Folder, FolderLayout, Pieces
+from subcure_spark.io.write.folders import SIGNATURE, Check, Folder, FolderLayout, Pieces
 from subcure_spark.io.write.saved import content_fingerprint, write_folder
 from subcure_spark.search.paper.offline.drawing import OfflineSample, SamplePlan
 from subcure_spark.search.paper.offline.source_digest import SourceDigest, answers
@@ -22,7 +22,7 @@ _COVER = f"{SIGNATURE}\n\nA sample of a table's rows, for `subcure repair --meth
 _REMEDY = "Run `subcure sample` again"
 
 
-def write_sample(folder: Folder, sample: OfflineSample, plan: SamplePlan) -> None:
+def write_sample(folder: Folder, sample: OfflineSample, plan: SamplePlan, check: Check) -> None:
     def manifest(written: Table) -> dict[str, object]:
         return {
             "format": SAMPLE_FORMAT,
@@ -33,7 +33,7 @@ def write_sample(folder: Folder, sample: OfflineSample, plan: SamplePlan) -> Non
             "fingerprints": {"source": sample.source, "rows": content_fingerprint(written)},
         }
 
-    write_folder(folder, SAMPLE, _COVER, Pieces(lambda: [sample.rows]), manifest)
+    write_folder(folder, SAMPLE, _COVER, Pieces(lambda: [sample.rows]), manifest, check)
 
 
 def read_sample(folder: Folder) -> OfflineSample:

@@ -1,0 +1,97 @@
+"""A pattern in Spark SQL, which holds on the input as that is stored."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import pyarrow as pa
+
+from subcure_spark.design.arms import TwoArms
+from subcure_spark.engine.values import COLLATED
+from subcure_spark.io.read.cells.strings import SPACES
+from subcure_spark.problem.statement import Problem
+from subcure_spark.results.schema import PatternRecord
+from subcure_spark.search.patterns.literals import family, sql_name, sql_value
+from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate
+from subcure_spark.spec.levels import AS_STORED
+
+
+def describe(predicates: Sequence[Predicate], problem: Problem) -> PatternRecord:
+    """The group as result.json holds it."""
+    terms = (term for each in predicates for term in _Sql(problem, each.column).matching(each))
+    return {
+        "sql": " AND ".join(dict.fromkeys(terms)),
+        "predicates": [{"column": p.column, "op": p.op, "value": p.value} for p in predicates],
+    }
+
+
+def among_analysed(pattern: PatternRecord, problem: Problem, missing: Mapping[str, int]) -> PatternRecord:
+    """With conditions against the rows that were excluded. `missing` counts those by column."""
+    encoding, terms = problem.encoding, [] if problem.options.where is None else [f"({problem.options.where})"]
+    for name in sorted(name for name in problem.table.schema.names if missing.get(name)):
+        terms += _Sql(problem, name).present()
+    if problem.profile.excluded["weightless"]:
+        terms.append(f"{_Sql(problem, str(problem.query.weights)).value} != 0")
+    if isinstance(arms := encoding.among, TwoArms) and arms.column in problem.table.schema.names:
+        terms.append(_Sql(problem, arms.column).one_of([arms.treated, arms.control]))
+    group = f"({pattern['sql']})" if terms and len(pattern.get("groups", ())) > 1 else pattern["sql"]
+    return {**pattern, "sql": " AND ".join([group, *terms])}
+
+
+class _Sql:
+    """Conditions on one column."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        field, self.stored = problem.table.schema.field(name), problem.stored.get(name, AS_STORED)
+        self.type, self.kind = field.type, family(field.type)
+        self.column = ".".join(map(sql_name, self.stored.path or [name]))
+        self.column += " COLLATE UTF8_BINARY" * (COLLATED in (field.metadata or {}) and not self.stored.collated)
+        self.text = _trimmed(self.column) if self.stored.padded else self.column
+        is_cast = self.stored.is_text and self.kind != "text"
+        self.value = f"try_cast({self.text} AS DOUBLE)" if is_cast else self.text
+
+    def matching(self, predicate: Predicate) -> Iterator[str]:
+        if predicate.op == "=":
+            yield self.one_of([predicate.value])
+            return
+        yield f"{self.value} {predicate.op} {sql_value(predicate.value, self.type)}"
+        if predicate.op == ">=" and self.kind == "float":
+            yield f"NOT isnan({self.value})"  # Spark puts NaN above every number
+        if self.kind in ("integer", "float", "decimal"):
+            codes = [
+                code for code in self.stored.missing if COMPARISONS[predicate.op](_number(code), float(predicate.value))
+            ]
+            yield from self._none_of(codes)
+
+    def one_of(self, values: Sequence[object]) -> str:
+        spellings = [*values, *(other for other, label in self.stored.merged.items() if label in values)]
+        first, *more = (sql_value(value, self.type) for value in spellings)  # type: ignore[arg-type]
+        return f"{self.value} IN ({', '.join([first, *more])})" if more else f"{self.value} = {first}"
+
+    def present(self) -> Iterator[str]:
+        yield f"{self.column} IS NOT NULL"
+        if self.kind == "float" and not self.stored.is_text:
+            yield f"NOT isnan({self.column})"
+        yield from self._none_of(self.stored.missing)
+
+    def _none_of(self, missing: Sequence[str]) -> Iterator[str]:
+        tested, texts = self.text, [text.lower() if self.stored.any_case else text for text in missing]
+        if self.stored.any_case:
+            tested = f"lower({_trimmed(self.column)})"
+        if self.stored.is_text:
+            texts = [sql_value(text, pa.string()) for text in texts]
+        elif self.type == pa.float32():
+            texts = [f"{text}F" for text in texts]
+        if texts:
+            yield f"{tested} NOT IN ({', '.join(texts)})"
+
+
+def _trimmed(column: str) -> str:
+    spaces = "".join(space if space == " " else f"\\u{ord(space):04x}" for space in SPACES)
+    return f"btrim({column}, '{spaces}')"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
