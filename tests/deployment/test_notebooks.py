@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("first_audit", ["of 254,654 rows", "no fewer than", "<svg"]),
+        ("first_audit", ["of 254,654 rows", "takes at least", "<svg"]),
         ("warehouse_audit", ["'west'", "'app'", " matches ", "<svg"]),
     ],
 )

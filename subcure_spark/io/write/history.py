@@ -78,7 +78,7 @@ def _columns(place: str, source: Source) -> list[str] | None:
         return session.table(name).columns if existing_output(session, name, source.places()) else None
     folder = spark_folder(session, place)
     folder.check_rights()
-    return folder.read_rows("").schema.names if folder.entries() else None
+    return folder.read_rows("").schema.names if any(name[0] not in "._" for name in folder.entries()) else None
 
 
 def _values(run: Run) -> dict[str, object]:

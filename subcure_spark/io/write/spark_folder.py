@@ -59,7 +59,6 @@ class SparkFolder(Folder):
     def __init__(self, session: SparkSession, place: str) -> None:
         super().__init__(place.rstrip("/"))
         self.session = session
-        self._written: dict[str, str] = {}
 
     def _files(self, place: str, column: str) -> list[Any]:
         with reaching(place):
@@ -84,7 +83,6 @@ class SparkFolder(Folder):
         lines = self.session.createDataFrame([(text.rstrip("\n"),)], "line string").coalesce(1)
         with reaching(self.place):
             lines.write.mode("overwrite").option("compression", "none").text(f"{self.place}/{name}")
-        self._written[name] = text
 
     def read_rows(self, name: str) -> Table:
         with reaching(f"{self.place}/{name}"):
@@ -144,10 +142,29 @@ class SparkFolder(Folder):
     def replacing(self, layout: FolderLayout | None, check: Check) -> Iterator[Folder]:
         """Nothing can be renamed. So the manifest comes last, and readers check the data against it."""
         check()
-        self._written = {}
-        yield self
-        if any((self.read_text(name) or "").split() != text.split() for name, text in self._written.items()):
+        yield (folder := _InPlace(self))
+        folder.require_own()
+
+
+class _InPlace(SparkFolder):
+    """Stops once another run has written over one of its texts."""
+
+    def __init__(self, folder: SparkFolder) -> None:
+        super().__init__(folder.session, folder.place)
+        self.folder, self.texts = folder, dict[str, str]()
+
+    def require_own(self) -> None:
+        if any((self.folder.read_text(name) or "").split() != text.split() for name, text in self.texts.items()):
             raise lost_race(self.place)
+
+    def write_text(self, name: str, text: str) -> None:
+        self.require_own()
+        self.folder.write_text(name, text)
+        self.texts[name] = text
+
+    def write_rows(self, name: str, rows: Pieces) -> None:
+        self.require_own()
+        super().write_rows(name, rows)
 
 
 def _with_storable_names(frame: DataFrame) -> DataFrame:
@@ -250,4 +267,3 @@ class HadoopFolder(SparkFolder):
             system.delete(path, True)
             if not system.rename(staging, path):
                 raise InputError(f"Spark could not put {name} in place in {self.place}. Check your rights there.")
-        self._written[name] = text

@@ -141,7 +141,7 @@ def _create(frame: DataFrame, parts: Sequence[str], replace: bool) -> None:
     if parts[0].lower() != SESSION_CATALOG:
         writer = frame.writeTo(name).tableProperty(_WRITER, TOOL)
         return writer.createOrReplace() if replace else writer.create()
-    frame.write.mode("overwrite" if replace else "errorifexists").saveAsTable(name)
+    frame.write.mode("overwrite" if replace else "error").saveAsTable(name)
     frame.sparkSession.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_WRITER}' = '{TOOL}')")
     return None
 
@@ -151,8 +151,10 @@ def append_rows(frame: DataFrame, name: str) -> None:
     session = frame.sparkSession
     if not session.catalog.tableExists(name):
         columns = ", ".join(f"`{field.name}` {field.dataType.simpleString()}" for field in frame.schema)
-        provider = setting(session, "spark.sql.sources.default")
-        session.sql(f"CREATE TABLE IF NOT EXISTS {name} ({columns})" + (f" USING {provider}" if provider else ""))
+        using = ""  # where the setting is hidden, as on serverless compute
+        with suppress(Exception):
+            using = f"USING {session.conf.get('spark.sql.sources.default')}"
+        session.sql(f"CREATE TABLE IF NOT EXISTS {name} ({columns}) {using}")
     entry = CatalogEntry.of(session, name)
     if entry.location and entry.provider in ("parquet", "orc") and entry.parts[0].lower() == SESSION_CATALOG:
         spark_folder(session, entry.location).append(frame, entry.provider)

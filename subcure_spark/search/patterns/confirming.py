@@ -99,4 +99,5 @@ class Confirmed:
     def _described(self, pattern: Pattern) -> Answer:
         answer = self.answers[pattern]
         assert answer is not None
-        return replace(answer, pattern=describe(self.trials.lattice.predicates(pattern), self.problem))
+        predicates, problem = self.trials.lattice.predicates(pattern), self.problem
+        return replace(answer, pattern=describe(predicates, problem.table.schema, problem.stored))

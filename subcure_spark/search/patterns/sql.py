@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import pyarrow as pa
 
@@ -12,12 +13,12 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import PatternRecord
 from subcure_spark.search.patterns.literals import family, sql_name, sql_value
 from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate
-from subcure_spark.spec.levels import AS_STORED
+from subcure_spark.spec.levels import AS_STORED, Stored
 
 
-def describe(predicates: Sequence[Predicate], problem: Problem) -> PatternRecord:
+def describe(predicates: Sequence[Predicate], schema: pa.Schema, stored: Mapping[str, Stored]) -> PatternRecord:
     """The group as result.json holds it."""
-    terms = (term for each in predicates for term in _Sql(problem, each.column).matching(each))
+    terms = (term for each in predicates for term in _Sql(schema, stored, each.column).matching(each))
     return {
         "sql": " AND ".join(dict.fromkeys(terms)),
         "predicates": [{"column": p.column, "op": p.op, "value": p.value} for p in predicates],
@@ -27,12 +28,13 @@ def describe(predicates: Sequence[Predicate], problem: Problem) -> PatternRecord
 def among_analysed(pattern: PatternRecord, problem: Problem, missing: Mapping[str, int]) -> PatternRecord:
     """With conditions against the rows that were excluded. `missing` counts those by column."""
     encoding, terms = problem.encoding, [] if problem.options.where is None else [f"({problem.options.where})"]
+    column = partial(_Sql, problem.table.schema, problem.stored)
     for name in sorted(name for name in problem.table.schema.names if missing.get(name)):
-        terms += _Sql(problem, name).present()
+        terms += column(name).present()
     if problem.profile.excluded["weightless"]:
-        terms.append(f"{_Sql(problem, str(problem.query.weights)).value} != 0")
+        terms.append(f"{column(str(problem.query.weights)).value} != 0")
     if isinstance(arms := encoding.among, TwoArms) and arms.column in problem.table.schema.names:
-        terms.append(_Sql(problem, arms.column).one_of([arms.treated, arms.control]))
+        terms.append(column(arms.column).one_of([arms.treated, arms.control]))
     group = f"({pattern['sql']})" if terms and len(pattern.get("groups", ())) > 1 else pattern["sql"]
     return {**pattern, "sql": " AND ".join([group, *terms])}
 
@@ -40,8 +42,8 @@ def among_analysed(pattern: PatternRecord, problem: Problem, missing: Mapping[st
 class _Sql:
     """Conditions on one column."""
 
-    def __init__(self, problem: Problem, name: str) -> None:
-        field, self.stored = problem.table.schema.field(name), problem.stored.get(name, AS_STORED)
+    def __init__(self, schema: pa.Schema, stored: Mapping[str, Stored], name: str) -> None:
+        field, self.stored = schema.field(name), stored.get(name, AS_STORED)
         self.type, self.kind = field.type, family(field.type)
         self.column = ".".join(map(sql_name, self.stored.path or [name]))
         self.column += " COLLATE UTF8_BINARY" * (COLLATED in (field.metadata or {}) and not self.stored.collated)

@@ -68,7 +68,7 @@ def _group(trials: Trials, predicates: Condition | None, answer: Answer | None) 
         assert answer is not None and answer.pattern is not None
         described = answer.pattern
     else:
-        described = describe(list(predicates), problem)
+        described = describe(list(predicates), problem.table.schema, problem.stored)
     if answer is None:
         assert predicates is not None
         size = problem.table.scan(CountSelected(PatternSelection(predicates, problem.encoding.complete)))

@@ -132,7 +132,9 @@ def tiers():
     ids=["field", "code", "text", "spellings", "excluded"],
 )
 def test_a_pattern_s_sql_selects_exactly_the_removed_rows(change, query, options, spark):
-    frame = spark.createDataFrame(tiers()).withColumns({name: F.expr(sql) for name, sql in change.items()})
+    frame = spark.createDataFrame(tiers()).withColumns(
+        {"id": F.col("id")} | {name: F.expr(sql) for name, sql in change.items()}
+    )
     result = repair(frame, query, id="id", mode="pattern", max_predicates=1, **{"pattern_columns": ["tier"]} | options)
     selected, removed = (
         {row.id for row in rows.collect()} for rows in (frame.where(result.pattern["sql"]), result.removed_rows)

@@ -70,7 +70,7 @@ def meanwhile(monkeypatch, module, name, other_run):
 def one_save_wins(monkeypatch, out):
     slow, quick = (repair(FRAME, QUERY, at_most=limit) for limit in (0.5, 0.0))
     meanwhile(monkeypatch, saved, "to_json", lambda: quick.save(out, overwrite=False))
-    with pytest.raises(InputError, match="holds earlier output"):
+    with pytest.raises(InputError, match="holds earlier output|Another run"):
         slow.save(out)
     assert main(["apply", out, "in.parquet", "--out=kept.parquet"]) == 0
     assert len(pd.read_parquet("kept.parquet")) == 200 - quick.removed
@@ -80,12 +80,16 @@ def test_of_two_saves_the_first_to_finish_wins(monkeypatch):
     one_save_wins(monkeypatch, "audit")
 
 
-def test_so_it_does_on_remote_storage(spark, mounted, monkeypatch):
+def test_so_it_does_on_remote_storage(spark, monkeypatch):
+    one_save_wins(monkeypatch, "viewfs://test/data/raced")
+
+
+def test_only_abandoned_staging_folders_are_removed_there(spark, mounted):
     if ".connect." in type(spark).__module__:
         pytest.skip("Spark Connect cannot rename")
     (abandoned := mounted / "race/.subcure_staging_1_a").mkdir(parents=True)
     (living := abandoned.with_name(f".{folders.staging_name()}")).mkdir()
-    one_save_wins(monkeypatch, "viewfs://test/data/race/audit")
+    repair(FRAME, QUERY, out="viewfs://test/data/race/audit")
     assert set((mounted / "race").iterdir()) == {living, mounted / "race/audit"}
 
 

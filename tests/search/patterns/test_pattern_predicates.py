@@ -16,7 +16,8 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.errors import InputError
 from subcure_spark.search.patterns import pattern_sample as sample
 from subcure_spark.search.patterns.literals import family, json_value
-from subcure_spark.search.patterns.predicates import Predicate, describe, in_words, saved_selection
+from subcure_spark.search.patterns.predicates import Predicate, in_words, saved_selection
+from subcure_spark.search.patterns.sql import describe
 
 INSTANTS = [
     datetime(1969, 12, 31, 23, 59, 59, 500000),
@@ -47,7 +48,7 @@ def every_predicate(table):
         for scalar, value in zip(table[name], values, strict=True):
             for op in "=" if family(scalar.type) in ("text", "boolean") else COMPARE:
                 if value is not None and value == value:
-                    pattern = describe([Predicate(name, op, json_value(scalar))], table.schema)
+                    pattern = describe([Predicate(name, op, json_value(scalar))], table.schema, {})
                     expected = [other is not None and COMPARE[op](other, value) for other in values]
                     yield json.loads(json.dumps(pattern, allow_nan=False)), expected
 
