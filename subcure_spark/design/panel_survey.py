@@ -137,10 +137,8 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
     complete = Complete(model_columns(replace(query, treatment=timing.column)), query.weights)
     survey = by_key_of(unit, complete, of_units, partial(_Units.of, periods, _marks(period_keys).sum()))
     units = survey.over(table, "surveying the panel")
-    (repeating, incomplete, lost_controls, early), (changing, reweighted, *moving) = (
-        units.counts.tolist(),
-        units.changing.tolist(),
-    )
+    repeating, incomplete, lost_controls, early = units.counts.tolist()
+    changing, reweighted, *moving = units.changing.tolist()
     if changing:
         raise InputError(
             f"{cohort!r} changes within {_counted(changing, unit)}. It must hold each unit's first treated period, or "

@@ -58,11 +58,8 @@ def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
     except SubcureError:
         guessed = record["input"]["guessed"].get("encoding") if "encoding" in saved else None
         as_read = saved | ({"encoding": guessed} if isinstance(guessed, str) else {}) | given
-        if (record["pattern"] or rules == RULES) and as_read.get("encoding") in (
-            None,
-            "utf-8",
-            (saved | given).get("encoding"),
-        ):
+        is_same_encoding = as_read.get("encoding") in (None, "utf-8", (saved | given).get("encoding"))
+        if (record["pattern"] or rules == RULES) and is_same_encoding:
             raise
         source, selection, deleted, total = locate(build(ReadOptions, as_read), rules)
     table = source.table
@@ -113,10 +110,8 @@ def _located(
     analysed = Complete(formula.columns if formula else stored, query.weights, among)
     if record["pattern"]:
         return source, *_matching(table, record["pattern"], analysed)
-    unit, joint = (
-        None if by_row else unit_of(query),
-        "joint" in record,
-    )  # a joint repair also deletes rows that this claim leaves out
+    unit = None if by_row else unit_of(query)
+    joint = "joint" in record  # such a repair also deletes rows that this claim leaves out
     selection = _saved_rows(table, record, removed, unit, options.id, Complete((unit,)) if joint and unit else analysed)
     total = _check_same_rows(
         table, as_analysed(record), selection, fingerprint_columns(stored, options.id, _read_columns(table))

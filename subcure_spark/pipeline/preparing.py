@@ -66,9 +66,8 @@ def prepare(
     keys = [*query.fixed_effects, *names_in(query, "cluster_by"), *filter(None, [unit_of(query)])]
     counting = CountBuckets(tuple(dict.fromkeys(keys)))
     reading = first_pass_for(query, schema, among, changes, asked.fixed_effects)
-    heading = [
-        name for name in names[:1] if table.engine == "local" or name in binding.scanned
-    ]  # where totals are named
+    # Totals are named in the first column.
+    heading = [name for name in names[:1] if table.engine == "local" or name in binding.scanned]
     texts = [name for name in dict.fromkeys([*heading, *stored]) if kind_of(schema.field(name).type) == "text"]
     texts = [name for name in texts if name not in reading.discrete]
     kernel = Both(Both(Both(reading, CountLabels(tuple(texts))), fingerprinting), Both(id_scans, counting))
@@ -84,21 +83,16 @@ def prepare(
     grouping, notes = arrange(table, encoding, buckets, model.family.is_binary), list[str]()
     if (unit := encoding.unit) is not None and facts is None and query.cluster_by is None and query.errors is None:
         clustered = bind_to(table, replace(given, cluster_by=unit), options, declared)
-        assigning, fingerprinting = (
-            assignment(encoding),
-            Fingerprint(fingerprint_columns(clustered.stored, id_column, names)),
-        )
+        assigning = assignment(encoding)
+        fingerprinting = Fingerprint(fingerprint_columns(clustered.stored, id_column, names))
         found_units, other_fingerprint = table.scan(Both(assigning, fingerprinting), "finding the units' arms")
         if assigning.finish(found_units).is_whole(is_experiment(query, options, among)):
             if options.cross_check:
                 raise InputError(
                     f"Whole units of {unit!r} were treated, and --cross-check has no clustered errors. Leave it out."
                 )
-            query, encoding, fingerprint = (
-                replace(query, cluster_by=unit),
-                replace(encoding, clusters=(unit,)),
-                other_fingerprint,
-            )
+            query, encoding = replace(query, cluster_by=unit), replace(encoding, clusters=(unit,))
+            fingerprint = other_fingerprint
             notes.append(f"The treatment was given to whole units of {unit!r}, so the errors are clustered by it.")
     sample = encoding(Block.of(profile.sample)).with_copies(profile.sample_counts).collapsed()
     model = model.tuned(encoding, sample)

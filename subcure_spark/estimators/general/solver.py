@@ -145,15 +145,10 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
             if drift < SETTLED or (precise and model.is_linear):
                 raise
             effect, precise = Effect(np.nan, np.zeros(model.scalars + len(means))), False
-        own, base = (
-            np.asarray(effect.gradient, float),
-            np.zeros(len(effect.gradient)) if effect.base is None else effect.base,
-        )
-        lines = np.array(
-            [own + effect.value * base if effect.base is not None and self.variance.followed else own, base][
-                : 1 + model.is_lift
-            ]
-        )
+        own = np.asarray(effect.gradient, float)
+        base = np.zeros(len(own)) if effect.base is None else effect.base
+        tested = own + effect.value * base if effect.base is not None and self.variance.followed else own
+        lines = np.array([tested, base] if model.is_lift else [tested])
         on_scalars, on_means = np.split(lines, [model.scalars], axis=1)
         gradients = np.hstack([np.zeros((len(lines), size)), on_scalars]) + on_means @ sums.mean_slopes / sums.mass
         gradient, multipliers = gradients[0], [_multipliers(each, eliminated, sums) for each in gradients]

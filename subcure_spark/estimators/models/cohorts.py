@@ -162,11 +162,8 @@ class CohortSolver(EstimatorOf[CohortFit, CohortSums]):
         if (found := _compared(self.timing, *cells[1:3].reshape(2, len(mass), len(self.timing.cohorts), -1))) is None:
             return None
         effect, (loadings, constants), effects = found
-        turned, moved, size = (
-            loadings - anchor.loadings,
-            constants - anchor.constants,
-            abs(np.vdot(loadings**2, squares)),
-        )
+        turned, moved = loadings - anchor.loadings, constants - anchor.constants
+        size = abs(np.vdot(loadings**2, squares))
         stale = abs(np.sum(turned**2 * squares + 2 * turned * moved * totals + moved**2 * mass))
         fit = CohortFit(
             basis=self.basis,

@@ -98,10 +98,8 @@ def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], ne
         return re.sub(r"\d|\..*", "", PurePosixPath(name).name)
 
     saved = tuple(name.rpartition("/")[0] + "/" for name in ignored if re.search(r"/(result|sample)\.json$", name))
-    suffixes, stems = (
-        {*FORMAT_OF_SUFFIX, ".xls", ".ods", ".orc", ".avro", ".feather"},
-        {stem(file.name) for file in files},
-    )
+    suffixes = {*FORMAT_OF_SUFFIX, ".xls", ".ods", ".orc", ".avro", ".feather"}
+    stems = {stem(file.name) for file in files}
     unread = [
         name
         for name in ignored
