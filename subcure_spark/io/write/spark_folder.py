@@ -227,13 +227,15 @@ class HadoopFolder(SparkFolder):
             return
         new, old, nested = (parent._locate(f"{name}/new")[1], parent._locate(f"{name}/old")[1], self._locate("new")[1])
         try:
+            with suppress(Exception):  # the target may not exist, and a store may have no permissions
+                system.mkdirs(new)
+                system.setPermission(new, system.getFileStatus(target).getPermission())
+                system.setPermission(home, system.getFileStatus(target).getPermission())
             yield HadoopFolder(self.session, f"{parent.place}/{name}/new")
             with reaching(self.place):
                 was_taken = bool(self._names(""))
                 check()
                 with suppress(Exception):  # another run has moved or filled it, which shows below
-                    system.setPermission(new, system.getFileStatus(target).getPermission())
-                with suppress(Exception):
                     system.rename(target, old) if was_taken else system.delete(target, False)
                 if system.exists(target) or not system.rename(new, target):
                     raise lost_race(self.place)

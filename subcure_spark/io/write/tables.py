@@ -68,10 +68,8 @@ def _writer_of(session: SparkSession, name: str) -> str | None:
 
 def refuse_feeding(session: SparkSession, output: Sequence[str], source: str) -> None:
     """Refuse to replace an output, given by all its places, unless it is shown not to feed the source."""
-    is_located, catalog = (
-        any(table_name(place) is None for place in output),
-        name_parts(table_name(output[0]) or "")[:1],
-    )
+    is_located = any(table_name(place) is None for place in output)
+    catalog = name_parts(table_name(output[0]) or "")[:1]
 
     def is_apart(table: CatalogEntry) -> bool:
         for place in output:
@@ -114,7 +112,8 @@ def write_table(frame: DataFrame, name: str, verify: Callable[[int], None], chec
             verify(session.table(quoted(*new)).count())
             is_taken = exists(target)
             check()
-            is_taken = is_taken and not renamed(target, old) and exists(target)
+            for _ in range(2):  # another run may be between its own two renames
+                is_taken = is_taken and not renamed(target, old) and exists(target)
             if is_taken or not renamed(new, target):
                 if not is_taken and exists(target):
                     raise lost_race(f"the table {name}")
