@@ -85,8 +85,8 @@ def repair(df: object, query: Query, target: Target | float | str | None = None,
         history: A folder, a URI or `"table:NAME"`, to which one row is appended for each audit.
         fail_below_typical: Raise `FragileError` if the deletion is at most this share of what clean data would
             need, such as `"25%"`, and is below the range of chance.
-        defer_gates: Raise nothing for a tripped gate. The result has `gate_tripped` in any case.
         fail_if_fragile: Raise `FragileError` if the deletion is at most this share of the table, such as `"1%"`.
+        defer_gates: Raise nothing for a tripped gate. The result has `gate_tripped` in any case.
         encoding: A text file's encoding, such as `"cp1252"`. Like the next four, it is guessed unless given.
         separator: The character between a text file's fields, or its name, such as `"tab"`.
         decimal: A file's decimal mark, `"point"` or `"comma"`.

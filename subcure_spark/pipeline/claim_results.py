@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _DTYPES: dict[object, str] = {int: "int64", int | None: "Int64", float: "float64", float | None: "float64"}
-_DTYPES |= dict.fromkeys([str, str | None, Status], "object")
+_DTYPES |= dict.fromkeys([str, str | None, Status], "object") | {bool: "bool"}
 _SCALARS = {key: _DTYPES[kind] for key, kind in Record.__annotations__.items() if kind in _DTYPES}
 _OF_UNITS = {"unit": "column", "units_count": "count", "units_removed": "removed", "units_lower_bound": "lower_bound"}
 
@@ -25,7 +25,7 @@ class Results(dict[str, Result]):
     def to_frame(self) -> "pd.DataFrame":
         """One row for each claim, in the order given, with the claim's name as the index.
 
-        The columns are those attributes of a `Result` that hold one number or text. If a claim deletes units, there
+        The columns are those attributes of a `Result` that hold one value. If a claim deletes units, there
         are four more: `unit`, `units_count`, `units_removed` and `units_lower_bound`. Its `removed` still counts rows,
         so compare its `typical_removed` with `units_removed`.
         """

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
@@ -148,8 +149,13 @@ def _partition_type(values: set[str]) -> pa.DataType:
 
 def file_table(file: File, stream: pa.NativeFile, schema: pa.Schema) -> pa.Table:
     """One file's rows under the schema of the whole table."""
+    reader = opened(file, stream)
+    bits = sum(
+        kind.bit_width for kind in reader.schema_arrow.types if pa.types.is_primitive(kind) and kind != pa.null()
+    )
+    np.empty(reader.metadata.num_rows * bits // 8, np.uint8)  # a lack of memory raises here, but may abort in Arrow
     try:
-        table = opened(file, stream).read()
+        table = reader.read()
     except (pa.ArrowInvalid, OSError) as problem:
         raise _damaged(file, problem) from None
     partition, columns, spelling = file.partition, [], {name.lower(): name for name in schema.names}
