@@ -49,8 +49,7 @@ def refuse_doubts(problem: Problem, reading: ReadOptions) -> None:
 
 def _refuse_missing_zeros(problem: Problem) -> None:
     """A join leaves the spend of those who bought nothing empty."""
-    profile, name = problem.profile, problem.encoding.outcome.name
-    missing = problem.expansion.missing if problem.expansion else profile.missing
+    profile, missing, name = problem.profile, problem.missing, problem.encoding.outcome.name
     share = missing[name] / (missing[name] + profile.complete)
     is_ratio = missing[problem.query.denominator or ""] >= missing[name]  # such rows add nothing to either sum
     if share > (0.25 if compares_means(problem.query) else 0.5) and profile.extremes[name][0] > 0 and not is_ratio:

@@ -57,7 +57,7 @@ def build_record(
         doubts += [f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, after)]
     unit_count, expansion = answer.units.count if answer.units else None, problem.expansion
     target = {name: value for name, value in asdict(problem.target).items() if name != "is_percentage"}
-    missing = profile.missing if expansion is None else expansion.missing
+    missing = problem.missing
     sample = problem.options.sample
     intervals = (fit.interval(critical_value(problem.goal.alpha, fit.freedom)) for fit in (before, after))
     ends = [float(end) if math.isfinite(end) else None for interval in intervals for end in interval]
@@ -94,7 +94,7 @@ def build_record(
         "typical_range": typical.range,
         "yardstick": typical.details,
         "units": _units(problem, answer),
-        "pattern": answer.pattern and among_analysed(answer.pattern, problem, missing),
+        "pattern": answer.pattern and among_analysed(answer.pattern, problem),
         "query": _query(problem),
         "terms": describe_terms(problem.query, problem.encoding, before, unit_count),
         "target": cast(TargetRecord, target),

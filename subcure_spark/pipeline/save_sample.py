@@ -27,8 +27,8 @@ def save_sample(request: SampleRequest, reading: ReadOptions) -> str:
     }
     needs = Needs.listed((name, reading) for reading, names in readings.items() for name in names)
     source = open_source(request.input, request.engine, request.where, reading, needs)
-    folder = open_folder(request.out, source.session, source.places())
-    check = partial(folder.check_writable, SAMPLE, request.overwrite, source.places())
+    folder = open_folder(request.out, source.session, places := source.places())
+    check = partial(folder.check_writable, SAMPLE, request.overwrite, places)
     check()
 
     names = source.table.schema.names

@@ -50,6 +50,11 @@ class Problem:
     units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both
 
     @property
+    def missing(self) -> Counter[str]:
+        """The rows that miss a value, by stored column."""
+        return self.profile.missing if self.expansion is None else self.expansion.missing
+
+    @property
     def rows(self) -> int:
         return self.profile.complete
 

@@ -94,8 +94,7 @@ def _export_local(
             staging.path.mkdir()
             (staging.path / MARK).touch()
             verify(write_parquet(staging.path / PART, pieces))
-            with staging.turn():
-                check()
+            with staging.turn(check):
                 staging.put_in_place([MARK, PART])
             return notes
         if suffix == ".parquet":
@@ -103,8 +102,7 @@ def _export_local(
         else:
             count, notes = write_delimited(staging.path, pieces, SEPARATORS[suffix])
         verify(count)
-        with staging.turn():
-            check()
+        with staging.turn(check):
             # The receipt covers the old file too, so that a run killed here can be repeated.
             _receipt(path).write_text("\n".join(_digest(file) for file in (path, staging.path) if file.exists()))
             staging.move()

@@ -49,8 +49,7 @@ class LocalFolder(Folder):
     def replace_text(self, name: str, text: str, check: Check) -> None:
         with staged(self.path / name, self.inputs) as staging:
             LocalFolder(staging.path.parent).write_text(staging.path.name, text)
-            with staging.turn():
-                check()
+            with staging.turn(check):
                 staging.move()
 
     def read_rows(self, name: str) -> Table:
@@ -69,8 +68,7 @@ class LocalFolder(Folder):
         with staged(self.path, self.inputs) as staging:
             staging.path.mkdir()
             yield LocalFolder(staging.path)
-            with staging.turn():
-                check()
+            with staging.turn(check):
                 staging.put_in_place([layout.cover, layout.data, layout.manifest])
 
 

@@ -8,7 +8,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, mounted_uri
+from subcure_spark.io.write.folders import Check
 
 STAGING = ".subcure-staging-"
 LONGEST_WAIT = 120  # seconds, for another run that is putting its output in place
@@ -55,9 +56,12 @@ class Staging:
     inputs: Sequence[str]
     lock: Path
 
-    def turn(self) -> AbstractContextManager[None]:
-        """In which to check the target and replace it, so that no other run comes between."""
-        return _turn(self.lock)
+    @contextmanager
+    def turn(self, check: Check) -> Iterator[None]:
+        """In which to replace the target, so that no other run comes between that and its check."""
+        with _turn(self.lock):
+            check()
+            yield
 
     def move(self) -> None:
         """For a file."""
@@ -99,10 +103,8 @@ class Staging:
 @contextmanager
 def staged(path: Path, inputs: Sequence[str], series: str = "") -> Iterator[Staging]:
     """It is removed afterwards, as is what killed runs left for this path, or for any of its `series`."""
-    home, prefix = (
-        path if path.is_dir() and not _movable(path) else path.parent,
-        f".{series or path.name[:50]}{STAGING}",
-    )
+    home = path if path.is_dir() and not _movable(path) else path.parent
+    prefix = f".{series or path.name[:50]}{STAGING}"
     if mounted_uri(path):  # a mount of cloud storage cannot be relied on to rename, or to lock
         home = Path(tempfile.gettempdir())
     with writing(path), ExitStack() as cleanup:

@@ -1,6 +1,5 @@
 """A pattern in Spark SQL, which holds on the input as that is stored."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -9,6 +8,7 @@ import pyarrow as pa
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.engine.values import COLLATED
 from subcure_spark.io.read.cells.strings import SPACES
+from subcure_spark.io.read.typed_tables import missing_numbers
 from subcure_spark.problem.statement import Problem
 from subcure_spark.results.schema import PatternRecord
 from subcure_spark.search.patterns.literals import family, sql_name, sql_value
@@ -25,11 +25,11 @@ def describe(predicates: Sequence[Predicate], schema: pa.Schema, stored: Mapping
     }
 
 
-def among_analysed(pattern: PatternRecord, problem: Problem, missing: Mapping[str, int]) -> PatternRecord:
-    """With conditions against the rows that were excluded. `missing` counts those by column."""
+def among_analysed(pattern: PatternRecord, problem: Problem) -> PatternRecord:
+    """With conditions against the rows that were excluded."""
     encoding, terms = problem.encoding, [] if problem.options.where is None else [f"({problem.options.where})"]
     column = partial(_Sql, problem.table.schema, problem.stored)
-    for name in sorted(name for name in problem.table.schema.names if missing.get(name)):
+    for name in sorted(name for name in problem.table.schema.names if problem.missing[name]):
         terms += column(name).present()
     if problem.profile.excluded["weightless"]:
         terms.append(f"{column(str(problem.query.weights)).value} != 0")
@@ -59,9 +59,8 @@ class _Sql:
         if predicate.op == ">=" and self.kind == "float":
             yield f"NOT isnan({self.value})"  # Spark puts NaN above every number
         if self.kind in ("integer", "float", "decimal"):
-            codes = [
-                code for code in self.stored.missing if COMPARISONS[predicate.op](_number(code), float(predicate.value))
-            ]
+            compare, edge = COMPARISONS[predicate.op], float(predicate.value)
+            codes = [code for code in self.stored.missing if any(compare(n, edge) for n in missing_numbers([code]))]
             yield from self._none_of(codes)
 
     def one_of(self, values: Sequence[object]) -> str:
@@ -90,10 +89,3 @@ class _Sql:
 def _trimmed(column: str) -> str:
     spaces = "".join(space if space == " " else f"\\u{ord(space):04x}" for space in SPACES)
     return f"btrim({column}, '{spaces}')"
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
