@@ -63,4 +63,4 @@ plugins:
             show_root_heading: true
             show_source: false
             separate_signature: true
-            extensions: [docs/site/keyword_types.py]
+            extensions: [docs/site/declarations.py]

@@ -17,8 +17,8 @@ from benchmarks import data, markdown
 from benchmarks.census import synthetic_census
 from benchmarks.visits import synthetic_visits
 from subcure_spark import Query, Target, repair
-from subcure_spark.bounds.measuring import SMALL_ROWS
-from subcure_spark.bounds.proofs import with_lower_bound
+from subcure_spark.bounds.proofs import prove
+from subcure_spark.spec.limits import LIMITS
 
 FERTILITY = Query("morekids", "work", ["age", "afam", "hispanic", "other"])
 MILITARY = Query("gender", "rank", ["branch", "grade", "race", "hisp"], treated="female")
@@ -93,12 +93,12 @@ def main() -> None:
         audit, size = time.perf_counter() - started, (result.units or result.to_dict())["removed"]
         bounds, seconds = [], []
         for effort in ("auto", "tight"):
-            problem, started = result._problem, time.perf_counter()
+            problem, started = result._solved.problem, time.perf_counter()
             problem = replace(problem, options=replace(problem.options, bound=effort))
-            bounds.append(with_lower_bound(problem, result._answer).lower_bound or 0)
+            bounds.append(prove(problem, result._solved.answer).lower_bound or 0)
             seconds.append(time.perf_counter() - started)
         aim = f"{target.value:,g} ± {target.epsilon:g}" if target.kind == "near" else f"`{target.kind}`"
-        added = f"{seconds[0] / audit:.0%}" if result.rows > SMALL_ROWS else f"{seconds[0]:.1f} s"
+        added = f"{seconds[0] / audit:.0%}" if result.rows > LIMITS.proof_rows else f"{seconds[0]:.1f} s"
         print(
             markdown.line([name, result.rows, aim, size, bounds[0], f"{bounds[0] / size:.1%}", bounds[1], added]),
             flush=True,

@@ -11,7 +11,7 @@ import pandas as pd
 from benchmarks import markdown
 from subcure_spark import Query, Target, repair
 from subcure_spark.estimators.residuals import Residuals
-from subcure_spark.pipeline import record
+from subcure_spark.pipeline import explain as record
 
 Noise = Callable[[np.random.Generator, pd.DataFrame], np.ndarray]
 USERS = 2_000

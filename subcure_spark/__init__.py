@@ -3,15 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from subcure_spark.errors import ClaimsError, DataChangedError, FragileError, InputError, SubcureError
+from subcure_spark.errors import DataChangedError, InputError, SubcureError
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.target import Target
 from subcure_spark.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from subcure_spark.api import repair, repair_many
-    from subcure_spark.pipeline.claim_results import Results
-    from subcure_spark.pipeline.result import Result
+    from subcure_spark.pipeline.result import ClaimsError, FragileError, Result, Results
 
 __all__ = [
     "ClaimsError",
@@ -27,7 +26,8 @@ __all__ = [
     "repair_many",
 ]
 # So that `subcure --help` loads no numerical library.
-_LAZY = {"repair": "api", "repair_many": "api", "Result": "pipeline.result", "Results": "pipeline.claim_results"}
+_LAZY = dict.fromkeys(["Result", "Results", "ClaimsError", "FragileError"], "pipeline.result")
+_LAZY |= dict.fromkeys(["repair", "repair_many"], "api")
 
 
 def __getattr__(name: str) -> object:

@@ -1,26 +1,61 @@
 """The Python entry points."""
 
-import time
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from numbers import Real
-
-from typing_extensions import Unpack
+from typing import ParamSpec, TypeVar
 
 from subcure_spark.errors import InputError
-from subcure_spark.pipeline.auditing import audit
-from subcure_spark.pipeline.claim_results import Results
-from subcure_spark.pipeline.result import Result
-from subcure_spark.spec.claim import Claim
-from subcure_spark.spec.keywords import Keywords, check_keywords, with_keywords
-from subcure_spark.spec.options import Output, build
+from subcure_spark.pipeline.audit import audit
+from subcure_spark.pipeline.result import Result, Results
+from subcure_spark.spec.claim import ALONE, Claim
+from subcure_spark.spec.fields import build, explained, flag, refuse_unknown
+from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import Query
+from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target
-from subcure_spark.spec.target_options import override
+from subcure_spark.spec.target_options import TargetOptions, TargetWords, override
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_KINDS = (TargetWords, Options, Output, ReadOptions)
+_IN_PLACE_OF = {"json": "Call to_json() on the result.", "config": "Pass its keys as keywords, and its model as Query."}
 
 
-@with_keywords
-def repair(df: object, query: Query, target: Target | float | str | None = None, **options: Unpack[Keywords]) -> Result:
+@dataclass(frozen=True)
+class _OneClaim(ReadOptions, Output, Options, TargetWords):
+    df: object
+    query: Query
+    target: Target | float | str | None = None
+
+
+@dataclass(frozen=True)
+class _ManyClaims(ReadOptions, Output, Options, TargetWords):
+    df: object
+    claims: Mapping[str, Mapping[str, object]]
+    _: KW_ONLY
+    jointly: bool = False
+    query: Query | None = None
+    target: Target | float | str | None = None
+
+
+def _taking(arguments: Callable[P, object]) -> Callable[[Callable[..., T]], Callable[P, T]]:
+    """Give a function these arguments, where type checkers, notebooks and `help` look for them."""
+
+    def declare(function: Callable[..., T]) -> Callable[P, T]:
+        result = inspect.signature(function).return_annotation
+        vars(function)["__signature__"] = inspect.signature(arguments).replace(return_annotation=result)
+        keywords = explained("Keyword Args", (item for kind in _KINDS for item in fields(kind)))
+        function.__doc__ = f"{inspect.getdoc(function)}\n{keywords}"
+        return function
+
+    return declare
+
+
+@_taking(_OneClaim)
+def repair(df: object, query: Query, target: object = None, **options: object) -> Result:
     """Find the fewest rows whose deletion moves the effect to a target. By default, that is to flip its sign.
 
     Args:
@@ -45,94 +80,25 @@ def repair(df: object, query: Query, target: Target | float | str | None = None,
         [5]
         >>> repair(df, Query("t", "y"), at_most=-1).removed
         2
-
-    Keyword Args:
-        goal: The target in words. `"flip-sign"` is zero or the opposite sign, `"lose-significance"` is no longer
-            significant, and `"reverse"` is significant with the opposite sign.
-        alpha: The level of the two-sided test in `goal`. It is 0.05 unless given.
-        at_most: The target is this value or less. A lift also takes a percentage, such as `"2%"`.
-        at_least: The target is this value or more.
-        epsilon: How far the effect may lie from a `target` that is a number. It may be 0.
-        id: A column of unique keys. Without one, a row is known by all its values, which is slow on a wide table.
-        where: A Spark SQL condition, such as `"country = 'FR'"`. Only those rows are analysed. It needs Spark.
-        estimator: `"ols"`, the default, is a regression of the query's `family`. `"ipw"` and `"aipw"` weight the rows
-            by their chance of treatment. `"did2s"` and `"callaway-santanna"` are for staggered adoption.
-        estimand: For `"ipw"`, whose effect is estimated: all rows (`"ate"`, the default), the treated rows
-            (`"att"`), or the rows that could have been in either arm (`"overlap"`).
-        trim: For `"ipw"` and `"aipw"`: rows whose chance of treatment is this close to 0 or 1 get no weight.
-        penalty: For `"ipw"`: the strength of a ridge penalty on the propensity model, which is scikit-learn's 1/C.
-        comparison: For `"callaway-santanna"`: the controls are the units that are `"never"` treated (the default),
-            or `"not-yet"` treated.
-        never_treated: For `"callaway-santanna"`: the cohort that marks the units which are never treated, or
-            `"none"` if each value is a period. It is 0 unless given, or unless that is a period too.
-        unit: A column such as a user or a country. All rows of a unit are deleted together, and units are counted.
-        mode: `"rows"`, the default, deletes any rows. `"pattern"` deletes a group that conditions describe.
-        max_removed: The largest deletion to look for, such as `500` or `"5%"`. It is 50% unless given, or 20% for a
-            pattern.
-        pattern_columns: The columns that may describe a pattern. By default, all that are suitable.
-        max_predicates: The most conditions in a pattern. It is 4 unless given.
-        max_groups: Let a pattern join up to so many groups with OR. It is 1 unless given.
-        equality_only: Describe a pattern with `=` alone, and not with `<=` or `>=`.
-        bound: The effort spent on proving that no smaller deletion exists: `"auto"`, `"tight"` for more, or `"none"`.
-        engine: Where the table is read: `"local"` in memory, or on `"spark"`. The default chooses by the input.
-        seed: The seed of all random choices. The same seed gives the same answer on both engines.
-        time_limit: Stop searching after so many seconds, and confirm the best deletion so far.
-        cross_check: Also estimate the effect before and after with other estimators. It needs DoubleML.
-        out: A folder or URI in which to save `result.json`, `removed/` and `report.html`.
-        overwrite: Replace a result that is already in `out`.
-        hide_rows: Leave single rows out of the report, so that it can be passed around.
-        save_columns: Save only these columns of the removed rows, beside those of the model. It needs `id`.
-        history: A folder, a URI or `"table:NAME"`, to which one row is appended for each audit.
-        fail_below_typical: Raise `FragileError` if the deletion is at most this share of what clean data would
-            need, such as `"25%"`, and is below the range of chance.
-        fail_if_fragile: Raise `FragileError` if the deletion is at most this share of the table, such as `"1%"`.
-        defer_gates: Raise nothing for a tripped gate. The result has `gate_tripped` in any case.
-        encoding: A text file's encoding, such as `"cp1252"`. Like the next four, it is guessed unless given.
-        separator: The character between a text file's fields, or its name, such as `"tab"`.
-        decimal: A file's decimal mark, `"point"` or `"comma"`.
-        date_order: How to read a date like 01/02/2024: `"dmy"`, `"mdy"` or `"ymd"`.
-        skip_lines: How many lines stand above a file's column names.
-        missing: More values that mean missing, such as `[-99, "refused"]`.
-        not_missing: Text that must not be taken as missing, such as `["NA"]`.
-        keep_totals: Analyse rows that look like totals as any other.
-        drop_totals: Skip a file's rows whose first cell is like "Subtotal" or "North Total".
-        filtered_rows: Whether to `"keep"` or `"drop"` a sheet's hidden rows.
-        spellings: Whether to `"merge"` labels that differ only in letter case, accents or punctuation, or to `"keep"`
-            them apart.
-        numeric: Columns of numbers that could be taken for codes, such as `007`, or `2.5` beside `2.50`.
-        missing_outcome: Whether to `"drop"` a row that has no outcome, or to take that as `"zero"`.
-        sheet: A workbook's sheet, by name or by its number from 1.
-        stata_codes: Read the codes of a Stata or SPSS file, and not their labels.
-        table_version: The version of a Delta table, or the snapshot, tag or branch of an Iceberg table.
-        method: The search. `"auto"` is the default, and `"exhaustive"` tries every deletion on a small table. The
-            others reproduce the SubCure paper, and the keywords below are for them alone.
-        update: How the estimate follows each deletion: `"exact"` (the default), `"approx"` or `"refit"`.
-        sample: For `"amplified"`: a folder that `subcure sample` wrote.
-        sample_share: For `"amplified"` and `"walk"`: the share of rows in the sample. It is 0.1 unless given.
-        clusters: The number of k-means clusters. For clustered standard errors, use the query's `cluster_by`.
-        representatives: The rows that stand for each k-means cluster. It is 2 unless given.
-        draws: The rows that are drawn from each k-means cluster in one step. It is 5 unless given.
-        refresh: The steps after which the rows' influence is computed again. It is 10 unless given.
-        neighbors: For `"amplified"`: the similar rows that go with each chosen row. It is 100 unless given.
-        walks: For `"walk"`: the most random walks. It is 1,000 unless given.
-        fisher_batch: For `"ipw"` with `update="approx"`: the deleted rows for each step. It is 100 unless given.
-        fisher_noise: The standard deviation of the noise in that step. It is 0 unless given.
     """
-    started = time.monotonic()
-    return audit(df, _claim(query, {**options, "target": target}), started)
+    claim = _claim(query, {**options, "target": target})
+    return audit(df, {ALONE: lambda: claim}, claim.output).only_result()
 
 
-@with_keywords
+@_taking(_ManyClaims)
 def repair_many(
     df: object,
-    claims: Mapping[str, Mapping[str, object]],
+    claims: object,
     *,
-    jointly: bool = False,
-    query: Query | None = None,
-    target: Target | float | str | None = None,
-    **options: Unpack[Keywords],
+    jointly: object = False,
+    query: object = None,
+    target: object = None,
+    **options: object,
 ) -> Results:
     """Audit several claims on one table, and share the work of reading it. Each gets the answer that `repair` gives.
+
+    Any keyword of `repair` is the default for all claims. With `out`, each result is saved in a folder that has the
+    claim's name, beside an `index.html`.
 
     Args:
         df: The table, as for `repair`.
@@ -140,8 +106,6 @@ def repair_many(
         jointly: Find one deletion that meets every claim's target at once.
         query: The model of the claims that have none of their own.
         target: The target of the claims that have none of their own.
-        **options: Any keyword of `repair`, as the default for all claims. With `out`, each result is saved in a
-            folder that has the claim's name, beside an `index.html`.
 
     Returns:
         A dict of each claim's `Result`. It prints as a table, and `to_frame()` makes a DataFrame of it.
@@ -157,20 +121,15 @@ def repair_many(
         >>> results.to_frame()["removed"].to_dict()
         {'y': 1, 'z': 2}
     """
-    from subcure_spark.pipeline.many import audit_many
 
     if not isinstance(claims, Mapping) or not claims or not all(isinstance(name, str) for name in claims):
         raise InputError("Call repair_many(df, {'name': {'query': Query(...)}, ...}), with at least one claim.")
     if not isinstance(jointly, bool):
         raise InputError(f"jointly must be True or False, not {jointly!r}.")
-    check_keywords(options)
+    _check_keywords(options)
     defaults = {**options, "query": query, "target": target}
     makers = {name: partial(_with_defaults, given, defaults) for name, given in claims.items()}
-    return audit_many(df, makers, build(Output, options), jointly).results_or_error()
-
-
-if repair.__doc__ and repair_many.__doc__:  # so that `help` explains the keywords of both
-    repair_many.__doc__ += "".join(repair.__doc__.rpartition("\n\n")[1:])
+    return audit(df, makers, build(Output, options), jointly).results_or_error()
 
 
 def _claim(query: object, keywords: Mapping[str, object]) -> Claim:
@@ -178,7 +137,7 @@ def _claim(query: object, keywords: Mapping[str, object]) -> Claim:
     is_value = isinstance(target, Real) or (isinstance(target, str) and keywords.get("epsilon") is not None)
     if not isinstance(query, Query) or not (is_value or isinstance(target, Target | None)):
         raise InputError("Call repair(df, Query(...), Target...), such as Target.near(0, epsilon=0.01).")
-    check_keywords(keywords)
+    _check_keywords(keywords)
     return Claim.of(query, keywords)
 
 
@@ -189,3 +148,13 @@ def _with_defaults(given: object, defaults: Mapping[str, object]) -> Claim:
         raise InputError("`out` is one folder for all claims. Give it to repair_many, not to a claim.")
     keywords = override(defaults, given)
     return _claim(keywords.pop("query"), keywords)
+
+
+def _check_keywords(given: Mapping[str, object]) -> None:
+    for name in (item.name for item in fields(Query)):
+        if name in given or (name == "cluster_by" and "cluster" in given):
+            raise InputError(f"{name} belongs to the model: give it as Query(..., {name}=...).")
+    for name, remedy in _IN_PLACE_OF.items():
+        if name in given:
+            raise InputError(f"{flag(name)} belongs to the command line, and is no keyword. {remedy}")
+    refuse_unknown(given, (TargetOptions, *_KINDS), "an option of repair()")

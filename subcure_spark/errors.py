@@ -3,11 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from subcure_spark.pipeline.claim_results import Results
-    from subcure_spark.pipeline.result import Result
 
 
 def without_secrets(text: str) -> str:
@@ -19,6 +14,8 @@ def without_secrets(text: str) -> str:
 class SubcureError(Exception):
     """The base of every error that this package raises on purpose."""
 
+    _exit_status = 2
+
     def __init__(self, message: str) -> None:
         super().__init__(without_secrets(message))
 
@@ -29,42 +26,6 @@ class InputError(SubcureError):
 
 class DataChangedError(SubcureError):
     """The data is not what an earlier pass, or a saved result, saw."""
-
-
-class FragileError(SubcureError):
-    """A gate was tripped: `fail_below_typical` or `fail_if_fragile`. The audit itself is complete and saved.
-
-    Attributes:
-        result: The audit's result. From `repair_many`, that of the first claim that tripped its gate.
-        results: From `repair_many`, the results of all claims.
-    """
-
-    result: "Result"
-    results: "Results"
-
-    def __init__(self, message: str, result: Any = None, results: Any = None) -> None:
-        super().__init__(message)
-        self.result, self.results = result, _or_empty(results)
-
-
-class ClaimsError(InputError):
-    """Some claims of `repair_many` failed.
-
-    Attributes:
-        failures: Their errors, by the claim's name.
-        results: The results of the other claims, which are complete and saved.
-    """
-
-    failures: dict[str, Exception]
-    results: "Results"
-
-    def __init__(self, message: str, results: Any = None, failures: dict[str, Exception] | None = None) -> None:
-        super().__init__(message)
-        self.results, self.failures = _or_empty(results), failures or {}
-
-
-def _or_empty(results: Any) -> Any:
-    return {} if results is None else results
 
 
 @contextmanager

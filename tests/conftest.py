@@ -1,12 +1,14 @@
 import os
 import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from subcure_spark.engine.threads import use_one_blas_thread
+from subcure_spark.spec.limits import LIMITS
 
 use_one_blas_thread()
 
@@ -66,34 +68,39 @@ def spark(tmp_path_factory, mounted):
     session.stop()
 
 
+@pytest.fixture
+def limits(monkeypatch):
+    """A function that lowers fields of `Limits` for one test."""
+
+    def lower(**values):
+        for name, value in vars(replace(LIMITS, **values)).items():
+            monkeypatch.setitem(vars(LIMITS), name, value)
+
+    return lower
+
+
 def is_shortened(request):
     return not LONG and not request.node.get_closest_marker("full_search")
 
 
 @pytest.fixture(autouse=True)
-def short_searches(monkeypatch, request):
+def short_searches(limits, request):
     """Searches and proofs get a tenth of their usual work or less."""
     if is_shortened(request):
-        monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 10_000)
-        monkeypatch.setattr("subcure_spark.search.rows.search_space.JUMP_TRIALS", 4)
-        monkeypatch.setattr("subcure_spark.bounds.measuring.WORK", {"auto": 2e5, "tight": 4e5})
+        limits(patience=10_000, jump_trials=4, proof_work=2e5, tight_proof_work=4e5)
 
 
 @pytest.fixture
-def one_start(monkeypatch, request):
+def one_start(limits, request):
     """For tests of a repair's figures, and not of its size: the search does not start again from other deletions."""
     if is_shortened(request):
-        monkeypatch.setattr("subcure_spark.search.rows.explore.PATIENCE", 0)
-        monkeypatch.setattr("subcure_spark.search.rows.explore.DETOUR_STARTS", 0)
-        monkeypatch.setattr("subcure_spark.search.rows.explore.group_starts", lambda *_: [])
+        limits(patience=0, detour_starts=0, group_starts=0)
 
 
 @pytest.fixture
-def few_sets(monkeypatch):
+def few_sets(limits):
     """A search by unit does not go on to try every smaller set."""
-    from subcure_spark.search.units import every_set
-
-    monkeypatch.setitem(every_set.WORK, "auto", 0)
+    limits(set_work=0)
 
 
 @pytest.fixture

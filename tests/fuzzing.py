@@ -17,7 +17,7 @@ with atheris.instrument_imports(include=["subcure_spark.io", "subcure_spark.spec
     import subcure_spark.io.read.csv.text  # noqa: F401
     from subcure_spark import InputError, Query, Target, repair
     from subcure_spark.io.read.local_paths import read_local
-    from subcure_spark.spec.needs import Needs
+    from subcure_spark.spec.needs import ColumnRoles
     from subcure_spark.spec.read_options import ReadOptions
 
 from models import panel
@@ -42,7 +42,10 @@ FORMULAS = [
 ]
 WORDS = [*"~+-*/:|^()`'\",%<>&", "**", "==", "C(", "I(", "np.", "1e308", "True", "None", "Total", "NA", "\r", "\t", ";"]
 OPTIONS = [{}, {}, {"decimal": "comma"}, {"date_order": "dmy"}, {"missing": ["-9", "x"]}, {"skip_lines": 1}]
-NEEDS = [Needs.of(Query("t", "y", ["x", "when"]), None), Needs.of(Query("t", "y", categorical=["x"]), "when")]
+NEEDS = [
+    ColumnRoles.of(Query("t", "y", ["x", "when"]), None),
+    ColumnRoles.of(Query("t", "y", categorical=["x"]), "when"),
+]
 FOLDER, FRAME, seen = Path(tempfile.mkdtemp()), panel(40, units=5), set()
 
 
@@ -51,7 +54,7 @@ def text(data):
     choice = data[0] if data else 0
     (FOLDER / "in.csv").write_bytes(data[1:])
     options, needs = ReadOptions(**OPTIONS[choice % len(OPTIONS)]), NEEDS[choice // 7 % 2]
-    read_local(str(FOLDER / "in.csv"), options, needs).frame.validate(full=True)
+    read_local(str(FOLDER / "in.csv"), options, needs).table.data.validate(full=True)
 
 
 def formula(data):

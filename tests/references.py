@@ -9,14 +9,14 @@ import statsmodels.api as sm
 
 from subcure_spark import Query
 from subcure_spark.bounds.proofs import proven
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 
 LONG = bool(os.environ.get("SUBCURE_TEST_LONG"))  # all repetitions, as `make test-long` runs them
 QUERY = Query("t", "y", ["x", "group", "flag"])
 
 
 def needs_of(treatment=None, outcome=None, confounders=(), categorical=(), id=None):
-    return Needs.of(Query(treatment, outcome, confounders, categorical=categorical), id)
+    return ColumnRoles.of(Query(treatment, outcome, confounders, categorical=categorical), id)
 
 
 def study(rows=400, seed=0, effect=0.5):
@@ -113,7 +113,7 @@ def awkward_table(seed, rows=None):
 
 def uncapped_bound(result):
     """What the proofs give where they are allowed to pass the repair's size."""
-    return proven(result._problem, result.removed + result.removed // 10 + 3)
+    return proven(result._solved.problem, result.removed + result.removed // 10 + 3)
 
 
 def examples(count):

@@ -128,9 +128,9 @@ def works(model, label):
         return False
     assert result.status != "already_met"
     if label.startswith("The exact"):
-        return is_exact(result._problem)
+        return is_exact(result._solved.problem)
     bound = (result.units or result.to_dict())["lower_bound"]  # a search by unit has a bound of its own
-    return bound is not None and _obstacle(result._problem) is None
+    return bound is not None and _obstacle(result._solved.problem) is None
 
 
 def table_on_the_page():

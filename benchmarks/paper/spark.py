@@ -13,8 +13,8 @@ from benchmarks.paper import page
 from benchmarks.paper.studies import Study, census
 from benchmarks.processes import audit, regression, timed
 from subcure_spark.engine.session import spark_session, stopping_own_session
-from subcure_spark.search.paper.offline.drawing import SamplePlan, cluster_columns, first_pass_for_sample
-from subcure_spark.search.paper.offline.kmeans import GRID
+from subcure_spark.paper.kmeans import GRID
+from subcure_spark.paper.sample import SamplePlan, cluster_columns, first_pass_for_sample
 
 
 def processes(study: Study, file: Path) -> list[list[Any]]:

@@ -13,7 +13,7 @@ from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import single
-from subcure_spark.engine.scan import BLOCK_ROWS
+from subcure_spark.spec.limits import LIMITS
 
 MOST_UNIT_VALUES = 8_000_000
 LEADERS = 60  # in the sample, from which it gives a good price
@@ -43,7 +43,7 @@ class Gains(NamedTuple):
 
     def can_hold(self, measurer: Measurer, strata: Strata) -> bool:
         """Whether the vectors fit in memory: those of a block's units, and those that come to the driver."""
-        at_once = max(self.items * min(BLOCK_ROWS / measurer.problem.rows, 1), measurer.open_keys)
+        at_once = max(self.items * min(LIMITS.block_rows / measurer.problem.rows, 1), measurer.open_keys)
         return not strata.by_unit or at_once * len(strata.axes) <= MOST_UNIT_VALUES
 
     def balance(self, size: int, share: float) -> float:

@@ -18,15 +18,14 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import total
 from subcure_spark.problem.absorbed import projection_of
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.limits import LIMITS
 
 T = TypeVar("T")
 U = TypeVar("U")
-SMALL_ROWS, SMALL_VALUES = 100_000, 3_000_000  # up to here, the model's columns come to the driver
+SMALL_VALUES = 3_000_000  # up to here, the model's columns come to the driver
 PASSES = {"auto": 5, "tight": 60}
-WORK = {"auto": 3e6, "tight": 15e6}  # for a small table
 WORK_ON_FEW_CELLS = {"auto": 3e5, "tight": 5e6}  # for a large one with few distinct rows
 FEW_VALUES = 64  # of a numeric confounder in the sample, which may then define strata
-PIECE_VALUES = 4_000_000  # of the means of whole levels that are held at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class Layout:
         rows = self(block.derive(self.encoding), block.derive(self.encoding.raw))
         levels = rows.by_level(self.index.largest) if self.index else None
         width = rows.width + (self.index.size if self.index else 0)
-        if levels is None or (count := len(levels.keys) * width // PIECE_VALUES + 1) == 1:
+        if levels is None or (count := len(levels.keys) * width // LIMITS.proof_piece_values + 1) == 1:
             yield rows
             return
         pieces = (mix(levels.keys) % np.uint64(count))[levels.places]
@@ -150,7 +149,7 @@ class Measurer:
 
     @property
     def is_small(self) -> bool:
-        return self.problem.rows <= min(SMALL_ROWS, SMALL_VALUES / self.problem.encoding.values_per_row)
+        return self.problem.rows <= min(LIMITS.proof_rows, SMALL_VALUES / self.problem.encoding.values_per_row)
 
     @property
     def layout(self) -> Layout:
@@ -173,7 +172,8 @@ class Measurer:
         """Passes, or in memory about microseconds."""
         if self.work < 1e-9 or self.problem.out_of_time():
             raise OutOfWorkError
-        budgets = PASSES if not self.is_whole else WORK if self.is_small else WORK_ON_FEW_CELLS
+        on_driver = {"auto": LIMITS.proof_work, "tight": LIMITS.tight_proof_work}
+        budgets = PASSES if not self.is_whole else on_driver if self.is_small else WORK_ON_FEW_CELLS
         self.work -= work / budgets[self.problem.options.bound]
 
     def total(self, summary: Callable[[Rows], T], purpose: str) -> T:

@@ -27,16 +27,13 @@ THRESHOLDS_IN_MEMORY = 3
 TOO_LEVERED = "a few {} could move the model too far for the proofs to follow"
 
 
-def with_lower_bound(problem: Problem, answer: Answer) -> Answer:
+def prove(problem: Problem, answer: Answer) -> Answer:
     """The answer with the best bound that the search or a proof gives, or else with the reason for having none."""
     known = answer.lower_bound
     if problem.options.bound == "none":
         return replace(answer, lower_bound=None, unproven="--bound is none")
-    size, most = answer.removed.rows, problem.most_removed
-    if answer.units is not None:
-        size, most = len(answer.units.removed), (answer.details or {})["most_removed"]
     is_met = problem.goal.met(answer.fit)
-    high = size if is_met else most + 1
+    high = answer.size if is_met else problem.most_items(answer) + 1
     if known is not None and (known >= high or is_exact(problem)):
         return answer
     problem = _as_difference(problem)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,14 @@ from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import single
-from subcure_spark.engine.scan import Both
+from subcure_spark.engine.scan import Kernel, named
 from subcure_spark.estimators.linear.ols import LeastSquares
 from subcure_spark.estimators.models.ipw import Ipw
 from subcure_spark.estimators.models.regression import LinearMeans
 from subcure_spark.problem.leaders import UnitScan
 from subcure_spark.problem.pool import PoolScan, largest_pool
 from subcure_spark.problem.statement import Problem
-
-FIRST_POOL = 16_384
+from subcure_spark.spec.limits import LIMITS
 
 
 class Optimum(NamedTuple):
@@ -125,10 +124,15 @@ class _Ranked(NamedTuple):
     chosen: Callable[[int, np.ndarray], Optimum]  # from a size, and each item's deleted copies
 
 
+def _with_totals(problem: Problem, extremes: _Extremes, ranking: Kernel[Any], purpose: str) -> tuple[Any, np.ndarray]:
+    totals = Summarised(problem.encoding, extremes.condition.totals)
+    found = problem.table.scan(named(leaders=ranking, totals=totals), purpose)
+    return found.leaders, found.totals
+
+
 def _hold_rows(problem: Problem, extremes: _Extremes, size: int) -> _Ranked:
     ranking = PoolScan(problem, extremes.of_rows, [size] * extremes.ratios.size)
-    kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
-    pool, totals = problem.table.scan(kernel, "ranking each arm's outcomes")
+    pool, totals = _with_totals(problem, extremes, ranking, "ranking each arm's outcomes")
     cells, floors = pool.cells, np.maximum(ranking.floors[:, 0], _last_leaders(pool.scores, size))
     items = np.vstack([extremes.condition.items(cells), cells.copies])
     return _Ranked(items, cells.arm, cells.copies, floors, totals, lambda n, gone: Optimum(n, cells.with_copies(gone)))
@@ -136,8 +140,7 @@ def _hold_rows(problem: Problem, extremes: _Extremes, size: int) -> _Ranked:
 
 def _hold_units(problem: Problem, extremes: _Extremes, size: int) -> _Ranked:
     ranking = UnitScan(problem.encoding, extremes.unit_lines, extremes.of_units, [size] * extremes.ratios.size).kernel
-    kernel = Both(ranking, Summarised(problem.encoding, extremes.condition.totals))
-    found, totals = problem.table.scan(kernel, "summing each unit's outcomes")
+    found, totals = _with_totals(problem, extremes, ranking, "summing each unit's outcomes")
     units = ranking.finish(found).units
     (a, b, treated, rows), floors = units.sums, _last_leaders(np.array(extremes.of_units(units)), size)
     items = np.array([a, b, np.ones(len(a))])
@@ -154,7 +157,7 @@ def optimum(problem: Problem, most: int, threshold: float | None = None) -> Opti
         threshold = problem.goal.low if problem.goal.gap(problem.before.effect) > 0 else problem.goal.high
     condition = _Condition.of(problem, threshold)
     ratios, hold = _ratio_ranges(problem, condition), _hold_rows if problem.encoding.unit is None else _hold_units
-    size, largest = min(FIRST_POOL, max(most, 1)), largest_pool(problem) // ratios.size
+    size, largest = min(LIMITS.arm_pool, max(most, 1)), largest_pool(problem) // ratios.size
     while True:
         held = hold(problem, _Extremes(condition, ratios), size)
         if (gap := condition.gap(held.totals)) <= 0:

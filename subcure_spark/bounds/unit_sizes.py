@@ -12,7 +12,7 @@ from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import first_copies
-from subcure_spark.engine.scan import Both
+from subcure_spark.engine.scan import named
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.leaders import UnitScan
 from subcure_spark.problem.statement import Problem
@@ -48,10 +48,9 @@ class UnitSizes(NamedTuple):
         goal, fit = problem.goal, problem.before
         shifts = partial(_shifts, fit, goal.error_factor, math.copysign(1, goal.gap(goal.statistic(fit))))
         scan = UnitScan(problem.encoding, _lines, _no_rankings, [], kept_lines=0, summary=_sizes, many=0)
-        units, tops = problem.table.scan(
-            Both(scan.kernel, Summarised(problem.encoding, shifts)), "counting the units' rows"
-        )
-        return cls(scan.kernel.finish(units).summary, tops)
+        kernel = named(units=scan.kernel, shifts=Summarised(problem.encoding, shifts))
+        found = problem.table.scan(kernel, "counting the units' rows")
+        return cls(scan.kernel.finish(found.units).summary, found.shifts)
 
     def rows(self, units: int) -> int:
         return round(first_copies(self.counts.sums[0, ::-1], units) @ self.counts.keys[::-1])

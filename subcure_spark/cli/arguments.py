@@ -8,8 +8,8 @@ from subcure_spark.cli.commands import COMMANDS
 from subcure_spark.cli.config import read_config
 from subcure_spark.cli.usage import label, parser
 from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.fields import flag, value_type
 from subcure_spark.spec.names import suggestion
-from subcure_spark.spec.options import flag, value_type
 from subcure_spark.spec.target_options import override
 
 _TRUTH = {"true": True, "false": False}

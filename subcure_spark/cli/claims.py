@@ -9,7 +9,7 @@ from subcure_spark.cli.commands import CLAIM_GROUPS
 from subcure_spark.cli.config import underscored
 from subcure_spark.errors import InputError
 from subcure_spark.spec.claim import Claim
-from subcure_spark.spec.options import build, refuse_unknown
+from subcure_spark.spec.fields import build, refuse_unknown
 from subcure_spark.spec.query import IN_A_FORMULA, Query
 from subcure_spark.spec.target_options import override
 

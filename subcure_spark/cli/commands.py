@@ -3,7 +3,8 @@
 from dataclasses import Field, dataclass, fields
 from typing import NamedTuple
 
-from subcure_spark.spec.options import Options, Output, option
+from subcure_spark.spec.fields import option
+from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest, SampleRequest, input_option
@@ -26,6 +27,7 @@ class Command(NamedTuple):
     examples: dict[str, str]  # what each one does, and its arguments
     common: tuple[str, ...]  # the options that most people need
     groups: dict[str, type]
+    function: str = ""  # which takes the groups, and returns what to print
 
     @property
     def options(self) -> list[Field[object]]:
@@ -71,6 +73,7 @@ COMMANDS = {
         },
         ("out", "overwrite"),
         {"reading files": ReadOptions, "other options": ApplyRequest},
+        "pipeline.applying.apply_repair",
     ),
     "sample": Command(
         "save a sample for the SubCure paper's --method amplified",
@@ -80,5 +83,6 @@ COMMANDS = {
         },
         ("columns", "out", "id", "sample_share"),
         {"reading files": ReadOptions, "other options": SampleRequest},
+        "paper.sample.save_sample",
     ),
 }

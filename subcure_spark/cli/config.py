@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.options import refuse_unknown
+from subcure_spark.spec.fields import refuse_unknown
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -7,16 +7,18 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TextIO
 
 from subcure_spark.cli.arguments import parse
 from subcure_spark.cli.claims import claim_makers, claim_of
-from subcure_spark.cli.commands import ManyRequest, RepairRequest
+from subcure_spark.cli.commands import COMMANDS, Command, ManyRequest
 from subcure_spark.engine.threads import use_one_blas_thread
-from subcure_spark.errors import FragileError, SubcureError
-from subcure_spark.spec.options import Output, build
-from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.requests import ApplyRequest, SampleRequest
+from subcure_spark.errors import SubcureError
+from subcure_spark.spec.claim import ALONE
+from subcure_spark.spec.fields import build
+from subcure_spark.spec.names import imported
+from subcure_spark.spec.options import Output
 
 QUIET_SECONDS = 3  # shorter runs show no progress
 
@@ -47,7 +49,7 @@ def main(words: Sequence[str], engine: str = "auto") -> int:
         execute(words, engine)
     except SubcureError as problem:
         _print(f"subcure: {problem}", sys.stderr)
-        return 3 if isinstance(problem, FragileError) else 2
+        return problem._exit_status
     except KeyboardInterrupt:
         _print("subcure: interrupted.", sys.stderr)
         return 130
@@ -61,63 +63,36 @@ def execute(words: Sequence[str], engine: str) -> None:
     if values.get("engine", "auto") == "auto":
         values["engine"] = engine
     with _progress():
-        {"repair": _repair, "repair-many": _repair_many, "apply": _apply, "sample": _sample}[command](values)
+        if command in ("repair", "repair-many"):
+            _repair(command, values)
+        else:
+            _run(COMMANDS[command], values)
 
 
-def _repair(values: dict[str, object]) -> None:
-    request, claim = build(RepairRequest, values), claim_of(values)  # usage errors come before the slow imports
-
-    from subcure_spark.engine.session import stopping_own_session
-    from subcure_spark.pipeline.auditing import audit
-
-    with stopping_own_session():
-        result = None
-        try:
-            result = audit(request.input, claim, time.monotonic())
-        except FragileError as fragile:
-            result = fragile.result
-            raise
-        finally:
-            if result is not None:
-                _print(result.to_json() if request.json else str(result))
-
-
-def _repair_many(values: dict[str, object]) -> None:
-    request, makers = build(ManyRequest, values), claim_makers(values)
+def _repair(command: str, values: dict[str, object]) -> None:
+    request, is_alone = build(ManyRequest, values), command == "repair"  # usage errors come before the slow imports
+    makers = {ALONE: partial(lambda claim: claim, claim_of(values))} if is_alone else claim_makers(values)
     output = build(Output, {key: values.get(key) for key in ("out", "overwrite")})
-
     from subcure_spark.engine.session import stopping_own_session
     from subcure_spark.io.write.saved import to_json
-    from subcure_spark.pipeline.many import audit_many
-    from subcure_spark.results.overview import overview
+    from subcure_spark.pipeline.audit import audit
 
     with stopping_own_session():
-        batch = audit_many(request.input, makers, output, request.jointly)
-    if request.json:
-        _print(to_json({claim.name: claim.record for claim in batch.audited()}))
-    elif batch.results:
-        _print(overview(batch.audited()))
-    batch.results_or_error()
+        batch = audit(request.input, makers, output, request.jointly)
+        if request.json and not is_alone:
+            _print(to_json({name: result.to_dict() for name, result in batch.results.items()}))
+        elif batch.results:
+            shown = batch.results[ALONE] if is_alone else batch.results
+            _print(batch.results[ALONE].to_json() if request.json else str(shown))
+    batch.only_result() if is_alone else batch.results_or_error()
 
 
-def _apply(values: dict[str, object]) -> None:
-    reading, request = build(ReadOptions, values), build(ApplyRequest, values)
-
+def _run(command: Command, values: dict[str, object]) -> None:
+    given: list[object] = [build(kind, values) for kind in command.groups.values()]
     from subcure_spark.engine.session import stopping_own_session
-    from subcure_spark.pipeline.applying import apply_repair
 
     with stopping_own_session():
-        _print(apply_repair(request, reading))
-
-
-def _sample(values: dict[str, object]) -> None:
-    reading, request = build(ReadOptions, values), build(SampleRequest, values)
-
-    from subcure_spark.engine.session import stopping_own_session
-    from subcure_spark.pipeline.save_sample import save_sample
-
-    with stopping_own_session():
-        _print(save_sample(request, reading))
+        _print(imported(f"subcure_spark.{command.function}")(*given))
 
 
 def _print(text: str, stream: TextIO | None = None, end: str = "\n") -> None:

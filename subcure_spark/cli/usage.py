@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from subcure_spark.cli.commands import COMMANDS, Command
 from subcure_spark.errors import InputError
-from subcure_spark.spec.options import flag, number_or_percentage, value_type
+from subcure_spark.spec.fields import choices_of, flag, number_or_percentage, value_type
 from subcure_spark.version import VERSION
 
 WIDTH = 80
@@ -101,5 +101,5 @@ def _described(item: Field[object]) -> dict[str, Any]:
         return {"action": "store_true", "help": text}
     if item.default not in (None, (), MISSING):
         text += f" (default: {item.default})"
-    placeholder = rules.get("placeholder") or "|".join(rules.get("choices", ())) or _PLACEHOLDERS.get(kind, "COL")
+    placeholder = rules.get("placeholder") or "|".join(choices_of(item)) or _PLACEHOLDERS.get(kind, "COL")
     return {"metavar": placeholder, "help": text}

@@ -1,6 +1,6 @@
 """Choose the column by which the table is grouped, so that tasks can finish its levels, clusters or units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,11 @@ from subcure_spark.design.fixed.level_solver import MOST_DENSE
 from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
 from subcure_spark.engine.grouping import Buckets, Grouping, distinct_keys, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
-from subcure_spark.engine.scan import Block, Each, Table
+from subcure_spark.engine.scan import Block, Scan, Table, each_of
+from subcure_spark.spec.limits import LIMITS
 
 FEW_LEVELS = 200  # up to here, codes cost less than a shuffle
 LEVEL_COST = 4  # of a coded level, in keys whose totals come to the driver
-ITERATED_COST = 1_000_000  # at least, of an effect whose codes would need an iterated solution, which has no proof
 SAMPLED_KEYS = 1_024
 
 
@@ -29,12 +29,12 @@ def arrange(table: Table, encoding: Encoding, buckets: Buckets, codes_all: bool)
     names = tuple(groupings)
     chosen = groupings[names[0]]
     if len(names) > 1:
-        kernel = Each([_SampleKeys(encoding, name, names) for name in names])
+        kernel = each_of([_sample_keys(encoding, name, names) for name in names])
         samples = dict(zip(names, table.scan(kernel, "comparing the columns of keys"), strict=True))
         costs = {name: _count(samples[name]) * (name in keys) for name in names}
         if effect is not None:
             is_iterated = distinct_keys(buckets[effect]) > MOST_DENSE
-            costs[effect] += max(LEVEL_COST * _count(samples[effect]), ITERATED_COST * is_iterated)
+            costs[effect] += max(LEVEL_COST * _count(samples[effect]), LIMITS.iterated_cost * is_iterated)
 
         def seem_nested(outer: str) -> list[str]:
             return [name for name in names if name != outer and not _straddling(samples[name])[names.index(outer)]]
@@ -64,24 +64,14 @@ def _straddling(ranges: ByKey) -> np.ndarray:
     return np.count_nonzero(lowest != -negated, axis=1)
 
 
-@dataclass(frozen=True)
-class _SampleKeys:
-    """A kernel: the `_ranges` of the keys of lowest hash."""
+def _sample_keys(encoding: Encoding, column: str, others: tuple[str, ...]) -> Scan[ByKey]:
+    """The `_ranges` of the keys of lowest hash."""
 
-    encoding: Encoding
-    column: str
-    others: tuple[str, ...]
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.encoding.columns
-
-    def __call__(self, block: Block) -> ByKey:
-        return self.merge([_ranges(self.encoding, self.column, self.others, block)])
-
-    def merge(self, parts: list[ByKey]) -> ByKey:
+    def lowest(parts: list[ByKey]) -> ByKey:
         found = ByKey.total(parts)
         return found.take(np.arange(min(len(found.keys), SAMPLED_KEYS)))
+
+    return Scan(encoding.columns, lambda block: lowest([_ranges(encoding, column, others, block)]), lowest)
 
 
 def _count(sample: ByKey) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import treated_value
-from subcure_spark.design.domains import domains_of
+from subcure_spark.design.domains import Domains
 from subcure_spark.design.encoding import Categorical, Encoding, Numeric
 from subcure_spark.design.first_pass import MOST_COLUMNS, Among, FirstPass, Profile, check_rows
 from subcure_spark.design.panel import Cohorts
@@ -41,7 +41,7 @@ def unmodelled(types: dict[str, pa.DataType]) -> list[str]:
 
 
 def first_pass_for(
-    query: Query, schema: pa.Schema, among: Among | None, changes: Changes, dummies: Sequence[str]
+    query: Query, schema: pa.Schema, among: Among | None, changes: Changes, dummies: Sequence[str], domains: Domains
 ) -> FirstPass:
     """The first pass's kernel, once the columns' types suit their roles. `dummies` are unabsorbed fixed effects."""
     types = {name: schema.field(name).type for name in model_columns(query)}
@@ -71,7 +71,7 @@ def first_pass_for(
         keys,
         query.weights,
         among,
-        domains_of(query),
+        domains,
         dummies=dummies,
     )
 
@@ -124,7 +124,7 @@ def build_encoding(
         cohorts=cohorts,
         exposure=None if query.exposure is None else _standardised(query.exposure, sample),
         offset=None if query.offset is None else _standardised(query.offset, sample),
-        keeps_measured=compares_means(query) or (query.family != "linear" and bool(query.fixed_effects)),
+        keeps_measured=compares_means(query),
         base=base,
         step=0.0 if query.instruments or denominator else step,
     )

@@ -41,7 +41,7 @@ class Numeric:
             is_near = abs(other.centre - self.centre) <= 2 * self.scale and 0.5 <= other.scale / self.scale <= 2
             return is_near and identity_of(other.name) == identity_of(self.name)
 
-        other = table.agreed(self, is_alike)
+        other = table.reuse_similar(self, is_alike)
         return replace(self, centre=other.centre, scale=other.scale)
 
 

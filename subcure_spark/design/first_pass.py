@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 
 from subcure_spark.design.domains import Domain
 from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present, shown_texts
 from subcure_spark.errors import InputError
+from subcure_spark.spec.limits import LIMITS
 
 MOST_COLUMNS = 2_000
 MOST_LABELS = 10_000
 LARGEST_VALUE = 1e60  # fourth powers must stay finite
-SAMPLE_CELLS = 16_384
 SAMPLE_VALUES = 500_000
 _WHOLE_UP_TO = {16: 2**11, 32: 2**24, 64: 2**53}  # by the bits of a floating-point type
 
@@ -108,7 +108,7 @@ class FirstPass:
         self.discrete, self.numeric, self.treatment, self.keys = discrete, numeric, treatment, keys
         self.columns = tuple(dict.fromkeys([*discrete, *numeric, *keys, *(among.columns if among else ())]))
         self.complete, self.domains = Complete(self.columns, weights, among), domains
-        self.sample_size = min(SAMPLE_CELLS, SAMPLE_VALUES // len(self.columns)) * with_sample
+        self.sample_size = min(LIMITS.sample_cells, SAMPLE_VALUES // len(self.columns)) * with_sample
 
     def __call__(self, block: Block) -> Profile:
         complete, (missing, excluded) = block, self.complete.exclusions(block, self.columns)
@@ -188,24 +188,23 @@ class FirstPass:
             )
 
 
-@dataclass(frozen=True)
-class CountLabels:
-    """A kernel: the labels of each text column that has no more than `MOST_LABELS`."""
+def count_labels(columns: Sequence[str]) -> Scan[dict[str, Counter[str]]]:
+    """The labels of each text column that has no more than `MOST_LABELS`."""
 
-    columns: tuple[str, ...]
-
-    def __call__(self, block: Block) -> dict[str, Counter[str]]:
-        counted = {name: pc.value_counts(decoded(block[name]).drop_null()) for name in self.columns}
+    def counts(block: Block) -> dict[str, Counter[str]]:
+        counted = {name: pc.value_counts(decoded(block[name]).drop_null()) for name in columns}
         return {
             name: Counter(dict(zip(shown_texts(found.field(0)), found.field(1).to_pylist(), strict=True)))
             for name, found in counted.items()
             if len(found) <= MOST_LABELS
         }
 
-    def merge(self, parts: list[dict[str, Counter[str]]]) -> dict[str, Counter[str]]:
-        known = (name for name in self.columns if all(name in part for part in parts))
+    def merge(parts: list[dict[str, Counter[str]]]) -> dict[str, Counter[str]]:
+        known = (name for name in columns if all(name in part for part in parts))
         totals = {name: sum((part[name] for part in parts), Counter[str]()) for name in known}
         return {name: labels for name, labels in totals.items() if len(labels) <= MOST_LABELS}
+
+    return Scan(columns, counts, merge)
 
 
 def check_rows(rows: int, complete: int, excluded: Counter[str], missing: Counter[str]) -> None:

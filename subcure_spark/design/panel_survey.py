@@ -14,12 +14,12 @@ from subcure_spark.design.first_pass import Complete, FirstPass, check_rows
 from subcure_spark.design.panel import Cohorts, EmptyAsNever, Onsets, Panel, WithoutLevels
 from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
 from subcure_spark.engine.derived import Derived
-from subcure_spark.engine.grouping import Buckets, CountBuckets, Grouping, finest, has_many_keys
+from subcure_spark.engine.grouping import Buckets, Grouping, count_buckets, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
-from subcure_spark.engine.scan import Block, Both, Each, Table
+from subcure_spark.engine.scan import Block, Table, each_of, named
 from subcure_spark.engine.values import as_floats, codes_in, is_present, kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.results.wording import unit_noun
+from subcure_spark.results.wording import item_noun
 from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query, model_columns, unit_of
@@ -77,7 +77,7 @@ class _Levels(NamedTuple):
 
 
 def _counted(count: int, column: str) -> str:
-    return f"{count:,} {unit_noun(column, count)}"
+    return f"{count:,} {item_noun(column, count)}"
 
 
 def _among(keys: dict[str, np.ndarray]) -> WithoutLevels | None:
@@ -102,7 +102,8 @@ def _timing(table: Table, schema: pa.Schema, query: Query, options: Options) -> 
         raise InputError(f"The period {period!r} and the cohort {cohort!r} must both be numbers, or both be dates.")
     complete = Complete(tuple(name for name in model_columns(query) if name != cohort), query.weights)
     kernels = [_listed(period, complete), _listed(cohort, complete)]
-    listed, buckets = table.scan(Both(Each(kernels), CountBuckets((unit,))), "listing the periods")
+    first = table.scan(named(listed=each_of(kernels), buckets=count_buckets([unit])), "listing the periods")
+    listed, buckets = first.listed, first.buckets
     periods, cohorts = (kernel.finish(found) for kernel, found in zip(kernels, listed, strict=True))
     if not 2 <= len(periods.keys) <= MOST_PERIODS:
         raise InputError(
@@ -159,7 +160,7 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
     excluded, cohorts = {unit: units.excluded.keys}, np.sort(units.cohorts.keys.view(float))
     if not len(cohorts) and incomplete > early:
         raise InputError(
-            f"Each {unit_noun(unit, 1)} must have a complete row in every period, and none is left. {' '.join(notes)}"
+            f"Each {item_noun(unit, 1)} must have a complete row in every period, and none is left. {' '.join(notes)}"
         )
     if lost_controls and np.isfinite(cohorts).all() and not timing.not_yet:
         raise InputError(
@@ -168,7 +169,7 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
         )
     if timing.not_yet and len(cohorts) > 1 and np.isfinite(cohorts[-1]):
         last = period_text(timing.times[periods := int(cohorts[-1])], kind_of(schema.field(cohort).type) == "time")
-        notes.append(f"Left out the periods from {last} on, in which every {unit_noun(unit, 1)} is treated.")
+        notes.append(f"Left out the periods from {last} on, in which every {item_noun(unit, 1)} is treated.")
         excluded[timing.period], cohorts[-1] = np.sort(period_keys[periods:]), np.inf
         timing = replace(
             timing, onsets=np.where(timing.onsets < periods, timing.onsets, np.inf), times=timing.times[:periods]
@@ -214,8 +215,9 @@ def _marks(words: np.ndarray) -> np.ndarray:
 def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: Declaration) -> Panel:
     """For two stages: a level without untreated rows has no prediction. This takes two passes."""
     name, effects = query.treatment, list(query.fixed_effects)
-    listing = Both(FirstPass([name], [], name, with_sample=False), CountBuckets(tuple(effects)))
-    arms, buckets = table.scan(listing, "listing the arms")
+    listing = named(arms=FirstPass([name], [], name, with_sample=False), buckets=count_buckets(effects))
+    first = table.scan(listing, "listing the arms")
+    arms, buckets = first.arms, first.buckets
     check_rows(arms.rows, arms.complete, arms.excluded, arms.missing)
     if len(arms.levels[name]) > 2 and query.treated is None:
         raise InputError(
@@ -236,8 +238,8 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
     scans = {effect: by_key_of(effect, complete, lines, _Levels.of) for effect in effects}
     few = [column for column in times if column == query.period or not has_many_keys(buckets[column])]
     listings = [_listed(column, complete) for column in few]
-    surveyed, listed = table.scan(Both(Each(list(scans.values())), Each(listings)), "surveying the panel")
-    results = dict(zip(effects, surveyed, strict=True))
+    second = table.scan(named(levels=each_of([*scans.values()]), times=each_of(listings)), "surveying the panel")
+    results, listed = dict(zip(effects, second.levels, strict=True)), second.times
     found = {effect: scans[effect].finish(result) for effect, result in results.items()}
     excluded = {effect: levels.all_treated.keys for effect, levels in found.items()}
     notes = [
@@ -245,8 +247,8 @@ def imputation_panel(table: Table, schema: pa.Schema, query: Query, declared: De
         for effect, keys in excluded.items()
         if len(keys)
     ]
-    named = [column for column in (unit_of(query), query.cluster_by) if column in found and column != query.period]
-    unit = str(named[0]) if named else max(effects, key=lambda effect: (effect != query.period, found[effect].levels))
+    given = [column for column in (unit_of(query), query.cluster_by) if column in found and column != query.period]
+    unit = str(given[0]) if given else max(effects, key=lambda effect: (effect != query.period, found[effect].levels))
     if len(others := [column for column in few if column != unit]) != 1:
         return Panel(_among(excluded), [*notes, "For an event study in the report, name the time in --period."], None)
     spread, place = results[unit][0], few.index(others[0])

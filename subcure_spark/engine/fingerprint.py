@@ -1,9 +1,10 @@
 """A digest of some columns that ignores row order, partitioning and storage types."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from subcure_spark.engine.hashing import checksum, hash_rows
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.scan import Scan
 
 
 @dataclass(frozen=True)
@@ -19,14 +20,5 @@ class Digest:
         return Digest(sum(part.rows for part in parts), sum(part.checksum for part in parts) % 2**64)
 
 
-@dataclass(frozen=True)
-class Fingerprint:
-    """A kernel: the digest of these columns."""
-
-    columns: tuple[str, ...]
-
-    def __call__(self, block: Block) -> Digest:
-        return Digest(block.size, checksum(hash_rows(block, self.columns)))
-
-    def merge(self, parts: list[Digest]) -> Digest:
-        return Digest.total(parts)
+def fingerprint(columns: Sequence[str]) -> Scan[Digest]:
+    return Scan(columns, lambda block: Digest(block.size, checksum(hash_rows(block, columns))))

@@ -4,18 +4,18 @@ Values are hashed into buckets, and a run of buckets makes a part, which becomes
 rows for that is *spread*: its rows stay in blocks of any kind.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from subcure_spark.engine.derived import identity_of
 from subcure_spark.engine.hashing import mix, value_words
-from subcure_spark.engine.scan import BLOCK_ROWS, SPREAD, Block
+from subcure_spark.engine.scan import SPREAD, Block, Scan
+from subcure_spark.spec.limits import LIMITS
 
 BUCKETS = 2**16
 MOST_PARTS = 2_000  # larger tables get larger parts
-MANY_KEYS = 100_000  # clusters or units. Up to here, the totals of all may come to the driver
 
 Buckets = dict[str, np.ndarray]  # by column, the rows in each bucket
 
@@ -30,7 +30,7 @@ def distinct_keys(counts: np.ndarray) -> float:
 
 
 def has_many_keys(counts: np.ndarray) -> bool:
-    return distinct_keys(counts) > MANY_KEYS
+    return distinct_keys(counts) > LIMITS.many_keys
 
 
 def finest(columns: Iterable[str], buckets: Buckets) -> str:
@@ -43,17 +43,11 @@ def finest(columns: Iterable[str], buckets: Buckets) -> str:
     return max(columns, key=fineness)
 
 
-@dataclass(frozen=True)
-class CountBuckets:
-    """A kernel."""
+def count_buckets(columns: Sequence[str]) -> Scan[Buckets]:
+    def counts(block: Block) -> Buckets:
+        return {name: np.bincount(bucket_of(value_words(block[name])), minlength=BUCKETS) for name in columns}
 
-    columns: tuple[str, ...]
-
-    def __call__(self, block: Block) -> Buckets:
-        return {name: np.bincount(bucket_of(value_words(block[name])), minlength=BUCKETS) for name in self.columns}
-
-    def merge(self, parts: list[Buckets]) -> Buckets:
-        return {name: np.sum([part[name] for part in parts], axis=0) for name in self.columns}
+    return Scan(columns, counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +60,7 @@ class Grouping:
 
     @classmethod
     def of(cls, column: str, counts: np.ndarray) -> "Grouping":
-        size = max(BLOCK_ROWS, int(counts.sum()) // MOST_PARTS)
+        size = max(LIMITS.block_rows, int(counts.sum()) // MOST_PARTS)
         spread = counts > size
         parts = np.cumsum(np.where(spread, 0, counts)) // size
         return cls(column, np.where(spread, SPREAD, parts).astype(np.int16))

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.scan import Arrays, Block
 from subcure_spark.engine.values import as_floats, decoded, factorise, is_present, kind_of
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -165,3 +165,9 @@ def tally(hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
     ordered = hashes[order]
     starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(hashes)])
     return order[starts], np.add.reduceat(counts[order], starts) if len(hashes) else counts
+
+
+def distinct(hashes: np.ndarray, counts: np.ndarray, *values: np.ndarray, most: int | None = None) -> Arrays:
+    """The `most` lowest distinct hashes, the sums of their counts, and the values that go with each."""
+    first, counts = (array[:most] for array in tally(hashes, counts))
+    return hashes[first], counts, *(array[..., first] for array in values)

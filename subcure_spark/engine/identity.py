@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subcure_spark.engine.hashing import find, hash_rows, tally
-from subcure_spark.engine.scan import EVERY_COPY, Block, Marks
+from subcure_spark.engine.hashing import distinct, find, hash_rows
+from subcure_spark.engine.scan import EVERY_COPY, Arrays, Block, Marks, Scan, keeping
 from subcure_spark.spec.names import fold
 
 
@@ -39,16 +39,6 @@ class KeySelection:
         return Marks(quota, keys)
 
 
-@dataclass(frozen=True)
-class KeyCounts:
-    """A kernel: the distinct keys of a small table, sorted, and how often each occurs."""
-
-    columns: tuple[str, ...]
-
-    def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        return self.merge([(hash_rows(block, self.columns), np.ones(block.size, np.int64))])
-
-    def merge(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-        keys, counts = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        positions, counts = tally(keys, counts)
-        return keys[positions], counts
+def key_counts(columns: Sequence[str]) -> Scan[Arrays]:
+    """The distinct keys of a small table, sorted, and how often each occurs."""
+    return keeping(columns, lambda block: (hash_rows(block, columns), np.ones(block.size, np.int64)), distinct)

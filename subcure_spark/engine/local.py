@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
+from functools import cache
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.engine.scan import (
-    BLOCK_ROWS,
     MERGE_WIDTH,
     SPREAD,
     Block,
@@ -27,6 +27,7 @@ from subcure_spark.engine.scan import (
     within_quota,
 )
 from subcure_spark.engine.values import decoded
+from subcure_spark.spec.limits import LIMITS
 
 T = TypeVar("T")
 MOST_THREADS = 8
@@ -47,22 +48,23 @@ class LocalTable(Table):
     def __init__(self, data: pa.Table, presenting: Presenting | None = None) -> None:
         self.data, self.schema = data, data.schema
         self.presenting = presenting or Presenting(data.filter, lambda small: small)
-        self._blocks = [Block.of(data.slice(i, BLOCK_ROWS)) for i in range(0, len(data) or 1, BLOCK_ROWS)]
-        self._scanned = self._blocks
+        starts = range(0, len(data) or 1, LIMITS.block_rows)
+        self._blocks = cache(lambda: [Block.of(data.slice(i, starts.step)) for i in starts])  # copies share them
+        self._scanned: list[Block] = []  # in their place, once they are grouped
         self._grouping: Parts | None = None
         self._counter: Table | None = None  # of the passes, if another table is
 
     def _scan(self, kernel: Kernel[T]) -> T:
-        return merge_all(kernel, _mapped(kernel, self._scanned))[0]
+        return merge_all(kernel, _mapped(kernel, self._scanned or self._blocks()))[0]
 
     def group(self, grouping: Parts) -> None:
         if grouping == self._grouping:
             return
         self._grouping = grouping
-        order, runs = by_part(np.concatenate([grouping(block) for block in self._blocks]))
+        order, runs = by_part(np.concatenate([grouping(block) for block in self._blocks()]))
         columns, self._scanned = _Reordered(self.data, order), []
         for part, start, size in runs:
-            step, whole = (BLOCK_ROWS, ()) if part == SPREAD else (size, grouping.whole)
+            step, whole = (LIMITS.block_rows, ()) if part == SPREAD else (size, grouping.whole)
             for first in range(start, start + size, step):
                 length = min(step, start + size - first)
                 self._scanned.append(Block(_Window(columns, first, length), length, whole))
@@ -90,11 +92,11 @@ class LocalTable(Table):
 
     def repeated_values(self, column: str) -> list[object]:
         self.announce("checking that the id is unique")
-        counts = pc.value_counts(pa.chunked_array([decoded(block[column]) for block in self._blocks]))
+        counts = pc.value_counts(pa.chunked_array([decoded(block[column]) for block in self._blocks()]))
         return counts.field("values").filter(pc.greater(counts.field("counts"), 1))[:3].to_pylist()
 
     def _deleted(self, selection: Selection) -> np.ndarray:
-        return within_quota(Marks.joined(list(_mapped(selection, self._blocks))))
+        return within_quota(Marks.joined(list(_mapped(selection, self._blocks()))))
 
     def frame_of(self, data: pa.Table) -> Any:
         return self.presenting.frame(data)

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.scan import BLOCK_ROWS, contiguous
+from subcure_spark.engine.scan import contiguous
 from subcure_spark.engine.values import kind_of
+from subcure_spark.spec.limits import LIMITS
 
-BLOCK_BYTES = 16 << 20  # well under the 128 MB of a Spark Connect message
 CELL_BYTES = 1 << 10
 _HEADER_BYTES = 16  # two lengths: of the label, and of the rows
 
@@ -24,7 +24,7 @@ def blocks_of(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     held: list[pa.RecordBatch] = []
     for batch in batches:
         held.append(batch)
-        if sum(map(len, held)) >= BLOCK_ROWS or sum(part.nbytes for part in held) >= BLOCK_BYTES / 2:
+        if sum(map(len, held)) >= LIMITS.block_rows or sum(part.nbytes for part in held) >= LIMITS.block_bytes / 2:
             yield from (piece.combine_chunks() for piece in cut(pa.Table.from_batches(held)))
             held = []
     if held:
@@ -32,8 +32,8 @@ def blocks_of(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 
 
 def cut(data: pa.Table) -> Iterator[pa.Table]:
-    """Slices of at most `BLOCK_BYTES`, unless one row alone is larger."""
-    if len(data) <= 1 or (data.nbytes <= BLOCK_BYTES and len(data) <= 2 * BLOCK_ROWS):
+    """Slices of at most `LIMITS.block_bytes`, unless one row alone is larger."""
+    if len(data) <= 1 or (data.nbytes <= LIMITS.block_bytes and len(data) <= 2 * LIMITS.block_rows):
         yield data
     else:
         yield from cut(data.slice(0, len(data) // 2))

@@ -1,5 +1,6 @@
 """Ranking that does not depend on rounding noise, which changes with partitioning and row order."""
 
+from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -50,3 +51,17 @@ def top_copies(scores: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray
     best = top(np.where(copies > 0, scores, -np.inf), count)
     reach = np.minimum(np.cumsum(copies[best]), count).astype(np.int64)
     return np.repeat(best, np.diff(reach, prepend=0))
+
+
+def leading_any(rankings: Iterable[np.ndarray], counts: Iterable[int], size: int) -> np.ndarray:
+    """Which of `size` items are among the `top` of some ranking, without sorting them."""
+    is_leader = np.zeros(size, bool)
+    for scores, count in zip(rankings, counts, strict=True):
+        chosen = np.flatnonzero(scores > -np.inf)
+        if len(chosen) > count:
+            values = scores[chosen]
+            last = np.partition(values, -count)[-count]
+            above = chosen[values > last]
+            chosen = np.concatenate([above, chosen[values == last][: count - len(above)]])
+        is_leader[chosen] = True
+    return is_leader

@@ -4,20 +4,20 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from subcure_spark.engine.derived import Derived, identity_of
+from subcure_spark.engine.sums import total
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 T = TypeVar("T")
-A = TypeVar("A")
-B = TypeVar("B")
-BLOCK_ROWS = 65_536
+Arrays = tuple[np.ndarray, ...]
 MERGE_WIDTH = 8
 EVERY_COPY = np.iinfo(np.int64).max
 SPREAD = -1  # the part of a row whose group is too large for one block
@@ -100,7 +100,7 @@ class Kernel(Protocol[T]):
     """One pass. It is pickled to the executors, and its result must stay small.
 
     `merge` must give the same result for any grouping and order of blocks, and accept its own output.
-    A kernel must also accept a block without rows.
+    A kernel must also accept a block without rows. Its `columns` may repeat.
     """
 
     @property
@@ -111,32 +111,48 @@ class Kernel(Protocol[T]):
     def merge(self, parts: list[T]) -> T: ...
 
 
-class Both(Generic[A, B]):
-    """Two kernels in one pass."""
+@dataclass(frozen=True, eq=False)
+class Scan(Generic[T]):
+    """A kernel made of functions, which must not refer to a table. By default, the blocks' results are summed."""
 
-    def __init__(self, first: Kernel[A], second: Kernel[B]) -> None:
-        self.first, self.second = first, second
-        self.columns = list(dict.fromkeys([*first.columns, *second.columns]))
+    columns: Sequence[str]
+    measure: Callable[[Any], T]
+    merge: Callable[[list[T]], T] = total
 
-    def __call__(self, block: Block) -> tuple[A, B]:
-        return self.first(block), self.second(block)
-
-    def merge(self, parts: list[tuple[A, B]]) -> tuple[A, B]:
-        return self.first.merge([part[0] for part in parts]), self.second.merge([part[1] for part in parts])
+    def __call__(self, block: Any) -> T:
+        return self.measure(block)
 
 
-class Each(Generic[T]):
+def keeping(columns: Sequence[str], arrays_of: Callable[[Any], Arrays], kept: Callable[..., Arrays]) -> Scan[Arrays]:
+    """Some arrays of each block, of which `kept` makes fewer, and then again from those of several blocks."""
+    return Scan(
+        columns,
+        lambda block: kept(*arrays_of(block)),
+        lambda parts: kept(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))),
+    )
+
+
+def named(**kernels: Kernel[Any] | None) -> Scan[SimpleNamespace]:
+    """Several kernels in one pass. Each one's result is the attribute of its name, and None for None."""
+    given = {name: kernel for name, kernel in kernels.items() if kernel is not None}
+
+    def results(result_of: Callable[[str, Kernel[Any]], object]) -> SimpleNamespace:
+        return SimpleNamespace(**dict.fromkeys(kernels) | {name: result_of(name, given[name]) for name in given})
+
+    return Scan(
+        [column for kernel in given.values() for column in kernel.columns],
+        lambda block: results(lambda _, kernel: kernel(block)),
+        lambda parts: results(lambda name, kernel: kernel.merge([getattr(part, name) for part in parts])),
+    )
+
+
+def each_of(kernels: Sequence[Kernel[T]]) -> Scan[list[T]]:
     """Any number of kernels of one kind in one pass."""
-
-    def __init__(self, kernels: Sequence[Kernel[T]]) -> None:
-        self.kernels = kernels
-        self.columns = list(dict.fromkeys(name for kernel in kernels for name in kernel.columns))
-
-    def __call__(self, block: Block) -> list[T]:
-        return [kernel(block) for kernel in self.kernels]
-
-    def merge(self, parts: list[list[T]]) -> list[T]:
-        return [kernel.merge([part[i] for part in parts]) for i, kernel in enumerate(self.kernels)]
+    return Scan(
+        [column for kernel in kernels for column in kernel.columns],
+        lambda block: [kernel(block) for kernel in kernels],
+        lambda parts: [kernel.merge([part[i] for part in parts]) for i, kernel in enumerate(kernels)],
+    )
 
 
 def merge_all(kernel: Kernel[T], parts: Iterable[T]) -> list[T]:
@@ -241,7 +257,7 @@ class Table(ABC):
     def holds(self, columns: Iterable[str]) -> bool:
         return False
 
-    def agreed(self, value: T, is_alike: Callable[[T], bool]) -> T:
+    def reuse_similar(self, value: T, is_alike: Callable[[T], bool]) -> T:
         """An earlier value of another audit on the same passes, if one is alike, so that the two can share work."""
         return value
 

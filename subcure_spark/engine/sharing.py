@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.engine.derived import sources_of
-from subcure_spark.engine.scan import SPREAD, Block, Each, Kernel, Parts, Selection, Table
+from subcure_spark.engine.scan import SPREAD, Block, Kernel, Parts, Selection, Table, each_of
 from subcure_spark.engine.turns import Abandoned, Coroutine
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Scheduler:
 
     common: Table
     held: Collection[str]
-    agreed: dict[type, list[Any]] = field(default_factory=dict)
+    reuse_similar: dict[type, list[Any]] = field(default_factory=dict)
     _grouped: dict[_FlaggedParts, Table] = field(default_factory=dict)
     _unique: dict[str, bool] = field(default_factory=dict)
 
@@ -147,7 +147,7 @@ class Scheduler:
             table = self._grouped[first.parts]
         purposes = Counter(request.purpose for request in requests)
         purpose = f"{len(requests)} claims, mostly " * (len(requests) > 1) + purposes.most_common(1)[0][0]
-        return table.scan(Each([request.kernel for request in requests]), purpose)
+        return table.scan(each_of([request.kernel for request in requests]), purpose)
 
     def is_unique(self, column: str) -> bool:
         if column not in self._unique:
@@ -231,10 +231,10 @@ class SharedTable(Table):
         part.schema = part._own.schema
         return part
 
-    def agreed(self, value: T, is_alike: Callable[[T], bool]) -> T:
+    def reuse_similar(self, value: T, is_alike: Callable[[T], bool]) -> T:
         if self.engine == "local":  # its audits keep blocks of their own
             return value
-        known = self._scheduler.agreed.setdefault(type(value), [])
+        known = self._scheduler.reuse_similar.setdefault(type(value), [])
         if not any(map(is_alike, known)):
             known.append(value)
         return next(filter(is_alike, known), value)

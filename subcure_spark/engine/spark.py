@@ -20,8 +20,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StringType, StructField, StructType
 
 from subcure_spark.engine.derived import sources_of
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.packing import from_bytes
-from subcure_spark.engine.scan import EVERY_COPY, Block, Both, Kernel, Parts, Selection, Table, merge_all
+from subcure_spark.engine.scan import EVERY_COPY, Block, Kernel, Parts, Selection, Table, merge_all, named
 from subcure_spark.engine.shipping import map_tasks
 from subcure_spark.engine.spark_arrow import arrow_schema, frame_from_arrow, mapped, travelling_type
 from subcure_spark.engine.spark_errors import computing
@@ -96,10 +97,8 @@ class SparkTable(Table):
 
     def group(self, grouping: Parts) -> None:
         self._grouping = grouping
-        if (
-            self._held is not None and self._held.grouping != grouping
-        ):  # the blocks so far stay, as the new ones are made from them
-            self._pack(self._held.columns)
+        if self._held is not None and self._held.grouping != grouping:
+            self._pack(self._held.columns)  # the blocks so far stay, as the new ones are made from them
 
     def grouped(self, grouping: Parts) -> "SparkTable":
         table = copy(self)
@@ -198,7 +197,7 @@ class SparkTable(Table):
 
     def _scan(self, kernel: Kernel[T]) -> T:
         checksums = Checksums(self._watch.columns, ())
-        both, (rows, read) = Both(kernel, checksums), self._reading(kernel.columns)
+        both, (rows, read) = named(result=kernel, seen=checksums), self._reading(kernel.columns)
         whole = () if self._grouping is None else self._grouping.whole
         parts = map_tasks(rows, fold_partition(read, kernel, checksums, whole), PIECES)
         for width in self._merge_widths():
@@ -207,9 +206,9 @@ class SparkTable(Table):
         with computing(self.where):
             merged = merge_all(both, results_in((row.asDict() for row in collected(parts)), counts))
         self._partitions = sum(counts)
-        result, seen = merged[0] if merged else both(Block.of(self.schema.empty_table()))
-        self._watch.compare(seen)
-        return result
+        found = merged[0] if merged else both(Block.of(self.schema.empty_table()))
+        self._watch.compare(found.seen)
+        return found.result
 
     def _merge_widths(self) -> list[int]:
         """The stages of a tree merge on the executors, which keeps the driver's share bounded."""
@@ -276,7 +275,12 @@ class SparkTable(Table):
                 yield from_bytes(row.piece).rename_columns(self.schema.names).cast(self.schema)
 
 
-def explained(frame: DataFrame, mode: str) -> str:
+def copied_to_spark(session: SparkSession, table: Table, stored_bytes: int | None = None) -> SparkTable:
+    data = cast(LocalTable, table).data
+    return SparkTable(frame_from_arrow(session, data), None, stored_bytes or data.nbytes)
+
+
+def plan_of(frame: DataFrame, mode: str) -> str:
     with redirect_stdout(StringIO()) as printed:
         frame.explain(mode=mode)
     return printed.getvalue()
@@ -284,9 +288,7 @@ def explained(frame: DataFrame, mode: str) -> str:
 
 def scanned_paths(frame: DataFrame) -> list[str | None]:
     """Unlike `inputFiles`, the plan sees through a cache and into subqueries. None stands for paths that it omits."""
-    found = re.findall(
-        r"^Location: \w+ ?\[(.*?)(, \.\.\. \d+ entries)?\]$", explained(frame, "formatted"), re.MULTILINE
-    )
+    found = re.findall(r"^Location: \w+ ?\[(.*?)(, \.\.\. \d+ entries)?\]$", plan_of(frame, "formatted"), re.MULTILINE)
     return [path for first, more in found for path in (first, *[None] * bool(more))]
 
 

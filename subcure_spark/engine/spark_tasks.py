@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import groupby
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -16,7 +17,7 @@ from pyspark import TaskContext
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.packing import blocks_of, compact, from_bytes, from_cells, to_bytes, to_cells
 from subcure_spark.engine.portable import loads
-from subcure_spark.engine.scan import SPREAD, Block, Both, Kernel, Parts, Selection, by_part, merge_all
+from subcure_spark.engine.scan import SPREAD, Block, Kernel, Parts, Selection, by_part, merge_all, named
 from subcure_spark.engine.values import decoded
 from subcure_spark.engine.watch import Checksums, Seen
 from subcure_spark.errors import SubcureError
@@ -144,8 +145,8 @@ def fold_partition(read: Reader, kernel: Kernel[T], checksums: Checksums, whole:
         return kernel(block.anew(sharing=True))
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        parts = ((result(data), seen) for seen, data in read(batches))
-        yield from _merged(Both(kernel, checksums), parts, [1])
+        parts = (SimpleNamespace(result=result(data), seen=seen) for seen, data in read(batches))
+        yield from _merged(named(result=kernel, seen=checksums), parts, [1])
 
     return task
 

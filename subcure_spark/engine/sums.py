@@ -14,9 +14,13 @@ def add(parts: Sequence[T | None]) -> T:
 
 
 def total(terms: Sequence[Any]) -> Any:
-    """A type with a `total` adds many terms more quickly than two at a time."""
+    """Tuples, lists and dicts add up item by item. A type with a `total` adds many terms at once, which is quicker."""
     if isinstance(terms[0], tuple):
         return add(terms)
+    if isinstance(terms[0], list):
+        return [total(each) for each in zip(*terms, strict=True)]
+    if type(terms[0]) is dict:
+        return {key: total([term[key] for term in terms]) for key in terms[0]}
     return terms[0].total(terms) if hasattr(terms[0], "total") else sum(terms[1:], terms[0])
 
 

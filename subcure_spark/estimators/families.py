@@ -6,10 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.design.domains import SHARE, Domain
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
+from subcure_spark.errors import InputError
+from subcure_spark.spec.names import listing
+from subcure_spark.spec.query import Query
 
 FARTHEST = 100.0  # of a linear predictor, so that its exponential stays finite
+MOST_BINARY_LEVELS = 400
 
 
 class Terms(NamedTuple):
@@ -33,6 +38,23 @@ class Family:
 
     unit: float = 1.0
     is_binary = False
+    is_linear = True
+    outcomes = ""  # the values that it takes, if not all
+    other_errors = ""  # why other programs may give another standard error
+
+    def domains(self, query: Query) -> list[Domain]:
+        advice = f"Recode it for --family {query.family}, or use --family linear."
+        found = [Domain(query.outcome, self.outcomes, "outcome", advice)] * bool(self.outcomes)
+        if query.exposure is not None:
+            advice = "Leave such rows out, or list it in --missing."
+            found.append(Domain(query.exposure, "positive", "exposure", advice))
+        return found
+
+    def check_levels(self, query: Query, count: int) -> None:
+        """Refuse fixed effects that have too many levels in all."""
+
+    def check_outcomes(self, name: str, highest: float, spread: float) -> None:
+        """Refuse outcomes that explain why no fit was found."""
 
     def tuned(self, sample: Rows, encoding: Encoding) -> "Family":
         size = np.abs(sample.outcome) @ sample.mass / sample.mass.sum()
@@ -57,7 +79,15 @@ class Family:
 class Binary(Family):
     """A share of successes counts as that share of a success, and the rest of a failure."""
 
-    is_binary = True
+    is_binary, is_linear, outcomes = True, False, SHARE
+
+    def check_levels(self, query: Query, count: int) -> None:
+        if count > MOST_BINARY_LEVELS:
+            raise InputError(
+                f"The fixed effects {listing(query.fixed_effects)} have more than {MOST_BINARY_LEVELS} levels, the "
+                f"limit for a {query.family}. With few rows in each level its coefficients are biased, which is the "
+                "incidental parameter problem. Use --family linear or --family poisson, which take any number."
+            )
 
     def events(self, outcome: np.ndarray) -> np.ndarray:
         return ((outcome > 0) * 1.0 + (outcome >= 1)) / 2
@@ -90,6 +120,8 @@ class Logit(Binary):
 
 
 class Probit(Binary):
+    other_errors = "the fit's errors use the expected information. These use the observed one, as Stata does"
+
     def curvature(self, mean: float) -> float:
         return -NormalDist().inv_cdf(min(max(mean, 1e-5), 1 - 1e-5))
 
@@ -108,6 +140,15 @@ class Probit(Binary):
 
 
 class Poisson(Family):
+    is_linear, outcomes = False, "zero or more, and never negative"
+
+    def check_outcomes(self, name: str, highest: float, spread: float) -> None:
+        if highest > 1e8 * spread:
+            raise InputError(
+                f"The outcome {name!r} reaches {highest:g}, which leaves the Poisson model no digits for the other "
+                "rows. If that is a code for a missing value, list it in --missing."
+            )
+
     def curvature(self, mean: float) -> float:
         return 1.0
 

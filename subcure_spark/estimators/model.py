@@ -74,6 +74,8 @@ class Model:
     takes_interactions = False  # whether a formula's treatment may share a column with another term
     takes_penalty = False
     is_lift = False  # its effect then has a `base`
+    is_least_squares = False
+    compares_arms = False  # whether its effect is a difference of the arms' means, even where none is asked for
     clusters_by_unit = False  # unless the query names other clusters
     treated_weight = 1.0  # a factor in the treated rows' weights
     is_linear = False  # whether one step solves its equations. It then needs the `LinearSolver`

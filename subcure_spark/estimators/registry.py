@@ -1,13 +1,12 @@
 """From the name that --estimator takes to a model, and from that to its estimator for one table."""
 
-from importlib import import_module
-
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.estimators.general.solver import GeneralSolver
 from subcure_spark.estimators.interface import Budget, Estimator
 from subcure_spark.estimators.model import Model
 from subcure_spark.estimators.variance import Variance
+from subcure_spark.spec.names import imported
 from subcure_spark.spec.options import ESTIMATORS, Options
 from subcure_spark.spec.query import Query
 
@@ -15,8 +14,7 @@ CROSS_CHECKED = ("ols", "ipw")  # these estimate one quantity, so each is a chec
 
 
 def model_named(name: str) -> type[Model]:
-    module, _, kind = ESTIMATORS[name].model.rpartition(".")
-    return getattr(import_module(module), kind)
+    return imported(ESTIMATORS[name].model)
 
 
 def model_for(query: Query, options: Options, interacts: bool = False) -> Model:

@@ -1,12 +1,11 @@
 """Quicker ways to a fit after a deletion, which a model may offer to the searches."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.spec.options import Options
 from subcure_spark.spec.target import Goal
 
 
@@ -22,26 +21,6 @@ class SubsetScreen(Protocol):
         """The effect after each deletion, and how far rounding may have moved it."""
 
 
-class Update(Protocol):
-    """A model that follows deletions without a fit from nothing, for the paper's searches."""
-
-    @property
-    def effect(self) -> float: ...
-
-    @property
-    def near(self) -> Any:
-        """A fit from which an exact one can start, or None."""
-
-    @property
-    def condition(self) -> str:
-        """What an approximation needs, in words."""
-
-    def without(self, rows: Rows, positions: np.ndarray, copies: np.ndarray) -> "Update | None":
-        """None where the update cannot follow, so that a refit is due."""
-
-    def shifts(self, rows: Rows) -> np.ndarray: ...
-
-
 class Shortcuts:
     """This one offers none. Each takes a fit of the model's own kind."""
 
@@ -55,8 +34,8 @@ class Shortcuts:
         """The same for deletions of whole parts of the table, from each part's sums at the fit."""
         return None
 
-    def update(self, estimator: Any, fit: Any, rows: Rows, options: Options) -> Update | None:
-        """The update that `options.update` names. Without one, each fit starts from the last."""
+    def update_formula(self, fit: Any) -> Literal["woodbury", "fisher"] | None:
+        """Which of the SubCure paper's updates holds for this fit. Without one, each fit starts from the last."""
         return None
 
     def kept_digits(self, fit: Any, anchor: Any) -> bool:

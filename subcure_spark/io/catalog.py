@@ -9,7 +9,7 @@ from itertools import pairwise
 from pyspark.sql import DataFrame, SparkSession
 
 from subcure_spark.engine.session import setting
-from subcure_spark.engine.spark import explained, scanned_paths
+from subcure_spark.engine.spark import plan_of, scanned_paths
 from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import NAME_PART, TABLE, name_parts
@@ -97,7 +97,7 @@ def tables_behind(session: SparkSession, name: str) -> list[CatalogEntry] | None
     if (entry := CatalogEntry.of(session, name)).provider and not entry.is_view:
         return [entry]
     frame, found = session.table(name), []
-    plan = re.search(r"== Analyzed Logical Plan ==\n.*\n((?:.+\n)+)", explained(frame, "extended"))
+    plan = re.search(r"== Analyzed Logical Plan ==\n.*\n((?:.+\n)+)", plan_of(frame, "extended"))
     nodes = [(len(line) - len(node := line.lstrip(" :+-")), node) for line in plan[1].splitlines()] if plan else []
     for (depth, node), (next_depth, _) in pairwise([*nodes, (0, "")]):
         if next_depth > depth or node.startswith(("LocalRelation", "Range ", "OneRowRelation", "CTERelationRef")):

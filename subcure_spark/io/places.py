@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlparse
 from subcure_spark.errors import InputError
 
 TABLE = "table:"
+MARKERS = ("_started_", "_committed_")  # by which Databricks says which files of a folder count
 NAME_PART = r"(?:\w+|`(?:[^`]|``)+`)"
 TABLE_FILES = {  # names that give away a table whose folder holds replaced rows too
     "Iceberg": r"(^|/)metadata/(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?$",

@@ -3,33 +3,35 @@
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import PurePath
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from subcure_spark.design.first_pass import Complete
-from subcure_spark.engine.fingerprint import Fingerprint
-from subcure_spark.engine.identity import KeyCounts, KeySelection, key_columns
-from subcure_spark.engine.scan import EVERY_COPY, Both, Selection, Table
-from subcure_spark.engine.selected import CountSelected
+from subcure_spark.engine.fingerprint import fingerprint
+from subcure_spark.engine.identity import KeySelection, key_columns, key_counts
+from subcure_spark.engine.scan import EVERY_COPY, Selection, Table, named
+from subcure_spark.engine.selected import count_selected
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import DataChangedError, InputError, SubcureError, explaining_memory, without_secrets
 from subcure_spark.estimators.registry import model_named
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.formats.catalogue import MEANING_OPTIONS
 from subcure_spark.io.read.formats.parquet import is_row_label
-from subcure_spark.io.read.source import Source, open_source
+from subcure_spark.io.read.opening import open_source
+from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.export import SEPARATORS, check_export, export
 from subcure_spark.io.write.folders import Pieces
 from subcure_spark.io.write.opening import open_folder
 from subcure_spark.io.write.saved import read_result
 from subcure_spark.pipeline.questions import two_arms
 from subcure_spark.pipeline.resolving import bind_to, fingerprint_columns, resolve
-from subcure_spark.results.schema import PatternRecord, QueryRecord, Record, as_analysed
+from subcure_spark.results.schema import PatternRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
-from subcure_spark.search.units.membership import ListUnits, UnitSelection
-from subcure_spark.spec.needs import RULES, STORED, Needs
-from subcure_spark.spec.options import Options, build, flag
+from subcure_spark.search.units.membership import UnitSelection, list_units
+from subcure_spark.spec.fields import build
+from subcure_spark.spec.needs import RULES, STORED, ColumnRoles
+from subcure_spark.spec.options import ESTIMATORS, Options
 from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.requests import ApplyRequest
@@ -38,28 +40,28 @@ _FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous", "combination
 
 
 @explaining_memory()
-def apply_repair(request: ApplyRequest, reading: ReadOptions) -> str:
+def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
     """Returns the summary."""
     assert request.result is not None and request.input is not None and request.out is not None
     catalog = any(table_name(place) is not None for place in (request.input, request.out))
     record, removed = read_result(open_folder(request.result, lambda: spark_session(catalog)))
-    if record["status"] == "not_found":
+    if record.status == "not_found":
         raise InputError(
             f"{request.result} holds the closest attempt (not_found), which does not meet its target. "
             "Only a repair can be applied."
         )
     given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
-    saved, rules = _saved_options(record, request.input), record["input"].get("rules", 1)
-    locate = partial(_located, request, catalog, record, removed)
+    saved, rules = _saved_options(record, request.input), record.input["rules"]
+    locate = partial(_find_saved_rows, request, catalog, record, removed)
     try:  # the newest rules lose least, and they serve wherever they give the same rows
         source, selection, deleted, total = locate(
-            build(ReadOptions, saved | given), rules if record["pattern"] else RULES
+            build(ReadOptions, saved | given), rules if record.pattern else RULES
         )
     except SubcureError:
-        guessed = record["input"]["guessed"].get("encoding") if "encoding" in saved else None
+        guessed = record.input["guessed"].get("encoding") if "encoding" in saved else None
         as_read = saved | ({"encoding": guessed} if isinstance(guessed, str) else {}) | given
         is_same_encoding = as_read.get("encoding") in (None, "utf-8", (saved | given).get("encoding"))
-        if (record["pattern"] or rules == RULES) and is_same_encoding:
+        if (record.pattern or rules == RULES) and is_same_encoding:
             raise
         source, selection, deleted, total = locate(build(ReadOptions, as_read), rules)
     table = source.table
@@ -80,45 +82,46 @@ def _check(request: ApplyRequest, source: Source) -> None:
 
 def _saved_options(record: Record, place: str) -> dict[str, object]:
     """Those that say what values mean hold for any source, and the others for one of the same kind."""
-    saved, source = dict(record["input"]["options"]), record["input"]["source"]
-    idle = cast(list[str], record["input"]["guessed"].get("idle_options", []))  # which 0.2.0 let pass
+    saved, source = dict(record.input["options"]), record.input["source"]
     if source is None or without_secrets(source) != without_secrets(place):
         saved["table_version"] = None
     names = saved if _kind(source) == _kind(place) else MEANING_OPTIONS
-    return {name: saved[name] for name in names if name in saved and flag(name) not in idle}
+    return {name: saved[name] for name in names if name in saved}
 
 
-def _located(
+def _find_saved_rows(
     request: ApplyRequest, catalog: bool, record: Record, removed: Table, reading: ReadOptions, rules: int
 ) -> tuple[Source, Selection, int, int]:
     """The input and the repair's rows in it, with their number and that of all rows."""
     assert request.out is not None
-    settings, is_text = record["settings"], PurePath(request.out).suffix.lower() in SEPARATORS
-    query = with_unit(_as_asked(record["query"]), settings.get("unit"))
-    needs = replace(Needs.of(query, settings["id"]), rules=rules, stored="cells" if is_text else "types")
+    settings, is_text = record.settings, PurePath(request.out).suffix.lower() in SEPARATORS
+    query = with_unit(_as_asked(record.query), settings["unit"])
+    needs = replace(ColumnRoles.of(query, settings["id"]), rules=rules, stored="cells" if is_text else "types")
     source = open_source(request.input, request.engine, settings["where"], reading, needs, catalog)
     _check(request, source)
-    table, options = source.table, Options(id=None if record["pattern"] else settings["id"], unit=settings.get("unit"))
-    options = replace(options, estimator=settings["estimator"])
+    table, key = source.table, None if record.pattern else settings["id"]
+    options = Options(id=key, unit=settings["unit"], estimator=settings["estimator"])
     query, options, formula, stored, _ = binding = bind_to(table, query, options, source.declared)
-    by_row = options.estimator == "callaway-santanna"  # which of a unit's rows it analyses has changed between releases
+    by_row = ESTIMATORS[options.estimator].by_cohort  # which of a unit's rows count has changed between releases
     if "period" in model_named(options.estimator).roles and not by_row:
         among = resolve(table, binding, source.declared).among
     else:
         among = two_arms(table, query, formula, source.declared)
     query = formula.query if formula else query
     analysed = Complete(formula.columns if formula else stored, query.weights, among)
-    if record["pattern"]:
-        return source, *_matching(table, record["pattern"], analysed)
+    if record.pattern:
+        return source, *_matching(table, record.pattern, analysed)
     unit = None if by_row else unit_of(query)
-    joint = "joint" in record  # such a repair also deletes rows that this claim leaves out
-    selection = _saved_rows(table, record, removed, unit, options.id, Complete((unit,)) if joint and unit else analysed)
+    joint = record.joint  # such a repair also deletes rows that this claim leaves out
+    selection = _selection_of(
+        table, record, removed, unit, options.id, Complete((unit,)) if joint and unit else analysed
+    )
     total = _check_same_rows(
         table, as_analysed(record), selection, fingerprint_columns(stored, options.id, _read_columns(table))
     )
     if joint:
         source, total = source.filtered(None), total + table.rows_outside()
-    return source, selection, record["removed"], total
+    return source, selection, record.removed, total
 
 
 def _read_columns(table: Table) -> list[str]:
@@ -143,7 +146,7 @@ def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
     return Pieces.of(SparkTable(kept.toDF(*stored.values()) if stored else kept), KeySelection.nothing(), removed=False)
 
 
-def _as_asked(saved: QueryRecord) -> Query:
+def _as_asked(saved: dict[str, Any]) -> Query:
     expanded = (*IN_A_FORMULA, *_FROM_A_FORMULA) if "formula" in saved else ()
     roles: dict[str, Any] = {name: value for name, value in saved.items() if name not in expanded}
     if not expanded:
@@ -155,22 +158,23 @@ def _kind(place: str | None) -> list[str]:
     return PurePath(without_secrets(place or "").lower()).suffixes[-1:]
 
 
-def _saved_rows(
+def _selection_of(
     table: Table, record: Record, removed: Table, unit: str | None, id_column: str | None, analysed: Complete
 ) -> Selection:
     if unit is not None:
-        return UnitSelection(unit, removed.scan(ListUnits(str(record["settings"]["unit"]))), analysed)
-    keys, counts = removed.scan(KeyCounts(key_columns(record["settings"]["id"], removed.schema.names)))
+        return UnitSelection(unit, removed.scan(list_units(record.settings["unit"]))[0], analysed)
+    keys, counts = removed.scan(key_counts(key_columns(record.settings["id"], removed.schema.names)))
     quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
     return KeySelection(key_columns(id_column, _read_columns(table)), keys, quota)
 
 
 def _check_same_rows(table: Table, record: Record, selection: Selection, compared: tuple[str, ...]) -> int:
     """Returns the table's number of rows."""
-    digest, matches = table.scan(Both(Fingerprint(compared), CountSelected(selection)), "comparing the data")
-    if str(digest) != record["fingerprints"]["input"] or matches < record["removed"]:
-        then = record["rows"] + record["rows_excluded"]
-        version = record["input"]["guessed"].get("table_version")
+    found = table.scan(named(digest=fingerprint(compared), matches=count_selected(selection)), "comparing the data")
+    digest = found.digest
+    if str(digest) != record.fingerprints["input"] or found.matches < record.removed:
+        then = record.rows + record.rows_excluded
+        version = record.input["guessed"].get("table_version")
         change = "its values differ" if digest.rows == then else f"it has {rows(digest.rows)}, not {then:,}"
         raise DataChangedError(
             f"This is different data from what the repair was found on: {change}. A repair of rows holds only for "
@@ -184,5 +188,5 @@ def _matching(table: Table, pattern: PatternRecord, analysed: Complete) -> tuple
     from subcure_spark.search.patterns.predicates import saved_selection
 
     selection = saved_selection(pattern, table.schema, analysed)
-    digest, matches = table.scan(Both(Fingerprint(()), CountSelected(selection)), "matching the pattern")
-    return selection, matches, digest.rows
+    found = table.scan(named(digest=fingerprint(()), matches=count_selected(selection)), "matching the pattern")
+    return selection, found.matches, found.digest.rows

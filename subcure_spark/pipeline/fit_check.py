@@ -1,15 +1,15 @@
 """Compare the first fit with the one that the query was taken from."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.derived import sources_of
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.engine.values import as_floats, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.pipeline.terms import dropped_columns
@@ -86,7 +86,7 @@ def _other_rows(problem: Problem, fewer: int, has_other_effect: bool) -> str:
             f"Most likely the fit kept rows that miss a value in {listing(+problem.expansion.missing)}: in a unit or "
             "cluster, or inside a comparison, which pandas takes for false. Fill those in, or fit without them."
         )
-    if fewer < 0 and problem.query.family != "linear" and not has_other_effect:
+    if fewer < 0 and not problem.estimator.model.family.is_linear and not has_other_effect:
         return "Most likely the fit dropped rows for separation. They have no part in the effect."
     return "Most likely the fit was made on other rows, such as a subset. Audit the table that was fitted."
 
@@ -101,8 +101,8 @@ def _other_numbers(problem: Problem, facts: FitFacts, found: set[str]) -> str:
             "No column of numbers is known to have changed. Check the categories and the fixed effects, and whether "
             "the fit lost digits to nearly collinear columns."
         )
-    if problem.query.family == "probit" and found == {"a standard error"}:
-        return "Most likely the fit's errors use the expected information. These use the observed one, as Stata does."
+    if found == {"a standard error"} and (cause := problem.estimator.model.family.other_errors):
+        return f"Most likely {cause}."
     if dropped := dropped_columns(problem.encoding, problem.before):
         return f"Most likely the fit counts the collinear columns {listing(dropped)} in its small-sample factor."
     if found == {"test"}:
@@ -113,23 +113,14 @@ def _other_numbers(problem: Problem, facts: FitFacts, found: set[str]) -> str:
     return f"The fit's errors follow another convention. These are {problem.query.errors or 'hc1'}, with {clusters}."
 
 
-@dataclass(frozen=True)
-class _Moments:
-    """A kernel: the number of analysed rows, and each column's sum and sum of squares over them."""
+def _moments(names: Sequence[str], analysed: Complete) -> Scan[np.ndarray]:
+    """The number of analysed rows, and each column's sum and sum of squares over them."""
 
-    names: tuple[str, ...]
-    analysed: Complete
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (*self.names, *self.analysed.columns)
-
-    def __call__(self, block: Block) -> np.ndarray:
-        values = np.array([as_floats(block[name])[block.derive(self.analysed)] for name in self.names])
+    def sums(block: Block) -> np.ndarray:
+        values = np.array([as_floats(block[name])[block.derive(analysed)] for name in names])
         return np.array([(values**power).sum(axis=1) for power in range(3)])
 
-    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.sum(parts, axis=0)
+    return Scan([*names, *analysed.columns], sums)
 
 
 def _changed_columns(problem: Problem, facts: FitFacts) -> list[str]:
@@ -138,7 +129,7 @@ def _changed_columns(problem: Problem, facts: FitFacts) -> list[str]:
     names = tuple(name for name in stored if name in facts.moments and kind_of(schema.field(name).type) == "number")
     if not names or (levels and levels.dropped_rows):
         return []
-    counts, sums, squares = problem.table.scan(_Moments(names, problem.encoding.complete), "comparing with the fit")
+    counts, sums, squares = problem.table.scan(_moments(names, problem.encoding.complete), "comparing with the fit")
     means, mean_squares = np.array([facts.moments[name] for name in names]).T
     same = (np.abs(sums / counts - means) <= 1e-6 * np.sqrt(mean_squares)) & np.isclose(
         squares / counts, mean_squares, 1e-6, 0

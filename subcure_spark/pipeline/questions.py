@@ -1,14 +1,12 @@
 """From the query as it was asked to one that names a column for each role."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.design.building import unmodelled
-from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.binding import BoundFormula, arm_column
 from subcure_spark.design.formula.computing import JointKey, Values
 from subcure_spark.design.formula.expanding import Expansion, expand
@@ -16,16 +14,24 @@ from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.estimators.registry import CROSS_CHECKED, model_for, model_named
+from subcure_spark.spec.claim import Claim
 from subcure_spark.spec.expressions import column_variable
+from subcure_spark.spec.fields import flag
 from subcure_spark.spec.fits.facts import FitFacts
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
-from subcure_spark.spec.names import find_column, listing, matching_columns
-from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options, flag
-from subcure_spark.spec.query import BASIC_FIELDS, Query, check_formula, fields_in_use, model_columns
+from subcure_spark.spec.names import find_column, matching_columns
+from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options
+from subcure_spark.spec.query import (
+    BASIC_FIELDS,
+    Query,
+    check_formula,
+    facts_of,
+    fields_in_use,
+    model_columns,
+    with_unit,
+)
 from subcure_spark.spec.roles import names_in
 from subcure_spark.spec.ways import cluster_ways
-
-MOST_BINARY_LEVELS = 400
 
 
 def refuse_unhonoured(query: Query, options: Options) -> None:
@@ -75,16 +81,6 @@ def two_arms(table: Table, query: Query, formula: BoundFormula | None, declared:
     return TwoArms.named(table, column, treated, query.control, declared.get(column, NOTHING_DECLARED))
 
 
-def check_levels(family: str, effects: Sequence[str], profile: Profile, buckets: list[np.ndarray]) -> None:
-    counts = [len(profile.levels[name]) for name in effects if name in profile.levels]
-    if family in ("logit", "probit") and sum(counts or map(np.count_nonzero, buckets)) > MOST_BINARY_LEVELS:
-        raise InputError(
-            f"The fixed effects {listing(effects)} have more than {MOST_BINARY_LEVELS} levels, the limit for a "
-            f"{family}. With few rows in each level its coefficients are biased, which is the incidental parameter "
-            "problem. Use --family linear or --family poisson, which take any number."
-        )
-
-
 def with_dummies(query: Query) -> Query:
     """For a model that cannot absorb fixed effects, their levels are columns."""
     if query.fixed_effects and query.singletons == "drop":
@@ -115,3 +111,29 @@ def expanded(
         problems.append(f"--method amplified cannot take a computed term such as {computed[0]}. Use --method auto.")
     refuse(problems)
     return expansion
+
+
+def check_claim(claim: Claim) -> None:
+    """Refuse what is wrong whatever the table is."""
+    settings = claim.settings
+    if (facts := facts_of(claim.query)) is not None and settings.estimator != facts.estimator:
+        raise InputError(f"The fit is a regression, so --estimator {settings.estimator} would audit another model.")
+    if claim.target.is_percentage and claim.query.effect != "lift":
+        raise InputError("A percentage is a target only for --effect lift. Give this one in the effect's own units.")
+    refuse_unhonoured(with_unit(claim.query, None), settings)
+    refuse(settings.without_effect())
+    if claim.output.fail_below_typical is not None and settings.mode == "pattern":
+        raise no_typical_size("a pattern")
+    for name in dict.fromkeys(() if claim.query.formula is None else check_formula(claim.query).idle_powers):
+        raise InputError(
+            f"Outside I(), a power of {name} is just {name}, so it adds no term. For its square, write I({name}**2). "
+            "Otherwise leave it out."
+        )
+    if settings.cross_check:
+        from subcure_spark.report.cross_check import require_extra
+
+        require_extra()
+
+
+def no_typical_size(what: str) -> InputError:
+    return InputError(f"--fail-below-typical cannot act, because {what} has no typical size. Use --fail-if-fragile.")

@@ -100,3 +100,10 @@ def resolve(table: Table, binding: Binding, declared: Declarations, facts: FitFa
     if panel and isinstance(panel.timing, Cohorts):
         query = replace(query, treatment=panel.timing.column)
     return Resolved(query, replace(options, unit=unit_of(query)), model, among, expansion, panel)
+
+
+def bind_and_hold(query: Query, options: Options, table: Table, declared: Declarations) -> Binding:
+    binding = bind_to(table, query, options, declared)
+    table.watch(binding.stored)
+    table.hold(binding.scanned)
+    return binding

@@ -11,7 +11,7 @@ from subcure_spark.design.encoding import Encoding, Summarised
 from subcure_spark.design.fixed.projection import Projection
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import find
-from subcure_spark.engine.scan import Block, Both, Selection, Table
+from subcure_spark.engine.scan import Block, Selection, Table, named
 from subcure_spark.estimators.interface import Estimator, Fit
 from subcure_spark.estimators.newton import has_exact_effect, settle
 from subcure_spark.problem.full_fits import whole_table
@@ -100,9 +100,9 @@ def fit_and_recall(table: Table, absorbed: Absorbed, cells: np.ndarray, purpose:
 
     def measure(summary: Callable[[Rows], T]) -> T:
         recalling = Summarised(absorbed.encoding, partial(_recalled, cells[: 0 if recalled else None]))
-        sums, rows = table.scan(Both(Summarised(absorbed.encoding, summary), recalling), purpose)
-        recalled.append(rows)
-        return sums
+        found = table.scan(named(sums=Summarised(absorbed.encoding, summary), rows=recalling), purpose)
+        recalled.append(found.rows)
+        return found.sums
 
     return settle(absorbed.estimator, absorbed.anchor, measure, has_exact_effect), recalled[0]
 

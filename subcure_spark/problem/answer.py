@@ -63,3 +63,8 @@ class Answer:
     units: RemovedUnits | None = None  # with these, the bound counts units
     encoding: Encoding | None = None  # as the fit saw the rows. With fixed effects they have the kept copies
     unproven: str | None = None  # why there is no bound beyond 1
+
+    @property
+    def size(self) -> int:
+        """In the items that the search counts."""
+        return self.removed.rows if self.units is None else len(self.units.removed)

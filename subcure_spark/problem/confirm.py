@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.scan import Both, Each, Kernel
+from subcure_spark.engine.scan import Kernel, each_of, named
 from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.estimators.newton import FAILURES, FreshSummary, Newton, Until, is_settled
 from subcure_spark.problem.answer import Answer
@@ -80,20 +80,17 @@ def refit(
                 measure = partial(kept_sums, seen, deletion, purpose)
                 running[place] = seen, deletion, Newton(seen.estimator, guess, measure, is_done)
     while running:
-        kernels = {}
+        summing, kernels = {}, []
         for place, (seen, deletion, newton) in running.items():
-            summing = deletion.kernel(seen, FreshSummary(seen.estimator, newton.anchor, deletion.is_empty))
-            kernels[place] = Both(
-                summing, Each([gather(seen, newton.anchor)] if gather and newton.anchor.is_close else [])
-            )
-        results = problem.table.scan(Each(list(kernels.values())), purpose)
-        for (place, kernel), (summed, gathered) in zip(kernels.items(), results, strict=True):
+            summing[place] = deletion.kernel(seen, FreshSummary(seen.estimator, newton.anchor, deletion.is_empty))
+            gathering = gather(seen, newton.anchor) if gather and newton.anchor.is_close else None
+            kernels.append(named(summed=summing[place], gathered=gathering))
+        for place, result in zip(summing, problem.table.scan(each_of(kernels), purpose), strict=True):
             seen, deletion, newton = running[place]
-            kept = deletion.kept(kernel.first, summed)
+            kept = deletion.kept(summing[place], result.summed)
             with giving_up(place):
                 newton.advance_by_pass(kept.sums)
             if newton.has_ended and running.pop(place) and newton.fit is not None:
                 answer = Answer(kept.selection, kept.digest, newton.fit, encoding=seen.encoding)
-                extra = next(iter(gathered), None)
-                found[place] = Refit(answer, seen, deletion, kept.sizes, newton.anchor, kept.sums.sums, extra)
+                found[place] = Refit(answer, seen, deletion, kept.sizes, newton.anchor, kept.sums.sums, result.gathered)
     return found

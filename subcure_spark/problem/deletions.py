@@ -10,12 +10,12 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.hashing import checksum, find, hash_rows, tally
 from subcure_spark.engine.identity import KeySelection
-from subcure_spark.engine.scan import EVERY_COPY, Block, Selection
+from subcure_spark.engine.scan import EVERY_COPY, Block, Scan, Selection
 from subcure_spark.engine.sums import total
 from subcure_spark.errors import SubcureError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.absorbed import WithoutCells, WithoutSelected, absorb, fit_and_recall, refreshed
-from subcure_spark.problem.full_fits import KeptSums
+from subcure_spark.problem.full_fits import kept_sums_of
 from subcure_spark.problem.statement import Problem
 
 T = TypeVar("T")
@@ -39,10 +39,10 @@ class Selected(NamedTuple):
     def is_empty(self) -> bool:
         return self.selection is None
 
-    def kernel(self, problem: Problem, summary: Callable[[Rows], T]) -> KeptSums[T]:
-        return KeptSums(problem.encoding, summary, self.selection)
+    def kernel(self, problem: Problem, summary: Callable[[Rows], T]) -> Scan[tuple[T, Digest]]:
+        return kept_sums_of(problem.encoding, summary, self.selection)
 
-    def kept(self, kernel: KeptSums[T], found: tuple[T, Digest]) -> KeptRows:
+    def kept(self, kernel: Scan[tuple[T, Digest]], found: tuple[T, Digest]) -> KeptRows:
         return KeptRows(found[0], self.selection or KeySelection.nothing(), found[1])
 
     def absorbed(self, problem: Problem, guess: Fit) -> "tuple[Problem, Selected, Fit] | None":

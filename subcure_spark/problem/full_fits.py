@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from subcure_spark.design.fixed.level_solver import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.hashing import checksum
-from subcure_spark.engine.scan import Block, Selection, Table
-from subcure_spark.engine.sums import total
+from subcure_spark.engine.scan import Block, Scan, Selection, Table
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.newton import UnsettledError
 from subcure_spark.spec.names import listing
@@ -22,26 +21,18 @@ from subcure_spark.spec.query import Query
 T = TypeVar("T")
 
 
-class KeptSums(Generic[T]):
-    """A kernel: a summary of the rows that are not selected, and the digest of those that are.
+def kept_sums_of(encoding: Encoding, summary: Callable[[Rows], T], gone: Selection | None) -> Scan[tuple[T, Digest]]:
+    """A summary of the rows that stay, and the digest of those that are `gone`, which are all copies or none."""
 
-    The selection must take all copies of a row or none.
-    """
+    def measure(block: Block) -> tuple[T, Digest]:
+        rows = block.derive(encoding)
+        cells = rows.cell[:0]
+        if gone is not None:
+            selected = gone(block).quota[encoding.positions(block)] > 0
+            cells, rows = rows.cell[selected], rows.with_copies(np.where(selected, 0.0, 1.0))
+        return summary(rows), Digest(len(cells), checksum(cells))
 
-    def __init__(self, encoding: Encoding, summary: Callable[[Rows], T], selection: Selection | None) -> None:
-        self.encoding, self.summary, self.selection = encoding, summary, selection
-        self.columns = tuple(dict.fromkeys([*encoding.columns, *(selection.columns if selection else ())]))
-
-    def __call__(self, block: Block) -> tuple[T, Digest]:
-        rows = block.derive(self.encoding)
-        gone = rows.cell[:0]
-        if self.selection is not None:
-            selected = self.selection(block).quota[self.encoding.positions(block)] > 0
-            gone, rows = rows.cell[selected], rows.with_copies(np.where(selected, 0.0, 1.0))
-        return self.summary(rows), Digest(len(gone), checksum(gone))
-
-    def merge(self, parts: list[tuple[T, Digest]]) -> tuple[T, Digest]:
-        return total([sums for sums, _ in parts]), Digest.total([digest for _, digest in parts])
+    return Scan([*encoding.columns, *(gone.columns if gone else ())], measure)
 
 
 def digest_of(rows: Rows) -> Digest:
@@ -50,7 +41,7 @@ def digest_of(rows: Rows) -> Digest:
 
 
 def whole_table(table: Table, encoding: Encoding, purpose: str, selection: Selection | None = None) -> Measure:
-    return lambda summary: table.scan(KeptSums(encoding, summary, selection), purpose)[0]
+    return lambda summary: table.scan(kept_sums_of(encoding, summary, selection), purpose)[0]
 
 
 def identified(found: T | None, query: Query, remedy: str = "") -> T:

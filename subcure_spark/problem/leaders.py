@@ -8,12 +8,12 @@ import numpy as np
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine import grouping
 from subcure_spark.engine.by_key import NO_KEYS, ByKey, Reducing
 from subcure_spark.engine.hashing import find
+from subcure_spark.engine.ranking import leading_any
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.sums import total
-from subcure_spark.problem.pool import leaders_of
+from subcure_spark.spec.limits import LIMITS
 
 Rankings = Callable[[ByKey], Sequence[np.ndarray]]  # -inf leaves a unit out
 
@@ -40,7 +40,7 @@ class UnitScan:
     wanted: np.ndarray = field(default_factory=lambda: NO_KEYS.keys)
     kept_lines: int | None = None
     summary: Callable[[ByKey], Any] | None = None
-    many: int = field(default_factory=lambda: grouping.MANY_KEYS)
+    many: int = field(default_factory=lambda: LIMITS.many_keys)
 
     @property
     def kernel(self) -> Reducing[Leaders]:
@@ -63,9 +63,7 @@ class UnitScan:
     def _combined(self, parts: list[Leaders]) -> Leaders:
         units, count = ByKey.total([part.units for part in parts]), sum(part.members for part in parts)
         if count > self.many:
-            kept = np.zeros(len(units.keys), bool)
+            kept = leading_any(self.rankings(units), self.sizes, len(units.keys))
             kept[find(self.wanted, units.keys)[0]] = True
-            for scores, size in zip(self.rankings(units), self.sizes, strict=True):
-                kept[leaders_of(scores, -np.inf, size)] = True
             units = units.take(kept)
         return Leaders(units, count, total([part.summary for part in parts]))

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.ranking import leading_any
 from subcure_spark.engine.scan import Block
+from subcure_spark.errors import InputError
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.limits import LIMITS
 
 Scorer = Callable[[Rows], np.ndarray]  # one row of scores per ranking; -inf leaves a cell out
-MOST_POOL_VALUES = 12_000_000
+MOST_HELD_VALUES = 20_000_000  # for a method that holds the whole table
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Pool:
 
 
 def largest_pool(problem: Problem) -> int:
-    return MOST_POOL_VALUES // (problem.encoding.values_per_row + 8)
+    return LIMITS.pool_values // (problem.encoding.values_per_row + 8)
 
 
 class PoolScan:
@@ -53,18 +58,24 @@ class PoolScan:
         cells = concatenate([part.cells for part in parts])
         positions, weight = tally(cells.cell, cells.copies)
         scores = np.concatenate([part.scores for part in parts], axis=1)[:, positions]
-        wanted = np.zeros(len(positions), bool)
-        for ranking, floor, size in zip(scores, self.floors, self.sizes, strict=True):
-            wanted[leaders_of(ranking, floor[0], size)] = True
+        wanted = leading_any(np.where(scores >= self.floors, scores, -np.inf), self.sizes, len(positions))
         return Pool(cells.take(positions[wanted]).with_copies(weight[wanted]), scores[:, wanted])
 
 
-def leaders_of(scores: np.ndarray, floor: float, count: int) -> np.ndarray:
-    """The set that `ranking.top` gives, without sorting it."""
-    chosen = np.flatnonzero((scores >= floor) & (scores > -np.inf))
-    if len(chosen) <= count:
-        return chosen
-    values = scores[chosen]
-    last = np.partition(values, -count)[-count]
-    above = chosen[values > last]
-    return np.concatenate([above, chosen[values == last][: count - len(above)]])
+def _slice(slices: int, remainder: int, rows: Rows) -> Rows:
+    return rows.where(rows.cell % np.uint64(slices) == remainder).collapsed()
+
+
+def all_cells(problem: Problem, most_rows: int) -> Rows:
+    """In hash order. Refuses a table of more than `most_rows` rows."""
+    columns = problem.encoding.values_per_row
+    if problem.rows > (most := min(most_rows, MOST_HELD_VALUES // columns)):
+        raise InputError(
+            f"--method {problem.options.method} holds the table in memory, so it takes at most {most:,} rows of "
+            f"{columns} columns, and this table has {problem.rows:,}. Use --method auto or --method amplified."
+        )
+    if problem.profile.sample_is_whole:
+        return problem.sample
+    slices = -(-problem.rows * (columns + 3) // LIMITS.slice_values)
+    kernels = (Summarised(problem.encoding, partial(_slice, slices, i)) for i in range(slices))
+    return Rows.total([problem.table.scan(kernel, "collecting the rows") for kernel in kernels])

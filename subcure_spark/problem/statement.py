@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.expanding import Expansion
@@ -17,7 +19,7 @@ from subcure_spark.estimators.interface import SETTLED, Estimator, Fit
 from subcure_spark.estimators.newton import settle
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
-from subcure_spark.spec.fits.facts import FitFacts
+from subcure_spark.results.wording import item_noun
 from subcure_spark.spec.levels import Stored
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query
@@ -41,7 +43,6 @@ class Problem:
     goal: Goal
     started: float
     expansion: Expansion | None = None  # of the formula, from which the query then comes
-    facts: FitFacts | None = None
     labels: Mapping[str, Counter[str]] = field(default_factory=dict)  # of text columns without `profile.levels`
     panel: Panel | None = None
     stored: Mapping[str, Stored] = field(default_factory=dict)
@@ -61,6 +62,11 @@ class Problem:
     @property
     def most_removed(self) -> int:
         return min(self.options.most_removed(self.rows), self.rows - 2)
+
+    @property
+    def direction(self) -> float:
+        """In which the goal lies from the full table's fit: 1, -1, or 0 if that meets it."""
+        return float(np.sign(self.goal.gap(self.goal.statistic(self.before))))
 
     @property
     def shift_scale(self) -> float:
@@ -90,6 +96,13 @@ class Problem:
 
     def unchanged(self) -> Answer:
         return Answer(KeySelection.nothing(), Digest(0, 0), self.before)
+
+    def most_items(self, answer: Answer) -> int:
+        """The largest deletion that the search for this answer was allowed."""
+        return (answer.details or {}).get("most_removed", self.most_removed)
+
+    def noun(self, count: int = 2) -> str:
+        return item_noun(self.options.unit, count)
 
     def miss(self, fit: Fit) -> float:
         return abs(self.goal.gap(self.goal.statistic(fit)))

@@ -1,6 +1,5 @@
 """For weighting: how far the arms differ in each confounder, without the weights, with them, and after the deletion."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,27 +22,18 @@ class Imbalance(NamedTuple):
     rows: int  # in the category, or in all
 
 
-@dataclass(frozen=True)
-class SumBalance:
-    """A split kernel. By arm: Z's totals under the three weightings, its squares, and its totals by row."""
-
-    before: Fit
-    after: Fit
-
-    def __call__(self, split: Split) -> np.ndarray:
-        rows, size = split.rows, len(split.rows)
-        removed, kept = (np.bincount(side.in_rows, side.copies, size) for side in split.sides)
-        first, last = (np.asarray(fit.arm_weights(rows)) for fit in (self.before, self.after))
-        sums = []
-        for arm in (rows.arm, 1 - rows.arm):
-            mass = rows.weighted(arm * (removed + kept))
-            lines = [mass, mass * first, rows.weighted(arm * kept) * last, mass, arm * (removed + kept)]
-            sums.append(rows.totals(np.array(lines)))
-            sums[-1][3, : len(rows.dense)] = np.square(rows.dense) @ mass
-        return np.array(sums)
-
-    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.sum(parts, axis=0)
+def sum_balance(before: Fit, after: Fit, split: Split) -> np.ndarray:
+    """By arm: Z's totals under the three weightings, its squares, and its totals by row."""
+    rows, size = split.rows, len(split.rows)
+    removed, kept = (np.bincount(side.in_rows, side.copies, size) for side in split.sides)
+    first, last = (np.asarray(fit.arm_weights(rows)) for fit in (before, after))
+    sums = []
+    for arm in (rows.arm, 1 - rows.arm):
+        mass = rows.weighted(arm * (removed + kept))
+        lines = [mass, mass * first, rows.weighted(arm * kept) * last, mass, arm * (removed + kept)]
+        sums.append(rows.totals(np.array(lines)))
+        sums[-1][3, : len(rows.dense)] = np.square(rows.dense) @ mass
+    return np.array(sums)
 
 
 def imbalances(sums: np.ndarray, encoding: Encoding) -> list[Imbalance]:

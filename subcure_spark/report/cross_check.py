@@ -12,9 +12,8 @@ from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_for
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.statement import Problem
-from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, DrawSample, build_sample
+from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, build_sample
 from subcure_spark.report.figures import percent
-from subcure_spark.report.influential import Influence
 from subcure_spark.results.schema import CrossCheckRecord, OtherEstimate, Record, WorstCase
 from subcure_spark.results.summary import decimals
 from subcure_spark.results.wording import number
@@ -42,7 +41,7 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> CrossCh
 
     log.info("Cross-checking with other estimators")
     removed, after = answer.removed.rows, answer.fit
-    sample = build_sample(drawn, (removed, problem.rows - removed), DrawSample.of(problem))
+    sample = build_sample(drawn, (removed, problem.rows - removed), problem)
     if sample is None:
         caution = "It was skipped: some rows have so many exact copies that a sample needs a key. Give one with --id."
         return {"rows_used": 0, "removed_used": 0, "estimates": [], "worst_case": None, "cautions": [caution]}
@@ -71,7 +70,7 @@ def cross_check(problem: Problem, answer: Answer, drawn: list[Drawn]) -> CrossCh
     estimates["dml"] = [fit.double_ml() if fit else None for fit in fits]
     worst: WorstCase | None = None
     if removed and fits[0]:
-        share, direction = 1 - removed / problem.rows, Influence.of(problem).direction
+        share, direction = 1 - removed / problem.rows, problem.direction
         side = "lowest" if direction < 0 else "highest"
         effect, error = _finite(fits[0].worst_case(share, direction))
         worst = {"share": share, "side": side, "ate": effect, "se": error}
@@ -122,12 +121,12 @@ def _other(name: str, before: _Estimate, after: _Estimate) -> OtherEstimate:
 
 
 def coverage(record: Record) -> str:
-    check = record["cross_check"]
+    check = record.cross_check
     assert check is not None
-    if check["rows_used"] in (0, record["rows"]):
-        return f"all {record['rows']:,} rows" if check["rows_used"] else "no rows"
-    words = f"a weighted sample of {check['rows_used']:,} of the {record['rows']:,} rows"
-    return words + (f", with {check['removed_used']:,} of the {record['removed']:,} removed" * bool(record["removed"]))
+    if check["rows_used"] in (0, record.rows):
+        return f"all {record.rows:,} rows" if check["rows_used"] else "no rows"
+    words = f"a weighted sample of {check['rows_used']:,} of the {record.rows:,} rows"
+    return words + (f", with {check['removed_used']:,} of the {record.removed:,} removed" * bool(record.removed))
 
 
 def estimate_words(record: Record, estimate: Mapping[str, Any], suffix: str) -> str:
@@ -137,26 +136,26 @@ def estimate_words(record: Record, estimate: Mapping[str, Any], suffix: str) -> 
 
 def table(record: Record) -> list[tuple[str, Mapping[str, object]]]:
     """The audit's own estimate on the full table, then the others, by name."""
-    assert record["cross_check"] is not None
-    own = NAMES[record["settings"]["estimator"]]
-    others = [(NAMES[estimate["estimator"]], estimate) for estimate in record["cross_check"]["estimates"]]
-    return [(f"{own}, as audited", record), *((name + " in the sample" * (name == own), e) for name, e in others)]
+    assert record.cross_check is not None
+    own = NAMES[record.settings["estimator"]]
+    others = [(NAMES[estimate["estimator"]], estimate) for estimate in record.cross_check["estimates"]]
+    return [(f"{own}, as audited", vars(record)), *((name + " in the sample" * (name == own), e) for name, e in others)]
 
 
 def kept_share(record: Record) -> str:
-    kept = record["rows"] - record["removed"]
-    text = percent(kept, record["rows"])
-    return text if not text.startswith(">") else f"all but {percent(record['removed'], record['rows'])}"
+    kept = record.rows - record.removed
+    text = percent(kept, record.rows)
+    return text if not text.startswith(">") else f"all but {percent(record.removed, record.rows)}"
 
 
-def notes(record: Record) -> list[str]:
+def cross_check_notes(record: Record) -> list[str]:
     """The cross-check's lines of the printed summary."""
-    if (check := record["cross_check"]) is None:
+    if (check := record.cross_check) is None:
         return []
     lines = [f"Cross-check on {coverage(record)}, with standard errors in brackets:"] if check["estimates"] else []
     for name, estimate in table(record)[1:]:
         before, after = (estimate_words(record, estimate, when) for when in ("_before", "_after"))
-        change = f"{before} before, {after} after" if record["removed"] else before
+        change = f"{before} before, {after} after" if record.removed else before
         lines.append(f"  {name}: {change}")
     if worst := check["worst_case"]:
         lines.append(

@@ -1,55 +1,50 @@
 """The cross-check's rows: the whole table if it is small, and else a seeded sample of each side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import hash_rows, mix, tally
+from subcure_spark.engine.scan import Scan
 from subcure_spark.problem.statement import Problem
-from subcure_spark.report.split import Split
+from subcure_spark.report.split import Split, SplitKernel
+from subcure_spark.spec.limits import LIMITS
 
-MOST_ROWS = 50_000  # per side
 MOST_ENCODED_VALUES = 600_000
 MOST_DENSE_VALUES = 10_000_000
 FOLDS = 5
 
 
-@dataclass(frozen=True)
-class Drawn:
+class Drawn(NamedTuple):
     """A side's distinct rows of lowest hash, in that order, with their copies."""
 
     hashes: np.ndarray
     rows: Rows
 
 
-@dataclass(frozen=True)
-class DrawSample:
-    """A split kernel."""
+def _side_size(problem: Problem) -> int:
+    encoding = problem.encoding
+    return min(
+        LIMITS.cross_check_rows, MOST_ENCODED_VALUES // len(encoding.columns), MOST_DENSE_VALUES // encoding.width
+    )
 
-    key_columns: tuple[str, ...]
-    seed: int
-    size: int
 
-    @classmethod
-    def of(cls, problem: Problem) -> "DrawSample":
-        encoding = problem.encoding
-        size = min(MOST_ROWS, MOST_ENCODED_VALUES // len(encoding.columns), MOST_DENSE_VALUES // encoding.width)
-        return cls(problem.key_columns, problem.options.seed, size)
+def draw_sides(problem: Problem) -> SplitKernel:
+    key, salt, size = problem.key_columns, mix(np.array([problem.options.seed], np.uint64)), _side_size(problem)
 
-    def __call__(self, split: Split) -> list[Drawn]:
-        hashes = mix(hash_rows(split.block, self.key_columns) ^ mix(np.array([self.seed], np.uint64)))
-        return [self._lowest(hashes[side.in_block], side.of(split.rows)) for side in split.sides]
+    def first(parts: Sequence[Drawn]) -> Drawn:
+        hashes, rows = np.concatenate([part.hashes for part in parts]), concatenate([part.rows for part in parts])
+        places, copies = (array[:size] for array in tally(hashes, rows.copies))
+        return Drawn(hashes[places], rows.take(places).with_copies(copies))
 
-    def merge(self, parts: list[list[Drawn]]) -> list[Drawn]:
-        return [
-            self._lowest(np.concatenate([part.hashes for part in side]), concatenate([part.rows for part in side]))
-            for side in zip(*parts, strict=True)
-        ]
+    def drawn(split: Split) -> list[Drawn]:
+        hashes = mix(hash_rows(split.block, key) ^ salt)
+        return [first([Drawn(hashes[side.in_block], side.of(split.rows))]) for side in split.sides]
 
-    def _lowest(self, hashes: np.ndarray, rows: Rows) -> Drawn:
-        first, copies = (array[: self.size] for array in tally(hashes, rows.copies))
-        return Drawn(hashes[first], rows.take(first).with_copies(copies))
+    return Scan((), drawn, lambda parts: [first(side) for side in zip(*parts, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -78,17 +73,17 @@ class CrossCheckRows:
         return float(np.linalg.norm(np.bincount(self.draw, self.rows.copies * influence)))
 
 
-def build_sample(drawn: list[Drawn], sizes: tuple[int, int], plan: DrawSample) -> CrossCheckRows | None:
+def build_sample(drawn: list[Drawn], sizes: tuple[int, int], problem: Problem) -> CrossCheckRows | None:
     """None if a side has a few rows with so many copies that a draw of distinct rows misrepresents it."""
-    random = np.random.default_rng(plan.seed)
+    random, most = np.random.default_rng(problem.options.seed), _side_size(problem)
     sides: list[Rows] = []
     draws: list[np.ndarray] = []
     for side, size in zip(drawn, sizes, strict=True):
         copies = side.rows.copies.astype(np.int64)
         total = int(copies.sum())
-        if total < size and abs(total / (side.hashes[-1] / 2.0**64) / size - 1) > 5 / plan.size**0.5:
+        if total < size and abs(total / (side.hashes[-1] / 2.0**64) / size - 1) > 5 / most**0.5:
             return None
-        picks = np.searchsorted(np.cumsum(copies), random.choice(total, min(total, plan.size), False), "right")
+        picks = np.searchsorted(np.cumsum(copies), random.choice(total, min(total, most), False), "right")
         sides.append(side.rows.take(picks).with_copies(np.full(len(picks), size / max(len(picks), 1))))
         draws.append(2 * (picks if total < size else np.arange(len(picks))) + len(draws))
     rows = concatenate(sides)

@@ -17,9 +17,9 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.report.influential import Influence
 from subcure_spark.report.split import Split, sample_quantiles
 from subcure_spark.results.schema import CurvePoint
+from subcure_spark.spec.limits import LIMITS
 
 _Step = tuple[int, Fit | None, float]  # rows removed, the fit, and its drift from where the sums were taken
-MOST_HELD_VALUES = 1_000_000  # encoded rows, or sums, that come to the driver
 MOST_STEPS, FEWEST_STEPS = 70, 12
 ROW_VISITS = 100_000  # over all steps
 SOLVE_WORK = 10**9  # a step costs width^3
@@ -59,9 +59,9 @@ class CurveSums:
         """A group has no first row, so its rows go in the order of their hashes."""
         order = by_hash if answer.pattern else influence
         whole, removed, sample = problem.profile.sample_is_whole, answer.removed.rows, problem.sample
-        if whole or removed * (len(problem.encoding.columns) + 3) <= MOST_HELD_VALUES:
+        if whole or removed * (len(problem.encoding.columns) + 3) <= LIMITS.curve_values:
             return cls(problem.estimator, answer.fit, order, None, not whole)
-        stages = max(1, min(FEWEST_STEPS, MOST_HELD_VALUES // (2 * sample.width**2)))
+        stages = max(1, min(FEWEST_STEPS, LIMITS.curve_values // (2 * sample.width**2)))
         shares = np.arange(1, stages) / stages
         edges = 1 - shares
         if not answer.pattern:

@@ -1,17 +1,18 @@
 """Signs that the removed rows hold data faults: duplicates, a heap at an extreme, a missing-value code."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.hashing import hash_rows, tally
+from subcure_spark.engine.hashing import distinct, hash_rows
+from subcure_spark.engine.scan import Arrays, each_of, keeping
 from subcure_spark.engine.values import kind_of
 from subcure_spark.io.read.cells.numbers import FEW_VALUES, is_code
 from subcure_spark.report.figures import percent, stored
 from subcure_spark.report.rest_sample import lowest
-from subcure_spark.report.split import Split
+from subcure_spark.report.split import REMOVED, REST, Split, SplitKernel
 from subcure_spark.report.tallies import Numbers, pooled
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.roles import SHARED
@@ -24,28 +25,17 @@ ENRICHED = 3.0  # times the share among the rest
 Contents = tuple[np.ndarray, np.ndarray]  # the lowest hashes of the rows' contents, and their counts
 
 
-@dataclass(frozen=True)
-class CountContents:
-    """A split kernel. Of the rest it reads the share `rate` of the cells, as a row's duplicates lie in its cell."""
+def count_contents(columns: Sequence[str], rate: float) -> SplitKernel:
+    """For each side. Of the rest it reads the share `rate` of the cells, as a row's duplicates lie in its cell."""
 
-    columns: Sequence[str]
-    rate: float
+    def contents(side: int, split: Split) -> Arrays:
+        rows = split.sides[side]
+        if side == REST and rate < 1:
+            rows = rows.where(lowest(split.rows.cell[rows.in_rows], rate))
+        return hash_rows(split.block.take(rows.in_block, columns), columns), rows.copies
 
-    def __call__(self, split: Split) -> list[Contents]:
-        rest = split.rest
-        if self.rate < 1:
-            rest = rest.where(lowest(split.rows.cell[rest.in_rows], self.rate))
-        both, first = np.concatenate([split.removed.in_block, rest.in_block]), len(split.removed.in_block)
-        hashes = hash_rows(split.block.take(both, self.columns), self.columns)
-        return [_first_contents(hashes[:first], split.removed.copies), _first_contents(hashes[first:], rest.copies)]
-
-    def merge(self, parts: list[list[Contents]]) -> list[Contents]:
-        return [_first_contents(*map(np.concatenate, zip(*side, strict=True))) for side in zip(*parts, strict=True)]
-
-
-def _first_contents(hashes: np.ndarray, copies: np.ndarray) -> Contents:
-    first, counts = tally(hashes, copies)
-    return hashes[first[:MOST_CONTENTS]], counts[:MOST_CONTENTS]
+    first = partial(distinct, most=MOST_CONTENTS)
+    return each_of([keeping((), partial(contents, side), first) for side in (REMOVED, REST)])
 
 
 def duplicates(contents: list[Contents], sizes: tuple[int, int], has_id: bool, continuous: bool) -> str:

@@ -29,7 +29,7 @@ class Arm:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Contrast:
     arms: list[Arm]
     differences: list[Difference]
     faults: list[str]
@@ -37,17 +37,17 @@ class Findings:
     sampled: int  # rows that stand for the rest in the columns outside the model, or 0 if all were read
 
 
-def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
+def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
     """Nothing describes a set of fewer than `fewest` removed rows."""
-    query, key = record["query"], record["settings"]["id"]
-    sizes = record["removed"], record["rows"] - record["removed"]
-    modelled = [term["column"] for term in record["terms"] if term["role"] not in ("cluster", "fixed effect", "unit")]
-    codes = [*query["categorical"], *(term["column"] for term in record["terms"] if term["column"] not in modelled)]
+    query, key = record.query, record.settings["id"]
+    sizes = record.removed, record.rows - record.removed
+    modelled = [term["column"] for term in record.terms if term["role"] not in ("cluster", "fixed effect", "unit")]
+    codes = [*query["categorical"], *(term["column"] for term in record.terms if term["column"] not in modelled)]
     modelled += comparison.measured
     tallies = {
         name: pair
         for name, pair in comparison.tallies.items()
-        if name in modelled or not is_key(pair[0], pair[1], record["rows"])
+        if name in modelled or not is_key(pair[0], pair[1], record.rows)
     }
     faults: list[str] = []
     differences, continuous, sampled = [], False, 0
@@ -66,7 +66,7 @@ def findings(record: Record, comparison: Comparison, fewest: int) -> Findings:
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
     faults = [duplicates(comparison.contents, sizes, key is not None, continuous), *faults]
     outcome = pooled([side for side in tallies[query["outcome"]] if isinstance(side, Numbers)])
-    return Findings(
+    return Contrast(
         [_arm(comparison, arm, outcome, fewest) for arm in (1, 0)],
         sorted(filter(None, differences), key=lambda item: (-abs(item.size), item.column))[:SHOWN_DIFFERENCES],
         list(filter(None, faults))[:SHOWN_FAULTS],

@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
+import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
@@ -12,23 +14,24 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.identity import key_columns
-from subcure_spark.engine.scan import Both, Each, Selection, Table
-from subcure_spark.engine.selected import Fetched, FetchSelected, UpTo
+from subcure_spark.engine.scan import Kernel, Scan, Selection, Table, named
+from subcure_spark.engine.selected import fetch_if_small, on_selected
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import DataChangedError
 from subcure_spark.problem.answer import CHANGED, Answer
+from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import Problem
-from subcure_spark.report.balance import Imbalance, SumBalance, imbalances
-from subcure_spark.report.cross_check_rows import Drawn, DrawSample
+from subcure_spark.report.balance import Imbalance, imbalances, sum_balance
+from subcure_spark.report.cross_check_rows import Drawn, draw_sides
 from subcure_spark.report.curve import CurveSums, is_refitted, point
 from subcure_spark.report.event_study import event_study
-from subcure_spark.report.faults import Contents, CountContents
+from subcure_spark.report.faults import Contents, count_contents
 from subcure_spark.report.figures import cut, figure, stored
-from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, LeadingCells, MostInfluential
-from subcure_spark.report.outcomes import CountOutcomes, Outcomes
-from subcure_spark.report.rest_sample import OnSelected, RestSample, Wanted
+from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, MostInfluential, leading_cells
+from subcure_spark.report.outcomes import Outcomes, band_edges, count_outcomes
+from subcure_spark.report.rest_sample import RestSample, Wanted
 from subcure_spark.report.shift_curve import ShiftCurve, unit_curve
-from subcure_spark.report.split import Remembered, RemovedDigest, SplitKernel, SplitScan
+from subcure_spark.report.split import Remembered, SplitKernel, SplitScan
 from subcure_spark.report.tallies import MOST_COLUMNS, Labels, Numbers, Tally, TallyColumns, pooled
 from subcure_spark.results.schema import CurvePoint, EventPoint
 from subcure_spark.spec.roles import SHARED
@@ -164,7 +167,7 @@ class Gathering:
         encoding = problem.encoding
         comparison = Comparison(
             self.schema,
-            found["outcomes"],
+            Outcomes(self._edges, *found["outcomes"]),
             {name: tallies[name] for name in self.compared},
             found["contents"],
             found["examples"],
@@ -183,6 +186,10 @@ class Gathering:
         return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison, balance)
 
     @cached_property
+    def _edges(self) -> np.ndarray:
+        return band_edges(self.problem)
+
+    @cached_property
     def _curve(self) -> CurveSums | ShiftCurve:
         problem = self.problem
         kind = CurveSums if problem.estimator.additive or is_refitted(problem) else ShiftCurve
@@ -192,20 +199,21 @@ class Gathering:
     def _first(self) -> _Scanned:
         """Over every row. With a sample, it reads only the columns that the search read, and fetches ids."""
         problem, schema = self.problem, self.saved
-        kernels: dict[str, SplitKernel] = {"drawn": DrawSample.of(problem)} if problem.options.cross_check else {}
+        kernels: dict[str, SplitKernel] = {"drawn": draw_sides(problem)} if problem.options.cross_check else {}
         columns = list(dict.fromkeys([*problem.key_columns, *self.stored, *sources_of(self.selection.columns)]))
-        fetch = None
+        fetch: Kernel[Any] | None = None
         if self.answer.removed.rows:
             tallies = TallyColumns([name for name in self.compared if name not in self.sampled])
-            kernels |= {"outcomes": CountOutcomes.of(problem), "tallies": tallies}
+            outcomes = Scan((), partial(count_outcomes, problem.encoding.outcome.name, self._edges))
+            kernels |= {"outcomes": outcomes, "tallies": tallies}
             if problem.before.arm_weights(problem.sample) is not None:
-                kernels["balance"] = SumBalance(problem.before, self.answer.fit)
+                kernels["balance"] = Scan((), partial(sum_balance, problem.before, self.answer.fit))
             if self.answer.units is None:
                 kernels["curve"] = self._curve
             if self.sample:
-                fetch = FetchSelected(self._wanted(), pa.schema([schema.field(self.sample.id)]))
+                fetch = fetch_if_small(self._wanted(), pa.schema([schema.field(self.sample.id)]))
                 if problem.encoding.view is not None:
-                    kernels["leading"] = LeadingCells(Influence.of(problem))
+                    kernels["leading"] = leading_cells(Influence.of(problem))
             else:
                 kernels, columns, fetch = kernels | self._on_whole_rows(), schema.names, self._fetch()
         return self._scan(problem.table, columns, kernels, fetch, "gathering the report")
@@ -214,32 +222,32 @@ class Gathering:
         problem = self.problem
         content = key_columns(None, [name for name in self.saved.names if name not in self.key])
         return {
-            "contents": CountContents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
+            "contents": count_contents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
             "examples": MostInfluential(Influence.of(problem), self.shown, leading),
-            "digest": RemovedDigest(),
+            "digest": Scan((), lambda split: digest_of(split.removed.of(split.rows))),
         }
 
     def _wanted(self) -> Wanted:
         assert self.sample is not None
         return Wanted(self.sample, self.problem.encoding.raw, self.selection)
 
-    def _fetch(self) -> FetchSelected:
-        return FetchSelected(self.selection, self.saved)
+    def _fetch(self) -> Kernel[Any] | None:
+        return fetch_if_small(self.selection, self.saved)
 
     def _scan(
         self,
         table: Table,
         columns: Sequence[str],
         kernels: dict[str, SplitKernel],
-        fetch: FetchSelected | None,
+        fetch: Kernel[Any] | None,
         purpose: str,
         within: Selection | None = None,
     ) -> _Scanned:
         encoding = self.problem.encoding
         scan = SplitScan(columns, encoding.raw if within else encoding, self.selection, kernels)
-        kernel = Both(scan, Each([UpTo(fetch, Fetched.size)] if fetch else []))
-        measured, fetched = table.scan(OnSelected(within, kernel) if within else kernel, purpose)
-        return _Scanned(scan.finish(measured), fetched[0].rows if fetched and fetched[0] else None)
+        kernel = named(measured=scan, fetched=fetch)
+        found = table.scan(on_selected(within, kernel) if within else kernel, purpose)
+        return _Scanned(scan.finish(found.measured), found.fetched and found.fetched.rows)
 
 
 def _arm_names(encoding: Encoding) -> tuple[str, str]:

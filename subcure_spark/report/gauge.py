@@ -6,7 +6,7 @@ from subcure_spark.results.schema import Record, extent
 
 def gauge(record: Record, reach: float | None = None) -> str:
     """HTML, or nothing without a share. It ends at `reach` times the typical size, or a little past what it shows."""
-    if ratio(record) is None or not (typical := record["typical_removed"]) or not (span := record["typical_range"]):
+    if ratio(record) is None or not (typical := record.typical_removed) or not (span := record.typical_range):
         return ""
     sizes = extent(record)[0], span[0], typical, span[1]
     end = reach * typical if reach else 1.1 * max(sizes[0], min(span[1], 3 * typical))

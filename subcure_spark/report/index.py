@@ -6,7 +6,7 @@ from urllib.parse import quote
 from subcure_spark.report.gauge import gauge
 from subcure_spark.report.overlap import Overlap
 from subcure_spark.report.page import asset, html_document, source_name, template
-from subcure_spark.results import joint_words, reading, summary
+from subcure_spark.results import reading, summary
 from subcure_spark.results.overview import Audited, outcome, ranked
 from subcure_spark.results.wording import percent
 from subcure_spark.version import TOOL, VERSION
@@ -34,8 +34,7 @@ def index_page(
         made_by=f"{TOOL} {VERSION}",
         css=asset("report.css") + asset("index.css"),
         words=summary,
-        joint=claims[0].record if claims and "joint" in claims[0].record else None,
-        joint_words=joint_words,
+        joint=claims[0].record if claims and claims[0].record.joint else None,
         reading=reading,
         outcome=outcome,
         gauge=gauge,

@@ -8,10 +8,11 @@ import numpy as np
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import find, hash_rows, tally
 from subcure_spark.engine.ranking import rounded, top
+from subcure_spark.engine.scan import Scan
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
-from subcure_spark.report.split import Split
+from subcure_spark.report.split import Split, SplitKernel
 
 SHOWN_ROWS = 10
 SHOWN_COLUMNS = 10
@@ -28,8 +29,7 @@ class Influence:
 
     @classmethod
     def of(cls, problem: Problem) -> "Influence":
-        goal, fit = problem.goal, problem.before
-        return cls(fit, float(np.sign(goal.gap(goal.statistic(fit)))), goal.error_factor, problem.shift_scale)
+        return cls(problem.before, problem.direction, problem.goal.error_factor, problem.shift_scale)
 
     def __call__(self, rows: Rows) -> np.ndarray:
         return rounded(self.direction * self.fit.shifts(rows, self.error_factor), self.shift_scale)
@@ -44,18 +44,14 @@ class Example:
     cells: tuple[str | None, ...]
 
 
-@dataclass(frozen=True)
-class LeadingCells:
-    """A split kernel: the removed cells of most influence, in the order of their hashes."""
+def leading_cells(influence: Influence) -> SplitKernel:
+    """The removed cells of most influence, in the order of their hashes."""
 
-    influence: Influence
-
-    def __call__(self, split: Split) -> Rows:
-        return self.merge([split.removed.of(split.rows)])
-
-    def merge(self, parts: list[Rows]) -> Rows:
+    def leading(parts: list[Rows]) -> Rows:
         cells = concatenate(parts).collapsed()
-        return cells.take(np.sort(top(self.influence(cells), SHOWN_ROWS)))
+        return cells.take(np.sort(top(influence(cells), SHOWN_ROWS)))
+
+    return Scan((), lambda split: leading([split.removed.of(split.rows)]), leading)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,7 @@ from subcure_spark.report.tallies import Numbers
 QUANTILES = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 
 
-@dataclass(frozen=True)
-class Outcomes:
+class Outcomes(NamedTuple):
     """`counts[side, arm, band]` and `totals[side, arm]`, controls first. A band starts at its edge."""
 
     edges: np.ndarray
@@ -24,43 +24,31 @@ class Outcomes:
     totals: np.ndarray
 
 
-@dataclass(frozen=True)
-class CountOutcomes:
-    """A split kernel."""
+def band_edges(problem: Problem) -> np.ndarray:
+    """The sample only places the edges, at round numbers. The counts cover every row."""
+    values = as_floats(Block.of(problem.profile.sample)[problem.encoding.outcome.name])
+    if len(seen := np.unique(values)) <= len(QUANTILES) + 1:
+        return seen[1:]
+    edges = sample_quantiles(values, problem.profile.sample_counts, QUANTILES)
+    places = max(1 - math.floor(math.log10(edges[-2] - edges[1] or problem.encoding.outcome.scale)), -300)
+    places = min(places, 0) if (seen == np.rint(seen)).all() else places
+    edges = np.unique([round(edge, places) for edge in edges.tolist()])
+    if edges[0] == seen[0] and places == 0:  # a heap at the lowest count gets its own band
+        edges = np.union1d(edges, edges[0] + 1)
+    return edges[edges > seen[0]]
 
-    outcome: str
-    edges: np.ndarray
 
-    @classmethod
-    def of(cls, problem: Problem) -> "CountOutcomes":
-        """The sample only places the edges, at round numbers. The counts cover every row."""
-        name, profile = problem.encoding.outcome.name, problem.profile
-        values = as_floats(Block.of(profile.sample)[name])
-        if len(distinct := np.unique(values)) <= len(QUANTILES) + 1:
-            return cls(name, distinct[1:])
-        edges = sample_quantiles(values, profile.sample_counts, QUANTILES)
-        places = max(1 - math.floor(math.log10(edges[-2] - edges[1] or problem.encoding.outcome.scale)), -300)
-        places = min(places, 0) if (distinct == np.rint(distinct)).all() else places
-        edges = np.unique([round(edge, places) for edge in edges.tolist()])
-        if edges[0] == distinct[0] and places == 0:  # a heap at the lowest count gets its own band
-            edges = np.union1d(edges, edges[0] + 1)
-        return cls(name, edges[edges > distinct[0]])
-
-    def __call__(self, split: Split) -> Outcomes:
-        outcome, bands = as_floats(split.block[self.outcome]), len(self.edges) + 1
-        counts, totals = [], []
-        for side in split.sides:
-            values, arm = outcome[side.in_block], split.rows.arm[side.in_rows].astype(np.intp)
-            band = arm * bands
-            for edge in self.edges:
-                band += values >= edge
-            counts.append(np.bincount(band, side.copies, 2 * bands).reshape(2, bands))
-            totals.append(np.bincount(arm, values * side.copies, 2))
-        return Outcomes(self.edges, np.array(counts, np.int64), np.array(totals, float))
-
-    def merge(self, parts: list[Outcomes]) -> Outcomes:
-        counts, totals = np.sum([part.counts for part in parts], axis=0), np.sum([p.totals for p in parts], axis=0)
-        return Outcomes(self.edges, counts, totals)
+def count_outcomes(name: str, edges: np.ndarray, split: Split) -> tuple[np.ndarray, np.ndarray]:
+    outcome, bands = as_floats(split.block[name]), len(edges) + 1
+    counts, totals = [], []
+    for side in split.sides:
+        values, arm = outcome[side.in_block], split.rows.arm[side.in_rows].astype(np.intp)
+        band = arm * bands
+        for edge in edges:
+            band += values >= edge
+        counts.append(np.bincount(band, side.copies, 2 * bands).reshape(2, bands))
+        totals.append(np.bincount(arm, values * side.copies, 2))
+    return np.array(counts, np.int64), np.array(totals, float)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.engine.hashing import combine
-from subcure_spark.engine.identity import KeyCounts, KeySelection, key_columns
+from subcure_spark.engine.identity import KeySelection, key_columns, key_counts
 from subcure_spark.engine.scan import Table, contiguous
-from subcure_spark.engine.selected import FetchSelected
+from subcure_spark.engine.selected import fetch_selected
 from subcure_spark.engine.values import kind_of
 from subcure_spark.report.figures import SMALLEST_GROUP, cell_texts
+from subcure_spark.results.reading import noun
 from subcure_spark.results.schema import Record, extent
-from subcure_spark.results.summary import noun
 
 LISTED = 10
 NAMING_COLUMNS = 6  # that describe a row without an id
@@ -56,8 +56,8 @@ def overlaps(repairs: Sequence[SavedRepair]) -> list[Overlap]:
     """One for rows, and one for each unit column. A pattern's rows are no choice of their own, so they are left out."""
     kinds: dict[str | None, list[SavedRepair]] = {}
     for repair in repairs:
-        if repair.record["status"] == "reached" and not repair.record["pattern"]:
-            kinds.setdefault(repair.record["settings"]["unit"], []).append(repair)
+        if repair.record.status == "reached" and not repair.record.pattern:
+            kinds.setdefault(repair.record.settings["unit"], []).append(repair)
     return [_overlap(unit, found) for unit, found in kinds.items() if len(found) > 1]
 
 
@@ -68,7 +68,7 @@ def _overlap(unit: str | None, candidates: list[SavedRepair]) -> Overlap:
     running = np.cumsum([extent(repair.record)[0] for repair in by_size])
     too_large = [repair.name for repair, total in zip(by_size[1:], running[1:], strict=True) if total > MOST_COMPARED]
     repairs = [repair for repair in candidates if repair.name not in too_large]
-    ids = {repair.record["settings"]["id"] for repair in repairs}
+    ids = {repair.record.settings["id"] for repair in repairs}
     naming = unit or (ids.pop() if len(ids) == 1 else None)
     keys, things = zip(*(_things(repair.rows(), naming, unit is None) for repair in repairs), strict=True)
     sizes, owners = [len(each) for each in things], np.repeat(np.arange(len(repairs)), [len(each) for each in things])
@@ -91,18 +91,18 @@ def _overlap(unit: str | None, candidates: list[SavedRepair]) -> Overlap:
 
 def _things(rows: Table, naming: str | None, with_copies: bool) -> tuple[np.ndarray, np.ndarray]:
     """The key of each deleted row or unit, and a hash that also tells the copies of a row apart."""
-    keys, copies = rows.scan(KeyCounts(key_columns(naming, rows.schema.names)))
+    keys, copies = rows.scan(key_counts(key_columns(naming, rows.schema.names)))
     keys = np.repeat(keys, copies) if with_copies else keys
     number = np.arange(len(keys)) - np.searchsorted(keys, keys)
     return keys, combine([keys, number.astype(np.uint64)], len(keys))
 
 
 def _label(repair: SavedRepair, naming: str | None, key: np.uint64) -> str:
-    rows, ordered = repair.rows(), dict.fromkeys(term["column"] for term in repair.record["terms"])
+    rows, ordered = repair.rows(), dict.fromkeys(term["column"] for term in repair.record.terms)
     plain = [name for name in ordered if name in rows.schema.names and kind_of(rows.schema.field(name).type) != "other"]
     shown = pa.schema([rows.schema.field(name) for name in ([naming] if naming else plain[:NAMING_COLUMNS])])
     if not shown.names:  # the model has only computed columns
         return "a row"
     selection = KeySelection(key_columns(naming, rows.schema.names), np.array([key]), np.ones(1, np.int64))
-    row = rows.scan(FetchSelected(selection, shown)).rows
+    row = rows.scan(fetch_selected(selection, shown)).rows
     return ", ".join(f"{name} = {cell_texts(contiguous(row[name]))[0] or 'missing'}" for name in shown.names)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from html import escape
 from importlib.resources import files
@@ -13,7 +14,7 @@ from subcure_spark.io.write.folders import SIGNATURE
 from subcure_spark.report import balance, context, cross_check
 from subcure_spark.report.charts import event_chart, fragility_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
-from subcure_spark.report.findings import findings
+from subcure_spark.report.findings import contrast
 from subcure_spark.report.gathering import ReportData
 from subcure_spark.report.gauge import gauge
 from subcure_spark.results import summary
@@ -40,22 +41,22 @@ def template(name: str) -> Template:
 def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData) -> dict[str, str]:
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     ratios = [fit.error / (fit.reported.error or 1) for fit in ends]
-    sizes = CHART_SIZES if record["removed"] else {}
+    sizes = CHART_SIZES if record.removed else {}
     draw = partial(fragility_chart, gathered.curve, goal, ratios, reach, bound, noun, summary.is_lift(record))
-    events = record["event_study"]
+    events = record.event_study
     studies = {f"events_{name}": event_chart(events, *size) for name, size in CHART_SIZES.items() if events}
     return {name: draw(*size) for name, size in sizes.items()} | studies
 
 
 def _unnamed(record: Record) -> Record:
     """A unit may be one person, so its name and figures are hidden with the rows."""
-    units = record["units"]
-    return record if units is None else {**record, "units": {**units, "leading": [], "leave_one_out": None}}
+    units = record.units
+    return record if units is None else replace(record, units={**units, "leading": [], "leave_one_out": None})
 
 
 def plain_fragment(record: Record, hide_rows: bool) -> str:
     """The printed summary, in place of a report that could not be made. Notes and groups may quote single values."""
-    shown: Record = {**_unnamed(record), "notes": [], "pattern": None} if hide_rows else record
+    shown = replace(_unnamed(record), notes=[], pattern=None) if hide_rows else record
     return f'<pre style="white-space: pre-wrap; margin: 1em">{escape(summary.summary(shown))}</pre>'
 
 
@@ -63,7 +64,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
     """One element, with styles that apply inside it only."""
     fewest, (size, _, bound) = SMALLEST_GROUP if hide_rows else 1, extent(record)
     described = gathered.comparison if size >= fewest else None
-    runners_up = record["search"].get("runners_up", [])
+    runners_up = record.search.get("runners_up", [])
     return template("report.html").render(
         r=_unnamed(record) if hide_rows else record,
         bound=bound,
@@ -74,7 +75,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         charts=drawn,
         ate_exact=all(point["ate_exact"] for point in gathered.curve),
         se_exact=all(point["se_exact"] for point in gathered.curve) and not summary.is_lift(record),
-        found=described and findings(record, described, fewest),
+        found=described and contrast(record, described, fewest),
         comparison=None if hide_rows else described,
         balance=[each for each in gathered.balance if each.rows >= fewest] if described else [],
         most_balance=balance.SHOWN,
@@ -93,17 +94,17 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
 
 def source_name(record: Record) -> str:
     """Without its folders, or a URI's credentials."""
-    return re.split(r"[/\\]", (record["input"]["source"] or "").partition("?")[0].rstrip("/"))[-1]
+    return re.split(r"[/\\]", (record.input["source"] or "").partition("?")[0].rstrip("/"))[-1]
 
 
 def _other_notes(record: Record, runners_up: list[RunnerUp]) -> list[str]:
     """The summary's notes that no section of the page covers."""
-    covered = [*cross_check.notes(record), *(other["sql"] for other in runners_up)]
-    return [note for note in record["notes"] if not any(text in note for text in covered)]
+    covered = [*cross_check.cross_check_notes(record), *(other["sql"] for other in runners_up)]
+    return [note for note in record.notes if not any(text in note for text in covered)]
 
 
 def document(record: Record, body: str) -> str:
-    return html_document(f"Audit of the effect of {record['query']['treatment']} on {record['query']['outcome']}", body)
+    return html_document(f"Audit of the effect of {record.query['treatment']} on {record.query['outcome']}", body)
 
 
 def html_document(title: str, body: str) -> str:

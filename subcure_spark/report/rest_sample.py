@@ -5,7 +5,6 @@ column of every row to Python. Both engines draw the same sample.
 """
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +12,12 @@ import pyarrow as pa
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.hashing import mix, value_words
-from subcure_spark.engine.scan import Block, Kernel, Marks, Selection
+from subcure_spark.engine.scan import Block, Marks, Selection
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.split import Side, Split
+from subcure_spark.spec.limits import LIMITS
 
-T = TypeVar("T")
-MOST_ROWS, FEWEST_ROWS = 100_000, 20_000
 MOST_VALUES = 2_000_000
-DUPLICATE_ROWS = 10_000  # about this many more are read in whole cells, because a row's duplicates lie in its cell
 
 
 def lowest(hashes: np.ndarray, rate: float) -> np.ndarray:
@@ -41,10 +38,10 @@ class RestSample:
         """None where every row is read."""
         key, schema = problem.options.id, problem.table.schema
         unused = columns - len(sources_of(problem.encoding.columns)) - 1
-        if key is None or unused <= 0 or problem.rows <= MOST_ROWS or pa.types.is_nested(schema.field(key).type):
+        if key is None or unused <= 0 or problem.rows <= LIMITS.rest_rows or pa.types.is_nested(schema.field(key).type):
             return None
-        rows = min(max(MOST_VALUES // unused, FEWEST_ROWS), MOST_ROWS)
-        return cls(key, rows / problem.rows, DUPLICATE_ROWS / problem.rows)
+        rows = min(max(MOST_VALUES // unused, LIMITS.fewest_rest_rows), LIMITS.rest_rows)
+        return cls(key, rows / problem.rows, LIMITS.duplicate_rows / problem.rows)
 
     def by_id(self, split: Split) -> Side:
         return split.rest.where(lowest(value_words(split.block[self.id])[split.rest.in_block], self.rate))
@@ -67,17 +64,3 @@ class Wanted:
         wanted = (self.removed(block).quota > 0) | lowest(value_words(block[self.sample.id]), self.sample.rate)
         wanted[self.encoding.positions(block)[lowest(block.derive(self.encoding).cell, self.sample.cell_rate)]] = True
         return Marks.of(wanted)
-
-
-class OnSelected(Generic[T]):
-    """A kernel that sees only the selected rows of each block."""
-
-    def __init__(self, selection: Selection, kernel: Kernel[T]) -> None:
-        self.selection, self.kernel = selection, kernel
-        self.columns = list(dict.fromkeys([*selection.columns, *kernel.columns]))
-
-    def __call__(self, block: Block) -> T:
-        return self.kernel(block.take(np.flatnonzero(self.selection(block).quota), self.kernel.columns))
-
-    def merge(self, parts: list[T]) -> T:
-        return self.kernel.merge(parts)

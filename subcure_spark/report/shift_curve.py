@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.hashing import tally
+from subcure_spark.engine.hashing import distinct
 from subcure_spark.engine.ranking import rounded
-from subcure_spark.engine.scan import contiguous
+from subcure_spark.engine.scan import Arrays, contiguous
 from subcure_spark.engine.values import as_floats
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.problem.answer import Answer, RemovedUnits
@@ -19,12 +19,11 @@ from subcure_spark.report.split import Split
 from subcure_spark.results.schema import CurvePoint
 
 MOST_CELLS = 100_000
-_Shifts = tuple[np.ndarray, np.ndarray, np.ndarray]  # cells, their copies, and their order and shift
 
 
 @dataclass(frozen=True)
 class ShiftCurve:
-    """A split kernel. Of a large repair it keeps the cells of lowest hash."""
+    """A split kernel. It keeps the cells of lowest hash, with their copies, order and shift."""
 
     influence: Influence
     order: Callable[[Rows], np.ndarray]
@@ -33,17 +32,15 @@ class ShiftCurve:
     def of(cls, problem: Problem, answer: Answer, influence: Influence) -> "ShiftCurve":
         return cls(influence, by_hash if answer.pattern else influence)
 
-    def __call__(self, split: Split) -> _Shifts:
+    def __call__(self, split: Split) -> Arrays:
         rows = split.removed.of(split.rows)
         shifts = rounded(self.influence.fit.reported.shifts(rows), self.influence.shift_scale)
-        return self.merge([(rows.cell, rows.copies, np.stack([self.order(rows), shifts]))])
+        return distinct(rows.cell, rows.copies, np.stack([self.order(rows), shifts]), most=MOST_CELLS)
 
-    def merge(self, parts: list[_Shifts]) -> _Shifts:
-        cells, copies, values = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-        first, copies = (array[:MOST_CELLS] for array in tally(cells, copies))
-        return cells[first], copies, values[:, first]
+    def merge(self, parts: list[Arrays]) -> Arrays:
+        return distinct(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)), most=MOST_CELLS)
 
-    def points(self, problem: Problem, answer: Answer, gathered: _Shifts) -> list[CurvePoint]:
+    def points(self, problem: Problem, answer: Answer, gathered: Arrays) -> list[CurvePoint]:
         _, copies, (order, shifts) = gathered
         ranked, total = np.argsort(-order, kind="stable"), answer.removed.rows
         between = _bridge(problem.before, answer.fit, copies[ranked] * total / copies.sum(), shifts[ranked])

@@ -9,11 +9,9 @@ import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows, concatenate
-from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.hashing import tally
 from subcure_spark.engine.scan import EVERY_COPY, Block, Marks, Selection
 from subcure_spark.engine.values import decoded
-from subcure_spark.problem.full_fits import digest_of
 
 REMOVED, REST = 0, 1
 
@@ -50,19 +48,9 @@ class Split:
 class SplitKernel(Protocol):
     """A kernel over splits. It may read any column."""
 
-    def __call__(self, split: Split) -> Any: ...
+    def __call__(self, split: Split, /) -> Any: ...
 
-    def merge(self, parts: list[Any]) -> Any: ...
-
-
-class RemovedDigest:
-    """A split kernel: the digest of the removed rows' cells."""
-
-    def __call__(self, split: Split) -> Digest:
-        return digest_of(split.removed.of(split.rows))
-
-    def merge(self, parts: list[Digest]) -> Digest:
-        return Digest.total(parts)
+    def merge(self, parts: list[Any], /) -> Any: ...
 
 
 class Remembered:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from subcure_spark.results.joint_words import joint_table, joint_verdict
-from subcure_spark.results.reading import is_unusual, judgement, ratio
+from subcure_spark.results.reading import amount, is_unusual, judgement, ratio
 from subcure_spark.results.schema import Record, as_analysed, extent
-from subcure_spark.results.summary import amount, brief, noun, proof, verdict
+from subcure_spark.results.summary import brief, proof, verdict
 from subcure_spark.results.wording import percent
 
 _STATUSES = ("reached", "not_found", "already_met")
@@ -15,7 +15,6 @@ _STATUSES = ("reached", "not_found", "already_met")
 class Audited(NamedTuple):
     name: str
     record: Record
-    tripped: str  # the gates' message, if any
 
 
 def ranked(claims: Iterable[Audited]) -> list[Audited]:
@@ -23,7 +22,7 @@ def ranked(claims: Iterable[Audited]) -> list[Audited]:
 
     def key(claim: Audited) -> tuple[int, bool, bool, float]:
         measured, (size, total, _) = ratio(claim.record), extent(claim.record)
-        status = _STATUSES.index(claim.record["status"])
+        status = _STATUSES.index(claim.record.status)
         return status, not is_unusual(claim.record), measured is None, measured or size / total
 
     return sorted(claims, key=key)
@@ -31,16 +30,16 @@ def ranked(claims: Iterable[Audited]) -> list[Audited]:
 
 def outcome(record: Record) -> str:
     """Completes "The claim ..."."""
-    if record["status"] == "already_met":
+    if record.status == "already_met":
         return "already meets its target"
-    if "joint" in record:
-        return "has no joint repair" if record["status"] == "not_found" else "meets its target after the joint repair"
-    if record["status"] == "not_found":
-        return f"withstood the search up to {amount(record, record['search']['most_removed'])}"
+    if record.joint:
+        return "has no joint repair" if record.status == "not_found" else "meets its target after the joint repair"
+    if record.status == "not_found":
+        return f"withstood the search up to {amount(record, record.search['most_removed'])}"
     if ratio(record) is None:
-        groups = "one group" if "predicates" in (record["pattern"] or ()) else "a union of groups"
-        return f"falls with {groups if record['pattern'] else 'a repair'}, for which there is no yardstick"
-    return judgement(record, noun(record))
+        groups = "one group" if "predicates" in (record.pattern or ()) else "a union of groups"
+        return f"falls with {groups if record.pattern else 'a repair'}, for which there is no yardstick"
+    return judgement(record)
 
 
 def overview(claims: Sequence[Audited]) -> str:
@@ -50,16 +49,16 @@ def overview(claims: Sequence[Audited]) -> str:
 
 def overview_parts(claims: Sequence[Audited]) -> tuple[list[str], list[list[str]], list[str]]:
     """The sentences above a table, its header and lines, and the sentences below it."""
-    if claims and "joint" in (record := claims[0].record):
-        verdicts = [f"{name}: {verdict(as_analysed(own))}" for name, own, _ in claims]
+    if claims and (record := claims[0].record).joint:
+        verdicts = [f"{name}: {verdict(as_analysed(own))}" for name, own in claims]
         return [joint_verdict(record), proof(record)], [[*line, ""] for line in joint_table(record)], verdicts
     cells = [["claim", "effect", "removed", "typical", "range", "share", ""]]
-    for name, record, _ in ranked(claims):
-        measured, typical, warned = ratio(record), record["typical_removed"], len(record["warnings"])
-        size = amount(record, extent(record)[0]) if record["status"] == "reached" else ""
-        span = " to ".join(f"{end:,}" for end in record["typical_range"] or ())
+    for name, record in ranked(claims):
+        measured, typical, warned = ratio(record), record.typical_removed, len(record.warnings)
+        size = amount(record, extent(record)[0]) if record.status == "reached" else ""
+        span = " to ".join(f"{end:,}" for end in record.typical_range or ())
         figures = [
-            brief(record, record["ate_before"], ",.4g"),
+            brief(record, record.ate_before, ",.4g"),
             size,
             *([f"{typical:,}", span] if typical else ["", ""]),
         ]

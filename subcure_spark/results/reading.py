@@ -1,6 +1,7 @@
 """A repair beside the yardstick, in plain words."""
 
 from subcure_spark.results.schema import Record, extent
+from subcure_spark.results.wording import item_noun
 
 UNUSUAL, SOMEWHAT, STURDIER = 0.5, 0.75, 1.5
 _GROUPS = {
@@ -13,15 +14,23 @@ _GROUPS = {
 _DOSE_GROUPS = _GROUPS | {"treated": "have a high dose", "control": "have a low dose"}
 
 
+def noun(record: Record, count: int = 2) -> str:
+    return item_noun(record.units and record.units["column"], count)
+
+
+def amount(record: Record, count: int) -> str:
+    return f"{count:,} {noun(record, count)}"
+
+
 def ratio(record: Record) -> float | None:
     """The repair's size over the typical one. None unless there is a repair and a yardstick."""
-    typical = record["typical_removed"]
-    return extent(record)[0] / typical if typical and record["status"] == "reached" else None
+    typical = record.typical_removed
+    return extent(record)[0] / typical if typical and record.status == "reached" else None
 
 
 def by_chance(record: Record) -> bool:
     """Whether the repair lies within the range of the dealt tables."""
-    low, high = record["typical_range"] or (0, 0)
+    low, high = record.typical_range or (0, 0)
     return low <= extent(record)[0] <= high
 
 
@@ -29,12 +38,12 @@ def is_unusual(record: Record) -> bool:
     return (measured := ratio(record)) is not None and measured <= UNUSUAL and not by_chance(record)
 
 
-def judgement(record: Record, things: str) -> str:
-    """Completes "The claim ...". `things` is what is deleted, in the plural."""
+def judgement(record: Record) -> str:
+    """Completes "The claim ..."."""
     measured = ratio(record)
     assert measured is not None
     if is_unusual(record):
-        return f"rests on a few unusual {things}"
+        return f"rests on a few unusual {noun(record)}"
     if SOMEWHAT <= measured <= STURDIER:
         return "is about as sturdy as clean data of this strength"
     if by_chance(record):
@@ -42,12 +51,12 @@ def judgement(record: Record, things: str) -> str:
     return f"is {'sturdier' if measured > STURDIER else 'somewhat more fragile'} than clean data of this strength"
 
 
-def what_stands_out(record: Record, things: str) -> str:
+def what_stands_out(record: Record) -> str:
     """Empty unless the repair is unusual."""
-    if not is_unusual(record) or not (tail := record["yardstick"] and record["yardstick"]["tail"]):
+    if not is_unusual(record) or not (tail := record.yardstick and record.yardstick["tail"]):
         return ""
-    place = (_DOSE_GROUPS if "continuous" in record["query"] else _GROUPS)[tail["group"]]
+    place = (_DOSE_GROUPS if "continuous" in record.query else _GROUPS)[tail["group"]]
     return (
-        f"Of the {tail['count']:,} {things} with the {tail['end']} outcomes, measured from the model's prediction, "
-        f"{tail['found']:,} {place}. Chance would make that about {tail['expected']:,.0f}."
+        f"Of the {tail['count']:,} {noun(record)} with the {tail['end']} outcomes, measured from the model's "
+        f"prediction, {tail['found']:,} {place}. Chance would make that about {tail['expected']:,.0f}."
     )

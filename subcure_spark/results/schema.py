@@ -1,41 +1,16 @@
-"""The shape of result.json. docs/results.md explains each key."""
+"""What an audit found, as result.json holds it. The manual's table of keys is made from `Record`."""
 
-from typing import Literal, TypedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, asdict, dataclass, fields, replace
+from typing import Any, Literal, NamedTuple, TypedDict
 
-FORMAT = 3  # every earlier one is read too
+from subcure_spark.spec.fields import flag, option
+from subcure_spark.spec.options import Options
+from subcure_spark.version import TOOL, VERSION
+
+FORMAT = 3  # `upgrade` reads every earlier one
 When = Literal["before", "after"]
 Status = Literal["reached", "already_met", "not_found"]
-
-
-class _LaterFields(TypedDict, total=False):
-    weights: str
-    cluster_by: str | list[str]
-    period: str
-    ssc: bool
-    errors: str
-    fixed_effects: list[str]
-    instruments: list[str]
-    continuous: bool
-    test: str
-    singletons: str
-    family: str
-    exposure: str
-    offset: str
-    effect: str
-    denominator: str
-    control: str | int | float
-    combination: str  # the treatment as it was asked, if it combines coefficients
-    formula: str  # the other keys then name the columns that it expands to
-
-
-class QueryRecord(_LaterFields):
-    """The basic fields of `Query`. Others stand beside them where they are set."""
-
-    treatment: str
-    outcome: str
-    confounders: list[str]
-    treated: str | int | float | None
-    categorical: list[str]
 
 
 class TargetRecord(TypedDict):
@@ -45,28 +20,15 @@ class TargetRecord(TypedDict):
     alpha: float | None
 
 
-class SettingsRecord(TypedDict):
-    """Those fields of `Options` that are read back. The record holds them all."""
-
-    id: str | None
-    where: str | None
-    estimator: str
-    mode: str
-    unit: str | None  # not in older records, nor are the next three
-    estimand: str
-    trim: float | None
-    comparison: str | None
-
-
 class InputRecord(TypedDict):
     source: str | None
     options: dict[str, object]
     guessed: dict[str, object]
     missing: dict[str, int]
     weightless: int
-    other_arms: int  # not in older records, nor is the next
+    other_arms: int
     without_comparison: int
-    rules: int  # the version of the reading rules. Older records have none, and were read by version 1
+    rules: int  # the version of the reading rules
 
 
 class ArmsRecord(TypedDict):
@@ -97,13 +59,10 @@ class GroupRecord(TypedDict):
     ate_after: float | None
 
 
-class _PatternParts(TypedDict, total=False):
+class PatternRecord(TypedDict, total=False):
+    sql: str
     predicates: list[PredicateRecord]  # a union has none
     groups: list[GroupRecord]  # only with --max-groups
-
-
-class PatternRecord(_PatternParts):
-    sql: str
 
 
 class RunnerUp(PatternRecord):
@@ -160,11 +119,8 @@ class SearchRecord(TypedDict, total=False):
     update_error: float
 
 
-class _InUnits(TypedDict, total=False):
-    units: int
-
-
-class CurvePoint(_InUnits):
+class CurvePoint(TypedDict, total=False):
+    units: int  # only with --unit
     removed: int
     ate: float
     se: float
@@ -235,77 +191,105 @@ class JointRecord(TypedDict):
     claims: list[JointClaim]
 
 
-class _IfJoint(TypedDict, total=False):
-    joint: JointRecord
+class Finding(NamedTuple):
+    """What a check says. A warning is a reason to doubt a number, and a note a fact about how it was made."""
+
+    kind: str
+    text: str
+    is_warning: bool = True
 
 
-class Record(_IfJoint):
-    format: int
-    tool: str
-    version: str
-    status: Status
-    rows: int
-    rows_excluded: int
-    ate_before: float
-    ate_after: float
-    se_before: float
-    se_after: float
-    low_before: float | None
-    high_before: float | None
-    low_after: float | None
-    high_after: float | None
-    arms_before: ArmsRecord | None  # not in older records, nor is the next
-    arms_after: ArmsRecord | None
-    clusters_before: int | None
-    clusters_after: int | None
-    degrees_of_freedom_before: int | None
-    degrees_of_freedom_after: int | None
-    first_stage_f_before: float | None
-    first_stage_f_after: float | None
-    trimmed_before: int | None  # not in older records, nor is the next
-    trimmed_after: int | None
-    removed: int
-    lower_bound: int | None
-    unproven: str | None  # not in older records, nor are the next three
-    typical_removed: int | None
-    typical_range: list[int] | None
-    yardstick: YardstickRecord | None
-    units: UnitsRecord | None
-    pattern: PatternRecord | None
-    query: QueryRecord
-    terms: list[Term]
-    target: TargetRecord
-    settings: SettingsRecord
-    input: InputRecord
-    fingerprints: dict[str, str]
-    search: SearchRecord
-    engine: str
-    notes: list[str]
-    warnings: list[str]
-    gate_tripped: bool
-    gate_message: str | None
-    cross_check: CrossCheckRecord | None
-    curve: list[CurvePoint] | None
-    event_study: list[EventPoint] | None
-    passes: int
-    seconds: float
+def _key(help: str, default: object = MISSING) -> Any:
+    """One with a default is filled in later, or is absent from older formats."""
+    return option(default, help)
+
+
+_AFTER = "the same without the removed rows"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """The keys of `result.json`."""
+
+    status: Status = _key("with `not_found`, the other keys describe the closest attempt")
+    rows: int = _key("the rows that were analysed")
+    rows_excluded: int = _key("the rows left out for a missing value, a weight of zero, a third arm, or no comparison")
+    removed: int = _key("the rows that the repair deletes, even if it deletes whole units")
+    lower_bound: int | None = _key("it is proven that fewer rows cannot meet the target; null without a proof")
+    unproven: str | None = _key("why there is no bound, or none above 1", None)
+    typical_removed: int | None = _key("how many rows or units it would take on clean data with the same effect", None)
+    typical_range: list[int] | None = _key("the low and the high end of what chance would make that number", None)
+    yardstick: YardstickRecord | None = _key("how that was found, and what stands out in an unusual repair", None)
+    units: UnitsRecord | None = _key("with --unit: their `count`, those `removed`, and the `lower_bound` in them", None)
+    pattern: PatternRecord | None = _key("the deleted group, as `sql` and as `predicates`")
+    joint: JointRecord | None = _key("only for a joint repair: its size beside each claim's own", None)
+    gate_tripped: bool = _key("whether --fail-below-typical or --fail-if-fragile tripped", False)
+    gate_message: str | None = _key("why it did", None)
+    ate_before: float = _key("the audited effect on all analysed rows; a lift of 2% is 0.02")
+    ate_after: float = _key("the effect without the removed rows, from a fresh fit")
+    se_before: float = _key("the standard error of `ate_before`")
+    se_after: float = _key("that of `ate_after`, as if only the kept rows had been seen: it ignores their choice")
+    low_before: float | None = _key("the interval's low end, at the target's level or at 95%; a lift may lack it", None)
+    high_before: float | None = _key("its high end", None)
+    low_after: float | None = _key("the low end without the removed rows", None)
+    high_after: float | None = _key("the high end without them", None)
+    arms_before: ArmsRecord | None = _key("the `treated` and `control` values of a difference, lift or ratio", None)
+    arms_after: ArmsRecord | None = _key(_AFTER, None)
+    clusters_before: int | None = _key("the clusters that have rows; with two cluster columns, the fewer", None)
+    clusters_after: int | None = _key(_AFTER, None)
+    degrees_of_freedom_before: int | None = _key("those of the t test; null for a normal test", None)
+    degrees_of_freedom_after: int | None = _key(_AFTER, None)
+    first_stage_f_before: float | None = _key("the instruments' strength", None)
+    first_stage_f_after: float | None = _key(_AFTER, None)
+    trimmed_before: int | None = _key("the rows that --trim gives no weight", None)
+    trimmed_after: int | None = _key(_AFTER, None)
+    curve: list[CurvePoint] | None = _key("the effect as the repair's rows are deleted a few at a time", None)
+    event_study: list[EventPoint] | None = _key("for staggered adoption: the mean effect by time since adoption", None)
+    cross_check: CrossCheckRecord | None = _key("with --cross-check: the effects under other estimators", None)
+    notes: list[str] = _key("facts about how the table and the model were taken")
+    warnings: list[str] = _key("reasons to doubt a number, which you should read before you quote one")
+    query: dict[str, Any] = _key("the model, with names as the table spells them")
+    target: TargetRecord = _key("the target that was asked for")
+    settings: dict[str, Any] = _key("the options of the estimator and the search, with their defaults")
+    input: InputRecord = _key("the source, the reading options, what was guessed, and why rows were left out")
+    terms: list[Term] = _key("how each of the model's columns was taken: as a number, as categories, or not at all")
+    search: SearchRecord = _key("the largest deletion that was allowed, and details that depend on the method")
+    fingerprints: dict[str, str] = _key("checksums of the input's key and model columns, and of `removed/`")
+    engine: str = _key("where the table was read: `local` or `spark`")
+    passes: int = _key("how often it was read", 0)
+    seconds: float = _key("how long the audit took", 0.0)
+    format: int = _key("the version of this format", FORMAT)
+    tool: str = _key("always `subcure-spark`", TOOL)
+    version: str = _key("the release that made the result", VERSION)
+
+
+def as_stored(record: Record) -> dict[str, Any]:
+    return {key: value for key, value in vars(record).items() if key != "joint" or value}
+
+
+def upgrade(stored: Mapping[str, Any]) -> Record:
+    """From what any release wrote. docs/formats.md lists what the older formats lack."""
+    read = {"weightless": 0, "other_arms": 0, "without_comparison": 0, "rules": 1} | stored["input"]
+    idle = read["guessed"].get("idle_options", ())  # which had no effect, and are now refused
+    read["options"] = {name: value for name, value in read["options"].items() if flag(name) not in idle}
+    values = {"terms": [], **stored, "input": read, "settings": asdict(Options()) | stored["settings"]}
+    return Record(**{item.name: values[item.name] for item in fields(Record) if item.name in values})
+
+
+def with_findings(record: Record, findings: Sequence[Finding]) -> Record:
+    """Their texts follow the record's own notes and warnings."""
+    notes = [*record.notes, *(each.text for each in findings if not each.is_warning)]
+    warnings = [*record.warnings, *(each.text for each in findings if each.is_warning)]
+    return replace(record, notes=notes, warnings=list(dict.fromkeys(warnings)))
 
 
 def extent(record: Record) -> tuple[int, int, int | None]:
-    """The repair's size, the table's and the lower bound, all in what is minimised: units, or else rows."""
-    if units := record["units"]:
+    """The repair's size, the table's and the lower bound, all in the items that the search counts."""
+    if units := record.units:
         return units["removed"], units["count"], units["lower_bound"]
-    size = record["joint"]["removed"] if "joint" in record else record["removed"]
-    return size, record["rows"], record["lower_bound"]
+    return record.joint["removed"] if record.joint else record.removed, record.rows, record.lower_bound
 
 
 def as_analysed(record: Record) -> Record:
     """With only those rows of a joint repair that this claim analyses."""
-    return {**record, "removed": record["joint"]["analysed"]} if "joint" in record else record
-
-
-def estimate_at(record: Record, when: When) -> tuple[float, float]:
-    """The effect and its standard error."""
-    return (
-        (record["ate_before"], record["se_before"]) if when == "before" else (record["ate_after"], record["se_after"])
-    )
+    return replace(record, removed=record.joint["analysed"]) if record.joint else record

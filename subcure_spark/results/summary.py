@@ -4,9 +4,9 @@ import math
 import re
 
 from subcure_spark.results.joint_words import joint_verdict
-from subcure_spark.results.reading import judgement, ratio, what_stands_out
-from subcure_spark.results.schema import GroupRecord, Record, Term, UnitRecord, When, as_analysed, estimate_at, extent
-from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share, unit_noun
+from subcure_spark.results.reading import amount, judgement, noun, ratio, what_stands_out
+from subcure_spark.results.schema import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
+from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
@@ -15,22 +15,13 @@ _ESTIMANDS = {"ate": "", "att": ", for the treated", "overlap": ", with overlap 
 _RATIOS = {"logit": "odds ratio", "poisson": "rate ratio"}
 
 
-def noun(record: Record, count: int = 2) -> str:
-    """For what is minimised: units, or else rows."""
-    return unit_noun(record["units"]["column"], count) if record["units"] else "row" + "s" * (count != 1)
-
-
-def amount(record: Record, count: int) -> str:
-    return f"{count:,} {noun(record, count)}"
-
-
 def decimals(record: Record) -> int:
-    before, after = record["ate_before"], record["ate_after"]
-    return places_for(before, after, 0.0 if before or after else record["se_before"], record["target"]["epsilon"])
+    before, after = record.ate_before, record.ate_after
+    return places_for(before, after, 0.0 if before or after else record.se_before, record.target["epsilon"])
 
 
 def is_lift(record: Record) -> bool:
-    return record["query"].get("effect") == "lift"
+    return record.query.get("effect") == "lift"
 
 
 def effect_noun(record: Record) -> str:
@@ -47,7 +38,7 @@ def brief(record: Record, value: float, form: str = ",.12g") -> str:
 
 
 def target_words(record: Record) -> str:
-    target = record["target"]
+    target = record.target
     value, epsilon = (brief(record, each or 0.0) for each in (target["value"], target["epsilon"]))
     if target["kind"] == "near":
         return f"{value} ± {epsilon}"
@@ -61,12 +52,12 @@ def target_words(record: Record) -> str:
 
 def _significance(record: Record, when: When) -> str:
     """How a test's target is met. Empty for other targets."""
-    if (alpha := record["target"]["alpha"]) is None:
+    if (alpha := record.target["alpha"]) is None:
         return ""
     (low, high), level = interval(record, when), f"at the {100 * alpha:g}% level"
     if when == "before":
         return f"not significant {level} to begin with"
-    is_reversed = record["target"]["kind"] == "reverse" or (high < 0 if record["ate_before"] > 0 else low > 0)
+    is_reversed = record.target["kind"] == "reverse" or (high < 0 if record.ate_before > 0 else low > 0)
     if is_reversed:
         return f"significant with the opposite sign, {level}"
     low, high = interval(record, "before")  # a joint repair also deletes rows for a claim that needed none
@@ -74,36 +65,34 @@ def _significance(record: Record, when: When) -> str:
 
 
 def verdict(record: Record) -> str:
-    before, after, effect = shown(record, record["ate_before"]), shown(record, record["ate_after"]), effect_noun(record)
+    before, after, effect = shown(record, record.ate_before), shown(record, record.ate_after), effect_noun(record)
     removed, total, _ = extent(record)
-    aside = rows(record["removed"]) if record["units"] else share(removed, total)
+    aside = rows(record.removed) if record.units else share(removed, total)
     move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the {effect} from {before} to {after}"
-    if record["status"] == "reached":
+    if record.status == "reached":
         return f"Removing {move}{', and then it is ' + state if (state := _significance(record, 'after')) else ''}."
-    if record["status"] == "already_met":
+    if record.status == "already_met":
         state = _significance(record, "before")
         state = f"is {state}" if state else "already meets the target"
         return f"The {effect}, {before}, {state}. No {noun(record)} need to be removed."
-    missed = (
-        f"No deletion of at most {amount(record, record['search']['most_removed'])} was found that meets the target."
-    )
-    if record["settings"]["mode"] == "pattern":
+    missed = f"No deletion of at most {amount(record, record.search['most_removed'])} was found that meets the target."
+    if record.settings["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
-    if "joint" in record:
+    if record.joint:
         missed = missed.replace("the target", "every claim's target")
     return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The {effect} stays at {before}."
 
 
 def typical_words(record: Record) -> str:
     """The typical size with its range."""
-    low, high = record["typical_range"] or (0, 0)
+    low, high = record.typical_range or (0, 0)
     end = "all of them" if high >= extent(record)[1] else f"{high:,}"
-    return amount(record, record["typical_removed"] or 0) + f" ({low:,} to {end} by chance)" * (low < high)
+    return amount(record, record.typical_removed or 0) + f" ({low:,} to {end} by chance)" * (low < high)
 
 
 def reading(record: Record) -> str:
     """The repair beside the yardstick. Empty if there is none."""
-    if not (typical := record["typical_removed"]):
+    if not (typical := record.typical_removed):
         return ""
     needs, whole = f"it would take about {typical_words(record)}", "that"
     if typical >= extent(record)[1]:
@@ -111,20 +100,16 @@ def reading(record: Record) -> str:
     needs = f"With the same effect and the noise spread at random, {needs}"
     if (measured := ratio(record)) is None:
         return f"{needs}."
-    return f"The claim {judgement(record, noun(record))}. {needs}. Here it takes {percent(measured)} of {whole}."
-
-
-def finding(record: Record) -> str:
-    return what_stands_out(record, noun(record))
+    return f"The claim {judgement(record)}. {needs}. Here it takes {percent(measured)} of {whole}."
 
 
 def proof(record: Record) -> str:
     """What is proven about smaller repairs. Empty if there is nothing to say."""
-    (removed, _, bound), unproven = extent(record), record.get("unproven")
-    if record["status"] == "already_met":
+    (removed, _, bound), unproven = extent(record), record.unproven
+    if record.status == "already_met":
         return ""
-    if record["status"] == "not_found":
-        if bound is not None and bound > record["search"]["most_removed"]:
+    if record.status == "not_found":
+        if bound is not None and bound > record.search["most_removed"]:
             return "It is proven that no such deletion exists."
         if unproven:
             return f"That does not prove that none exists. Nothing is proven, because {unproven}."
@@ -133,54 +118,46 @@ def proof(record: Record) -> str:
         )
     if bound is None or unproven:
         return f"A smaller deletion may exist. Nothing is proven about that, because {unproven}."
-    aim = "every claim's target" if "joint" in record else "the target"
+    aim = "every claim's target" if record.joint else "the target"
     if bound == removed:
         return f"This deletion is optimal: it is proven that no smaller deletion meets {aim}."
-    freely = ", however they are chosen" if record["pattern"] else ""
+    freely = ", however they are chosen" if record.pattern else ""
     return f"It is proven that meeting {aim} takes at least {amount(record, bound)}{freely}."
 
 
 def reach(record: Record, when: When) -> float:
     """Half the confidence interval's width, in standard errors."""
-    freedom = record["degrees_of_freedom_before"] if when == "before" else record["degrees_of_freedom_after"]
-    return critical_value(record["target"]["alpha"] or 0.05, freedom)
+    return critical_value(record.target["alpha"] or 0.05, getattr(record, f"degrees_of_freedom_{when}"))
 
 
 def interval(record: Record, when: When) -> tuple[float, float]:
     """The confidence interval 'before' or 'after', at the target's level or else at 95%."""
-    low, high = (
-        (record["low_before"], record["high_before"])
-        if when == "before"
-        else (record["low_after"], record["high_after"])
-    )
+    low, high = getattr(record, f"low_{when}"), getattr(record, f"high_{when}")
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def confidence(record: Record) -> str:
-    return f"{100 * (1 - (record['target']['alpha'] or 0.05)):g}%"
+    return f"{100 * (1 - (record.target['alpha'] or 0.05)):g}%"
 
 
 def question(record: Record) -> str:
-    query = record["query"]
+    query = record.query
     confounders = [] if "formula" in query else query["confounders"]
     adjusted = f", adjusted for {', '.join(confounders)}" if confounders else ""
-    estimator = "2SLS" if "instruments" in query else ESTIMATORS[record["settings"]["estimator"]].title
+    listed = ESTIMATORS[record.settings["estimator"]]
+    estimator = "2SLS" if "instruments" in query else listed.title
     if "family" in query:
         family = query["family"].replace("poisson", "Poisson")
-        kind = {"difference": "average difference", "lift": "model", None: "coefficient"}.get(
-            query.get("effect"), "coefficient"
-        )
+        kind = {"difference": "average difference", "lift": "model"}.get(query.get("effect", ""), "coefficient")
         estimator = f"{family} {kind}" if estimator == "OLS" else f"{estimator} with a {family} outcome"
-    estimator += _ESTIMANDS[record["settings"]["estimand"]]
+    estimator += _ESTIMANDS[record.settings["estimand"]]
     cause = (
         f"one unit of {query['treatment']}" if "continuous" in query else f"{query['treatment']} = {query['treated']}"
     )
     cause = query.get("combination", cause)
-    if record["settings"]["estimator"] == "callaway-santanna":
+    if listed.by_cohort:
         cause = f"adoption in {query['treatment']}"
-        estimator += (
-            f", against units that are {(record['settings']['comparison'] or 'never').replace('-', ' ')} treated"
-        )
+        estimator += f", against units that are {(record.settings['comparison'] or 'never').replace('-', ' ')} treated"
     if "control" in query:
         cause = f"{query['treatment'] if 'formula' in query else cause} against {query['control']}"
     metric = query["outcome"] + (f" per {query['denominator']}" if "denominator" in query else "")
@@ -189,10 +166,10 @@ def question(record: Record) -> str:
 
 def model(record: Record) -> str:
     """One line on the roles beyond the confounders. Empty if there are none."""
-    query, parts = record["query"], []
+    query, parts = record.query, []
 
     def named(role: str) -> str:
-        return ", ".join(_term_words(term) for term in record["terms"] if term["role"] == role)
+        return ", ".join(_term_words(term) for term in record.terms if term["role"] == role)
 
     def before_and_after(before: float | None, after: float | None, form: str) -> str:
         first, last = ("not available" if value is None else format(value, form) for value in (before, after))
@@ -205,23 +182,23 @@ def model(record: Record) -> str:
     if "fixed_effects" in query:
         parts.append(f"Fixed effects: {named('fixed effect')}.")
     if "instruments" in query:
-        strength = before_and_after(record["first_stage_f_before"], record["first_stage_f_after"], ",.1f")
+        strength = before_and_after(record.first_stage_f_before, record.first_stage_f_after, ",.1f")
         parts.append(f"Instruments: {named('instrument')}. First-stage F: {strength}.")
     if "weights" in query:
         parts.append(f"Weights: {query['weights']}.")
     parts += [f"{role.capitalize()}: {query.get(role)}." for role in ("exposure", "offset") if role in query]
-    if (trim := record["settings"]["trim"]) is not None:
-        trimmed = before_and_after(record["trimmed_before"], record["trimmed_after"], ",")
+    if (trim := record.settings["trim"]) is not None:
+        trimmed = before_and_after(record.trimmed_before, record.trimmed_after, ",")
         parts.append(f"Rows trimmed for a propensity outside [{trim:g}, {1 - trim:g}]: {trimmed}.")
     if "cluster_by" in query:
-        clusters = before_and_after(record["clusters_before"], record["clusters_after"], ",")
+        clusters = before_and_after(record.clusters_before, record.clusters_after, ",")
         unadjusted = ", without the small-sample factor" * (query.get("errors") == "hc0")
         ways = f"{query['cluster_by']} ({clusters})" if isinstance(query["cluster_by"], str) else named("cluster")
         parts.append(f"Errors clustered by {ways}{unadjusted}.")
     elif "errors" in query:
         parts.append(f"Errors: {query['errors']}{', with a small-sample factor' * ('ssc' in query)}.")
     if query.get("test") == "t":
-        freedom = before_and_after(record["degrees_of_freedom_before"], record["degrees_of_freedom_after"], ",")
+        freedom = before_and_after(record.degrees_of_freedom_before, record.degrees_of_freedom_after, ",")
         parts.append(f"Test: t. Degrees of freedom: {freedom}.")
     elif "test" in query:
         parts.append("Test: normal.")
@@ -238,13 +215,13 @@ def _term_words(term: Term) -> str:
 def terms(record: Record) -> str:
     """One line on how the confounders were taken."""
     groups: dict[str, list[str]] = {"numbers": [], "categories": [], "dropped as collinear or constant": []}
-    for term in record["terms"]:
+    for term in record.terms:
         if term["role"] == "confounder":
             if term["levels"] is None:
                 groups["dropped as collinear or constant" if term["dropped"] else "numbers"].append(term["column"])
             else:
                 groups["categories"].append(_term_words(term))
-    if "formula" in record["query"]:
+    if "formula" in record.query:
         groups = {kind: _by_term(names) for kind, names in groups.items()}
     parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
     return f"Confounders as {'; '.join(parts)}".replace("as dropped", "dropped", 1) if parts else ""
@@ -259,17 +236,17 @@ def _by_term(columns: list[str]) -> list[str]:
 
 
 def exclusions(record: Record) -> str:
-    causes = {"for a weight of zero": record["input"]["weightless"], "in other arms": record["input"]["other_arms"]}
-    causes["from the panel"] = record["input"]["without_comparison"]
-    columns = ", ".join(f"{name}: {count:,}" for name, count in record["input"]["missing"].items())
-    incomplete = record["rows_excluded"] - sum(causes.values())
+    causes = {"for a weight of zero": record.input["weightless"], "in other arms": record.input["other_arms"]}
+    causes["from the panel"] = record.input["without_comparison"]
+    columns = ", ".join(f"{name}: {count:,}" for name, count in record.input["missing"].items())
+    incomplete = record.rows_excluded - sum(causes.values())
     lines = [f"Excluded for missing values: {rows(incomplete)} ({columns})."] * bool(incomplete)
     return " ".join(lines + [f"Excluded {cause}: {rows(count)}." for cause, count in causes.items() if count])
 
 
 def leave_one_out(record: Record) -> str:
     """Empty unless the units are few."""
-    if not record["units"] or not (spread := record["units"]["leave_one_out"]):
+    if not record.units or not (spread := record.units["leave_one_out"]):
         return ""
     low, high = (f"{shown(record, end['ate'])} (without {end['unit']})" for end in (spread["low"], spread["high"]))
     text = f"Leaving out one {noun(record, 1)} at a time gives effects from {low} to {high}."
@@ -287,7 +264,7 @@ def unit_shift(record: Record, unit: UnitRecord) -> str:
 
 
 def _removed_units(record: Record) -> list[str]:
-    if not (units := record["units"]) or not (leading := units["leading"][:LISTED_UNITS]):
+    if not (units := record.units) or not (leading := units["leading"][:LISTED_UNITS]):
         return []
     lines = [[unit["unit"], f"{unit['rows']:,}", unit_shift(record, unit)] for unit in leading]
     more = units["removed"] - len(leading)
@@ -296,7 +273,7 @@ def _removed_units(record: Record) -> list[str]:
 
 
 def _groups(record: Record) -> list[str]:
-    if not (pattern := record["pattern"]):
+    if not (pattern := record.pattern):
         return []
     if len(groups := pattern.get("groups", [])) < 2:
         return [f"Group: {pattern['sql']}"]
@@ -310,9 +287,16 @@ def effect_alone(record: Record, group: GroupRecord) -> str:
 
 def summary(record: Record) -> str:
     record = as_analysed(record)
-    head = [verdict(record), joint_verdict(record), *_groups(record), reading(record), finding(record), proof(record)]
+    head = [
+        verdict(record),
+        joint_verdict(record),
+        *_groups(record),
+        reading(record),
+        what_stands_out(record),
+        proof(record),
+    ]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
-    notes = [exclusions(record), *record["notes"], *(f"Warning: {text}" for text in record["warnings"])]
+    notes = [exclusions(record), *record.notes, *(f"Warning: {text}" for text in record.warnings)]
     units = [*_removed_units(record), leave_one_out(record)]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _aligned(estimates(record)), units, notes))
     return "\n\n".join(filter(None, parts))
@@ -320,24 +304,25 @@ def summary(record: Record) -> str:
 
 def estimates(record: Record) -> list[list[str]]:
     """A table's header, and its lines for before and after."""
-    arms = {"before": record["arms_before"], "after": record["arms_after"]}
+    arms = {"before": record.arms_before, "after": record.arms_after}
     compared = ["treated", "control"] * bool(arms["before"])
     cells = [["", "rows", *compared, effect_noun(record), "std. error", f"{confidence(record)} interval"]]
-    query = record["query"]
+    query = record.query
     power = _RATIOS.get(query.get("family", "")) if not arms["before"] and query.get("effect") != "difference" else None
     cells[0] += [power] if power else []
-    counts: dict[When, int] = {"before": record["rows"], "after": record["rows"] - record["removed"]}
+    counts: dict[When, int] = {"before": record.rows, "after": record.rows - record.removed}
     for when, count in counts.items():
         low, high = (shown(record, edge) if math.isfinite(edge) else "unbounded" for edge in interval(record, when))
-        figures = [shown(record, value) for value in estimate_at(record, when)]
+        effect, error = getattr(record, f"ate_{when}"), getattr(record, f"se_{when}")
+        figures = [shown(record, effect), shown(record, error)]
         if (own := arms[when]) and (first := arms["before"]):
             places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)
             figures[:0] = number(own["treated"], places), number(own["control"], places)
         cells.append([when, f"{count:,}", *figures, f"[{low}, {high}]"])
         if power:
-            ratio, *ends = (_exponential(value) for value in (estimate_at(record, when)[0], *interval(record, when)))
+            ratio, *ends = (_exponential(value) for value in (effect, *interval(record, when)))
             cells[-1].append(f"{ratio} [{ends[0]}, {ends[1]}]")
-    return cells[: 3 if record["removed"] else 2]
+    return cells[: 3 if record.removed else 2]
 
 
 def _exponential(value: float) -> str:

@@ -34,8 +34,9 @@ def percent(ratio: float) -> str:
     return f"{100 * ratio:,.0f}%" if ratio >= 0.01 else "under 1%"
 
 
-def unit_noun(column: str, count: int) -> str:
-    """What so many units are called: `user_id` gives "users", `sid` "sids", and `fips` "fips values"."""
+def item_noun(column: str | None, count: int = 2) -> str:
+    """For so many rows, or units of a column: `user_id` gives "users", `sid` "sids", and `fips` "fips values"."""
+    column = column or "row"
     word = re.sub(r"(?<=[a-z])(Id|ID)$|(?i:[_ ](id|key|code|name))$", "", column).lower()
     if not re.fullmatch(r"[a-z]{2,}", word) or word.endswith(("s", "man")):
         return f"{column if column.isidentifier() else repr(column)} value{'s' * (count != 1)}"

@@ -40,7 +40,7 @@ class Round(ABC):
         return self
 
 
-def search_in_rounds(problem: Problem, first: Round, at_least: int) -> tuple[Round, Answer]:
+def search_in_rounds(problem: Problem, first: Round, at_least: int) -> Answer:
     """Meeting the goal comes first, then a smaller size. Among misses, the closer one wins."""
     rounds, current, pools, successes = [first], first, 0, 0
     warnings: tuple[str, ...] = ()
@@ -64,7 +64,7 @@ def search_in_rounds(problem: Problem, first: Round, at_least: int) -> tuple[Rou
     else:
         warnings = (f"The search stopped after {MOST_ROUNDS} rounds while it was still making progress.",)
     (best,) = best_of(*rounds, current.confirmed())
-    return best, replace(best.answer, warnings=warnings, before=first.answer.fit)
+    return replace(best.answer, warnings=warnings, before=first.answer.fit)
 
 
 def _propose(space: SearchSpace, state: State, pools: int, successes: int, at_least: int) -> State:

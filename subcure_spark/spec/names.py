@@ -3,6 +3,8 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
+from importlib import import_module
+from typing import Any
 
 from subcure_spark.errors import InputError
 
@@ -61,3 +63,9 @@ def find_column(name: str, columns: Sequence[str], role: str) -> str:
     if not found:
         raise InputError(f"The {role} {name!r} is not a column of the table. {suggestion(name, columns)}")
     return found[0]
+
+
+def imported(path: str) -> Any:
+    """What a dotted name stands for."""
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(module), name)

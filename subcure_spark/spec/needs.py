@@ -16,7 +16,7 @@ RULES = 3  # the version of the reading rules. docs/formats.md says how they dif
 
 
 @dataclass(frozen=True)
-class Needs:
+class ColumnRoles:
     """Names as the user typed them, each with how it is to be read.
 
     A stored result knows its rows by their values, so it is applied under the `rules` by which it read them.
@@ -31,7 +31,7 @@ class Needs:
     where: str | None = None
 
     @classmethod
-    def of(cls, query: Query, id_column: str | None) -> "Needs":
+    def of(cls, query: Query, id_column: str | None) -> "ColumnRoles":
         pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
         for text in names_in(query, "cluster_by"):  # either it is a column's name, or its parts are
             pairs += [(part.strip(), "group") for part in re.split("[,^]", str(text)) if part.strip()]
@@ -47,7 +47,7 @@ class Needs:
         return replace(cls.listed([*pairs, (id_column, "id")]), outcome=outcome)
 
     @classmethod
-    def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "Needs":
+    def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "ColumnRoles":
         given = [(name, reading) for name, reading in pairs if name is not None]
         return cls(tuple(sorted(given, key=lambda pair: READINGS.index(pair[1]))))
 

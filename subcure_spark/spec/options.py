@@ -1,23 +1,19 @@
 """Every setting of an audit. Each field is a keyword of `repair`, a flag and a config key."""
 
-import math
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import Field, dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from decimal import Decimal, InvalidOperation
-from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar, get_args, get_origin
+from typing import Literal, NamedTuple
 
-from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.names import listing, suggestion
-
-T = TypeVar("T")
-ENGINES = ("auto", "local", "spark")
+from subcure_spark.errors import InputError
+from subcure_spark.spec.fields import Place, Text, flag, option
+from subcure_spark.spec.names import listing
 
 
 class Listed(NamedTuple):
     title: str  # in a sentence
     model: str  # its class, which is imported on first use, so that --help loads no numerical library
+    by_cohort: bool = False  # whether the treatment column holds each unit's first treated period
 
 
 ESTIMATORS = {
@@ -25,13 +21,26 @@ ESTIMATORS = {
     "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
     "aipw": Listed("AIPW", "subcure_spark.estimators.models.aipw.Aipw"),
     "did2s": Listed("two-stage difference in differences", "subcure_spark.estimators.models.did2s.Did2s"),
-    "callaway-santanna": Listed("Callaway and Sant'Anna", "subcure_spark.estimators.models.cohorts.CallawaySantanna"),
+    "callaway-santanna": Listed(
+        "Callaway and Sant'Anna", "subcure_spark.estimators.models.cohorts.CallawaySantanna", True
+    ),
 }
+# Each has a function from a `Problem` to an `Answer`, which is imported on first use.
 METHODS = {
-    "rows": ("auto", "clustered", "amplified", "single-update", "first-order", "exhaustive"),
-    "pattern": ("auto", "walk", "exhaustive"),
+    "rows": {
+        "auto": "search.methods.search_items",
+        "clustered": "paper.clustered.search_clusters",
+        "amplified": "paper.amplified.search_neighbors",
+        "single-update": "paper.ranked.single_update",
+        "first-order": "paper.ranked.first_order",
+        "exhaustive": "search.methods.search_items",
+    },
+    "pattern": {
+        "auto": "search.patterns.screened.search_screened",
+        "walk": "paper.walk.search_walks",
+        "exhaustive": "search.patterns.all_groups.search_all_groups",
+    },
 }
-
 _GLM = ("family", "exposure", "offset")
 # The later fields of `Query` that a method honours. Those that are not listed here honour all.
 METHOD_ROLES: dict[str, tuple[str, ...]] = {
@@ -42,64 +51,74 @@ METHOD_ROLES: dict[str, tuple[str, ...]] = {
 }
 
 
-def option(default: object, help: str, **rules: object) -> Any:
-    """Rules: `choices`, `aliases`, `least`, `above`, `below`, `most`, and `only`, the settings that give it effect.
-
-    A `hint` follows any complaint about the option. A `blank` one is unset by an empty value, as schedulers pass.
-    The `placeholder` stands for the value in --help, where text is otherwise taken to name a column.
-    """
-    return field(default=default, metadata={"help": help, **rules})
-
-
 _PATTERN = {"mode": ("pattern",)}
 _CLUSTERED = {"method": ("clustered", "amplified")}
+_UPDATING = {"method": ("clustered", "amplified", "single-update", "walk")}
 _FISHER = {"update": ("approx",), "estimator": ("ipw",)}
+_IPW = {"estimator": ("ipw",)}
+_COHORTS = {"estimator": ("callaway-santanna",)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    id: str | None = option(None, "a unique key; without it a row is known by its content")
+    id: str | None = option(None, "a column of unique keys; without one, a row is known by all its values")
     where: str | None = option(None, "analyse only the rows that satisfy this Spark SQL condition", placeholder="SQL")
     estimator: str = option(
         "ols",
         "ols is a regression of any --family; the others are for weighting and staggered adoption",
         choices=ESTIMATORS,
     )
-    penalty: float | None = option(
-        None, "for ipw: a ridge penalty, which is scikit-learn's 1/C", least=0, only={"estimator": ("ipw",)}
+    estimand: Literal["ate", "att", "overlap"] = option(
+        "ate",
+        "for ipw: the effect on all rows, the treated, or those that could be in either arm",
+        only=_IPW,
+        blank=True,
     )
-    mode: str = option("rows", "delete any rows, or a group that conditions describe", choices=tuple(METHODS))
+    trim: float | None = option(
+        None,
+        "give no weight to rows whose chance of treatment is this close to 0 or 1",
+        least=0,
+        below=0.5,
+        only={"estimator": ("ipw", "aipw")},
+        blank=True,
+    )
+    penalty: float | None = option(None, "for ipw: a ridge penalty, which is scikit-learn's 1/C", least=0, only=_IPW)
+    comparison: Literal["never", "not-yet"] | None = option(
+        None, "for callaway-santanna: the control group; never unless given", only=_COHORTS, blank=True
+    )
+    never_treated: Text = option(
+        None,
+        "for callaway-santanna: the cohort that marks never-treated units, or none; 0 unless that is a period",
+        only=_COHORTS,
+        blank=True,
+        placeholder="VALUE|none",
+    )
     unit: str | None = option(None, "delete whole units, such as users or countries, and count those", blank=True)
+    mode: Literal["rows", "pattern"] = option("rows", "delete any rows, or a group that conditions describe")
+    max_removed: Text = option(
+        None, "the largest deletion to look for; 50% unless given, or 20% for a pattern", placeholder="N|P%"
+    )
+    pattern_columns: Sequence[str] | None = option(None, "the columns that a pattern may use", only=_PATTERN)
+    max_predicates: int | None = option(None, "a pattern's most conditions; 4 unless given", least=1, only=_PATTERN)
+    max_groups: int = option(1, "a pattern may be the union of up to so many groups", least=1, most=8, only=_PATTERN)
+    equality_only: bool = option(False, "describe a pattern with = alone, and not with <= or >=", only=_PATTERN)
+    bound: Literal["auto", "tight", "none"] = option("auto", "the effort to prove that no smaller deletion exists")
+    engine: Literal["auto", "local", "spark"] = option("auto", "read the table in memory (local) or on Spark")
+    seed: int = option(0, "the same seed gives the same answer, on both engines", least=0, most=2**63 - 1)
+    time_limit: float | None = option(
+        None, "stop searching after so many seconds, and confirm the best deletion", least=0, placeholder="SECONDS"
+    )
+    cross_check: bool = option(False, "also estimate the effect before and after with DoubleML's estimators")
+    save_columns: Sequence[str] | None = option(
+        None, "save and report only these columns of the removed rows, beside the id and the model's"
+    )
     method: str = option(
         "auto",
         "the search; exhaustive tries every deletion, and the rest are the paper's",
         choices=(*METHODS["rows"], "walk"),
     )
-    bound: str = option(
-        "auto", "the effort spent on proving that no smaller deletion exists", choices=("auto", "tight", "none")
-    )
-    max_removed: str | None = option(
-        None, "the largest deletion to look for; 50% unless given, or 20% for a pattern", placeholder="N|P%"
-    )
-    engine: str = option("auto", "read the table in memory (local) or on Spark", choices=ENGINES)
-    seed: int = option(0, "the same seed gives the same answer", least=0, most=2**63 - 1)
-    time_limit: float | None = option(
-        None, "stop searching then, and confirm the best deletion so far", least=0, placeholder="SECONDS"
-    )
-    cross_check: bool = option(False, "also estimate the effect before and after with other estimators")
-    pattern_columns: Sequence[str] | None = option(None, "the columns that a pattern may use", only=_PATTERN)
-    max_predicates: int | None = option(
-        None, "the most conditions in a pattern; 4 unless given", least=1, only=_PATTERN
-    )
-    equality_only: bool = option(False, "describe a pattern with = alone, and not with <= or >=", only=_PATTERN)
-    walks: int = option(1000, "the most random walks", least=1, only={"method": ("walk",)})
-    update: str = option(
-        "exact",
-        "how the paper's searches update the estimate",
-        choices=("exact", "approx", "refit"),
-        only={"method": ("clustered", "amplified", "single-update", "walk")},
-    )
-    sample: str | None = option(
+    update: Literal["exact", "approx", "refit"] = option("exact", "how the estimate follows a deletion", only=_UPDATING)
+    sample: Place = option(
         None, "a folder written by `subcure sample`", only={"method": ("amplified",)}, blank=True, placeholder="DIR"
     )
     sample_share: float = option(
@@ -112,46 +131,17 @@ class Options:
         only=_CLUSTERED,
         hint=" For clustered standard errors, use --cluster-by.",
     )
-    representatives: int = option(2, "representatives per cluster", least=1, only=_CLUSTERED)
-    draws: int = option(5, "rows drawn per cluster and step", least=1, only=_CLUSTERED)
+    representatives: int = option(2, "representatives per k-means cluster", least=1, only=_CLUSTERED)
+    draws: int = option(5, "rows drawn per k-means cluster and step", least=1, only=_CLUSTERED)
     refresh: int = option(10, "steps between influence updates", least=1, only=_CLUSTERED)
-    neighbors: int = option(100, "neighbours of each chosen row", least=1, only={"method": ("amplified",)})
+    neighbors: int = option(100, "neighbours that go with each chosen row", least=1, only={"method": ("amplified",)})
+    walks: int = option(1000, "the most random walks", least=1, only={"method": ("walk",)})
     fisher_batch: int = option(100, "deleted rows per Fisher step", least=1, only=_FISHER)
-    fisher_noise: float = option(0.0, "the Fisher step's noise, sigma", least=0, only=_FISHER)
-    estimand: str = option(
-        "ate",
-        "for ipw: the effect on all rows, on the treated, or on those that could be in either arm",
-        choices=("ate", "att", "overlap"),
-        blank=True,
-    )
-    trim: float | None = option(
-        None, "leave rows with a propensity outside [X, 1 - X] out of the means", least=0, below=0.5, blank=True
-    )
-    comparison: str | None = option(
-        None, "for callaway-santanna: the control group; never unless given", choices=("never", "not-yet"), blank=True
-    )
-    save_columns: Sequence[str] | None = option(
-        None, "save and report only these columns of the removed rows, beside the id and the model's"
-    )
-    max_groups: int = option(1, "a pattern may be the union of up to so many groups", least=1, most=8, only=_PATTERN)
-
-    never_treated: str | None = option(
-        None,
-        "for callaway-santanna: the cohort that marks the units that are never treated; 0 unless that is a period",
-        only={"estimator": ("callaway-santanna",)},
-        blank=True,
-        placeholder="VALUE|none",
-    )
+    fisher_noise: float = option(0.0, "the standard deviation of the Fisher step's noise", least=0, only=_FISHER)
 
     def __post_init__(self) -> None:
         if self.save_columns is not None and self.id is None:
             raise InputError("--save-columns needs --id, because without one a row is known by all its columns.")
-        if self.comparison is not None and self.estimator != "callaway-santanna":
-            raise InputError("--comparison needs --estimator callaway-santanna.")
-        if self.estimand != "ate" and self.estimator != "ipw":
-            raise InputError(f"--estimand {self.estimand} needs --estimator ipw.")
-        if self.trim is not None and self.estimator not in ("ipw", "aipw"):
-            raise InputError("--trim needs --estimator ipw or --estimator aipw.")
         if self.cross_check and (self.trim or self.estimand != "ate"):
             raise InputError("--cross-check is about all rows, so it does not go with --estimand or --trim.")
         if self.method not in METHODS[self.mode]:
@@ -189,35 +179,31 @@ class Options:
         return idle + ["--sample-share has no effect with --sample. Leave one of them out."] * (not is_drawn)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Output:
     """What happens to the result."""
 
-    out: str | None = option(None, "the folder or URI for result.json, removed/ and report.html", placeholder="DIR")
+    out: Place = option(None, "the folder or URI for result.json, removed/ and report.html", placeholder="DIR")
     overwrite: bool = option(False, "replace output that this tool wrote before")
-    hide_rows: bool = option(False, "leave individual rows out of the report")
-    history: str | None = option(
-        None, "append the run's summary to this table:NAME, folder or URI", placeholder="PLACE"
-    )
+    hide_rows: bool = option(False, "leave single rows out of the report, so that it can be passed around")
+    history: Place = option(None, "append a row for each audit to this table:NAME, folder or URI", placeholder="PLACE")
     fail_if_fragile: str | None = option(
-        None, "exit 3 if removing at most P% of the rows or units meets the target", placeholder="P%"
+        None, "a gate: fail if removing at most this share of the rows or units meets the target", placeholder="P%"
     )
     fail_below_typical: str | None = option(
         None,
-        "exit 3 if the repair is at most P% of the size that is typical of clean data, and below chance",
+        "a gate: fail if the repair is at most this share of what clean data would need, and below chance",
         blank=True,
         placeholder="P%",
     )
-    defer_gates: bool = option(False, "only record a tripped gate in result.json, for a later task to read")
+    defer_gates: bool = option(
+        False, "only record a tripped gate in the result, in place of exit code 3 or FragileError"
+    )
 
     def __post_init__(self) -> None:
         for name in ("fail_if_fragile", "fail_below_typical"):
             if getattr(self, name) is not None:
                 row_limit(name, getattr(self, name), 0, counts=False)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:
@@ -232,79 +218,3 @@ def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:
         return int(text)
     forms = "a number of rows, such as 500, or a share" if counts else "a share"
     raise InputError(f"{flag(name)} takes {forms} up to 100%, such as 1.5%, not {limit!r}.")
-
-
-def number_or_percentage(value: object) -> float | str:
-    """The type of a target. A percentage stays text, since only a lift takes one."""
-    return value if isinstance(value, str) and value.strip().endswith("%") else _converted(value, float)
-
-
-def name_or_names(value: object) -> str | tuple[str, ...]:
-    """Text stays whole, since a column's own name may hold a comma."""
-    return _converted(value, list if isinstance(value, list | tuple) else str)
-
-
-def value_type(item: Field[object]) -> type:
-    """bool, int, float, str, one of the two functions above, or list for a sequence of names."""
-    annotation = item.metadata.get("type", item.type)
-    inner = next((kind for kind in get_args(annotation) if kind is not type(None)), annotation)
-    return list if Sequence in (get_origin(annotation), get_origin(inner)) else inner
-
-
-def build(kind: type[T], values: Mapping[str, object]) -> T:
-    """A dataclass of options from those `values` that are its own, with all faults reported at once."""
-    problems, given = [], {}
-    for item in fields(kind):  # type: ignore[arg-type]
-        if (value := values.get(item.name)) is not None:
-            try:
-                given[item.name] = _checked(_converted(value, value_type(item)), item.metadata)
-            except ValueError as rule:
-                problems.append(f"{flag(item.name)} must be {rule}, not {value!r}.{item.metadata.get('hint', '')}")
-    refuse(problems)
-    return kind(**given)
-
-
-def _converted(value: Any, kind: Any) -> Any:
-    if kind in (number_or_percentage, name_or_names):
-        return kind(value)
-    if kind is list:
-        names = [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value
-        if not hasattr(names, "__iter__") or isinstance(names, Mapping):
-            raise ValueError("a list of names")
-        return tuple(str(name) for name in names)
-    if kind is bool:
-        if value not in (True, False):
-            raise ValueError("true or false")
-        return bool(value)
-    if kind is str:
-        if not isinstance(value, str | os.PathLike | Real):
-            raise ValueError("text")
-        return str(value)
-    try:
-        if isinstance(value, bool) or not isinstance(value, str | (Integral if kind is int else Real)):
-            raise ValueError
-        if math.isfinite(number := kind(value)):
-            return number
-    except (ValueError, OverflowError):
-        pass
-    raise ValueError("a whole number" if kind is int else "a finite number")
-
-
-def _checked(value: Any, rules: Mapping[str, Any]) -> Any:
-    value = rules["aliases"].get(value, value) if "aliases" in rules else value
-    if "choices" in rules and value not in rules["choices"]:
-        raise ValueError(f"one of {listing(rules['choices'])}")
-    if "least" in rules and value < rules["least"]:
-        raise ValueError(f"at least {rules['least']}")
-    if "above" in rules and value <= rules["above"]:
-        raise ValueError(f"above {rules['above']}")
-    if "below" in rules and value >= rules["below"]:
-        raise ValueError(f"below {rules['below']}")
-    if "most" in rules and value > rules["most"]:
-        raise ValueError(f"at most {rules['most']}")
-    return value
-
-
-def refuse_unknown(values: Mapping[str, object], kinds: Sequence[type], what: str) -> None:
-    known = [item.name for kind in kinds for item in fields(kind)]
-    refuse([f"{name!r} is not {what}. {suggestion(name, known)}" for name in values if name not in known])

@@ -1,16 +1,16 @@
 """The causal question: which column plays which role."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from subcure_spark.errors import InputError, refuse
+from subcure_spark.spec.fields import documented, flag, name_or_names, option
 from subcure_spark.spec.fits.facts import KINDS, FitFacts
 from subcure_spark.spec.fits.of_pyfixest import read_pyfixest
 from subcure_spark.spec.fits.of_statsmodels import read_statsmodels
 from subcure_spark.spec.formula import Formula, parse_formula
 from subcure_spark.spec.names import find_column, listing
-from subcure_spark.spec.options import flag, name_or_names, option
 from subcure_spark.spec.roles import Role, columns_by_role, names_in, role, roles_of
 
 ERRORS = ("hc1", "hc0", "classical", "hc2", "hc3")
@@ -22,6 +22,7 @@ IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
 _OF_THE_ERROR = ("cluster_by", "errors", "test", "singletons", "ssc")
 
 
+@documented
 @dataclass(frozen=True)
 class Query:
     """The model: the effect of `treatment` on `outcome`, adjusted for `confounders`.
@@ -29,33 +30,6 @@ class Query:
     Examples:
         >>> Query("housing", "credit_risk", ["personal_status", "age"]).confounders
         ('personal_status', 'age')
-
-    Attributes:
-        treatment: The column that holds the treatment. With a formula, the term to audit.
-        outcome: The column that holds the outcome.
-        confounders: The columns to adjust for.
-        treated: The treatment's value in the treated arm. It is not needed for 0/1, true/false or yes/no.
-        categorical: Numeric columns whose values are codes for categories. Text is always taken as categories.
-        weights: A column of sampling or analytic weights.
-        cluster_by: The column by which the standard errors are clustered, or a list of two.
-        errors: The kind of standard error: `"hc1"` (the default), `"hc0"`, `"hc2"`, `"hc3"` or `"classical"`.
-        fixed_effects: Columns whose levels each get an intercept of their own.
-        instruments: Instruments for the treatment, which make the model two-stage least squares.
-        continuous: The treatment is a number, such as a dose or a price. The effect is then per unit of it.
-        formula: The model as a formula, in place of the outcome, confounders, fixed effects and instruments.
-        test: The significance test, `"normal"` or `"t"`. The default is `"t"` with clusters, and `"normal"` without.
-        singletons: Whether rows that are alone in a fixed effect's level count in the standard error: `"keep"` (the
-            default) or `"drop"`.
-        family: The outcome's model: `"linear"` (the default), `"logit"` or `"binomial"`, `"probit"`, or
-            `"poisson"`.
-        exposure: For a Poisson model, the column that the outcome is a rate of, such as days at risk.
-        offset: For a Poisson model, a column that is added to the linear predictor.
-        effect: What is audited: the treatment's `"coefficient"`, the `"difference"` between the arms' mean
-            predictions, or the `"lift"`, which is their ratio less 1.
-        denominator: A column that makes the outcome a ratio metric, such as sessions in revenue per session.
-        control: The treatment's value in the control arm. Rows in any third arm are then left out.
-        period: For staggered adoption, the column that holds a row's time.
-        ssc: Apply pyfixest's small-sample factor to `"hc2"`, `"hc3"` or a likelihood's `"classical"` errors.
     """
 
     treatment: str = role(
@@ -72,16 +46,11 @@ class Query:
     confounders: Sequence[str] = role(
         Role("confounder", "either", "confounder", many=True), "the columns to adjust for"
     )
-    treated: object = field(
-        default=None,
-        metadata={
-            "help": "the treated arm's value; not needed for 0/1, true/false or yes/no",
-            "type": str,
-            "placeholder": "VALUE",
-        },
+    treated: object = option(
+        None, "the treated arm's value; not needed for 0/1, true/false or yes/no", type=str, placeholder="VALUE"
     )
     categorical: Sequence[str] = role(
-        Role("categorical column", None, "categorical", many=True), "numeric columns that hold codes"
+        Role("categorical column", None, "categorical", many=True), "numeric columns that hold codes for categories"
     )
     weights: str | None = role(
         Role("weight", "numbers", "outcome", in_patterns=False, exclusive=False),
@@ -102,16 +71,9 @@ class Query:
         Role("instrument", "either", "confounder", many=True, in_patterns=False),
         "instruments for the treatment, for two-stage least squares",
     )
-    continuous: bool = field(
-        default=False, metadata={"help": "the treatment is a number, and the effect is per unit of it"}
-    )
-    formula: str | None = field(
-        default=None,
-        metadata={
-            "help": "the model as a formula, in place of --outcome and --confounders",
-            "blank": True,
-            "placeholder": "FORMULA",
-        },
+    continuous: bool = option(False, "the treatment is a number, such as a dose, and the effect is per unit of it")
+    formula: str | None = option(
+        None, "the model as a formula, in place of --outcome and --confounders", blank=True, placeholder="FORMULA"
     )
     test: str | None = option(
         None, "the significance test; t with clusters and normal without, unless given", choices=TESTS, blank=True
@@ -122,7 +84,9 @@ class Query:
         choices=("keep", "drop"),
         blank=True,
     )
-    family: str = option("linear", "the outcome's model", choices=FAMILIES, aliases=_SAME_FAMILY, blank=True)
+    family: str = option(
+        "linear", "the outcome's model; binomial is logit", choices=FAMILIES, aliases=_SAME_FAMILY, blank=True
+    )
     exposure: str | None = role(
         Role("exposure", "numbers", "outcome", in_patterns=False, exclusive=False),
         "for a Poisson model: what the outcome is a rate of, such as days at risk",
@@ -144,22 +108,13 @@ class Query:
         "audit a ratio metric: each arm's mean outcome over its mean of this column",
         blank=True,
     )
-    control: object = field(
-        default=None,
-        metadata={
-            "help": "compare --treated with this arm alone, and exclude the others",
-            "type": str,
-            "blank": True,
-            "placeholder": "VALUE",
-        },
+    control: object = option(
+        None, "compare --treated with this arm alone, and exclude the others", type=str, blank=True, placeholder="VALUE"
     )
     period: str | None = role(
         Role("period", "keys", "computed", exclusive=False), "for staggered adoption: the time of a row", blank=True
     )
-    ssc: bool = field(
-        default=False,
-        metadata={"help": "give hc2, hc3 or a likelihood's classical errors the small-sample factor of pyfixest"},
-    )
+    ssc: bool = option(False, "give hc2, hc3 or a likelihood's classical errors the small-sample factor of pyfixest")
 
     @classmethod
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":

@@ -4,49 +4,51 @@ import codecs
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.options import flag, option
+from subcure_spark.spec.fields import Taking, Text, flag, option
 
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each field overrides a guess, and is a flag and a config key of the same name."""
+    """Each field overrides a guess."""
 
     encoding: str | None = option(None, "a text file's encoding, such as cp1252", placeholder="NAME")
     separator: str | None = option(
         None, "the character between fields, or comma, semicolon, tab, pipe or space", placeholder="CHAR"
     )
     decimal: str | None = option(
-        None, "the decimal mark; the other one then groups thousands", placeholder="point|comma"
+        None, "the decimal mark, point or comma; the other one then groups thousands", placeholder="point|comma"
     )
-    date_order: str | None = option(None, "how to read dates like 01/02/2024", placeholder="|".join(DATE_ORDERS))
+    date_order: str | None = option(
+        None, "how to read dates like 01/02/2024: dmy, mdy or ymd", placeholder="|".join(DATE_ORDERS)
+    )
     skip_lines: int | None = option(None, "how many lines or sheet rows stand above the column names")
-    missing: Sequence[str] | None = option(
+    missing: Taking[Sequence[str | float] | None, Sequence[str] | None] = option(
         None, "more spellings of a missing value, such as -99,refused", placeholder="VALUE,VALUE"
     )
     not_missing: Sequence[str] | None = option(
         None, "spellings to keep as labels, such as NA", placeholder="VALUE,VALUE"
     )
     keep_totals: bool = option(False, "analyse rows that look like totals as any other")
-    sheet: str | None = option(None, "the workbook's sheet, by name or by number from 1", placeholder="NAME|N")
+    sheet: Text = option(None, "the workbook's sheet, by name or by number from 1", placeholder="NAME|N")
     stata_codes: bool = option(False, "read a Stata or SPSS file's numeric codes instead of their value labels")
-    table_version: str | None = option(
+    table_version: Text = option(
         None, "a Delta table's version, or an Iceberg snapshot, tag or branch", blank=True, placeholder="VERSION"
     )
 
     drop_totals: bool = option(False, "skip the rows whose first cell is like 'Subtotal' or 'North Total'")
-    filtered_rows: str | None = option(None, "a sheet's rows that are hidden", choices=("keep", "drop"))
-    spellings: str | None = option(
-        None, "labels that differ only in letter case, accents or punctuation", choices=("merge", "keep")
+    filtered_rows: Literal["keep", "drop"] | None = option(None, "what to do with a sheet's hidden rows")
+    spellings: Literal["merge", "keep"] | None = option(
+        None, "what to do with labels that differ only in letter case, accents or punctuation"
     )
     numeric: Sequence[str] | None = option(None, "columns of numbers that could be taken for codes, such as 007")
-    missing_outcome: str | None = option(
-        None, "a row without an outcome is excluded, or its outcome is zero", choices=("drop", "zero"), blank=True
+    missing_outcome: Literal["drop", "zero"] | None = option(
+        None, "a row without an outcome is excluded, or its outcome is zero", blank=True
     )
 
     def __post_init__(self) -> None:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from subcure_spark.spec.options import ENGINES, option
+from subcure_spark.spec.fields import like, option
+from subcure_spark.spec.options import Options, Output
 
 
 def input_option() -> Any:
@@ -21,8 +22,8 @@ class ApplyRequest:
     out: str | None = option(
         None, "a .parquet, .csv or .tsv file, a Parquet folder, a URI or table:NAME", required=True, placeholder="FILE"
     )
-    overwrite: bool = option(False, "replace output that this tool wrote before")
-    engine: str = option("auto", "read the table in memory (local) or on Spark", choices=ENGINES)
+    overwrite: bool = like(Output, "overwrite")
+    engine: str = like(Options, "engine")
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class SampleRequest:
     columns: Sequence[str] = option((), "the treatment, outcome and confounders of later queries", required=True)
     out: str | None = option(None, "the folder or URI for the sample", required=True, placeholder="DIR")
     categorical: Sequence[str] = option((), "numeric columns that hold codes")
-    id: str | None = option(None, "a unique key; without it a row is known by its content")
+    id: str | None = like(Options, "id")
     where: str | None = option(None, "sample only the rows that satisfy this Spark SQL condition", placeholder="SQL")
-    clusters: int | None = option(None, "the number of k-means clusters; the paper's rule unless given", least=1)
-    sample_share: float = option(0.1, "the share of rows sampled", above=0, most=1)
-    seed: int = option(0, "the same seed gives the same sample", least=0, most=2**63 - 1)
-    overwrite: bool = option(False, "replace a sample that this tool wrote before")
-    engine: str = option("auto", "read the table in memory (local) or on Spark", choices=ENGINES)
+    clusters: int | None = like(Options, "clusters")
+    sample_share: float = like(Options, "sample_share")
+    seed: int = like(Options, "seed")
+    overwrite: bool = like(Output, "overwrite")
+    engine: str = like(Options, "engine")

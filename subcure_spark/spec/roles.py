@@ -1,8 +1,10 @@
 """The parts that a column can play in a model. `Query` declares each role once, and all else derives from that."""
 
 from collections.abc import Iterator
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Literal, get_args
+
+from subcure_spark.spec.fields import option
 
 # How a file's reader takes a column. Where a column has two roles, the later one here decides.
 # A "computed" column is in a formula's arithmetic, or holds times.
@@ -31,7 +33,7 @@ class Role:
 def role(declared: Role, help: str, required: bool = False, **rules: object) -> Any:
     """A field of `Query`, and with it a flag and a config key."""
     default = MISSING if required else () if declared.many else None
-    return field(default=default, metadata={"role": declared, "help": help, "required": required, **rules})
+    return option(default, help, role=declared, required=required, **rules)
 
 
 def roles_of(query: Any) -> dict[str, Role]:

@@ -3,27 +3,32 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import Literal
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.options import build, flag, number_or_percentage, option
+from subcure_spark.spec.fields import build, flag, number_or_percentage, option
 from subcure_spark.spec.target import Target
 
 TARGET_KEYS = ("target", "at_most", "at_least", "goal")
 _value = partial(option, None, type=number_or_percentage)
 
 
-@dataclass(frozen=True)
-class TargetOptions:
-    target: float | str | None = _value("move the effect to within --epsilon of this value; a lift takes 2% too")
-    epsilon: float | str | None = _value("half the width of the range around --target; it may be 0")
-    at_most: float | str | None = _value("move the effect to this value or below")
-    at_least: float | str | None = _value("move the effect to this value or above")
-    goal: str | None = option(
-        None,
-        "what the deletion must do to the effect; flip-sign unless a target is given",
-        choices=("flip-sign", "lose-significance", "reverse"),
+@dataclass(frozen=True, kw_only=True)
+class TargetWords:
+    """The options that set a target, apart from `target` itself."""
+
+    goal: Literal["flip-sign", "lose-significance", "reverse"] | None = option(
+        None, "what the deletion must do to the effect; flip-sign unless a target is given"
     )
     alpha: float | None = option(None, "the two-sided level of the significance goals; 0.05 unless given")
+    at_most: float | str | None = _value("move the effect to this value or below; a lift takes 2% too")
+    at_least: float | str | None = _value("move the effect to this value or above")
+    epsilon: float | str | None = _value("half the width of the range around --target; it may be 0")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetOptions(TargetWords):
+    target: float | str | None = _value("move the effect to within --epsilon of this value")
 
     def aim(self) -> Target:
         given = [flag(key) for key in TARGET_KEYS if getattr(self, key) is not None]

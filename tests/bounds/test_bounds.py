@@ -7,12 +7,12 @@ from models import panel
 from references import QUERY, awkward_table, effects_without, fewest_rows, study, uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.bounds import measuring, proofs
+from subcure_spark.bounds import proofs
 
 
 @pytest.fixture
-def in_passes(monkeypatch):
-    monkeypatch.setattr(measuring, "SMALL_ROWS", 0)
+def in_passes(limits):
+    limits(proof_rows=0)
 
 
 def sizes_of(result):
@@ -55,9 +55,10 @@ def test_with_numeric_confounders_one_pass_is_enough():
     result = repair(
         study(150_000, effect=0.2).assign(w=lambda rows: 1 + rows.id % 3), Query("t", "y", ["x"], weights="w")
     )
-    passes = result._problem.table.passes
+    passes = result._solved.problem.table.passes
     assert (
-        0.98 * result.removed <= uncapped_bound(result) <= result.removed and result._problem.table.passes == passes + 1
+        0.98 * result.removed <= uncapped_bound(result) <= result.removed
+        and result._solved.problem.table.passes == passes + 1
     )
 
 
@@ -132,15 +133,14 @@ def large_panel():
 @pytest.mark.half_long
 @pytest.mark.usefixtures("one_start")
 @pytest.mark.parametrize("name", LARGE)
-def test_in_passes_the_bound_is_close_and_ignores_the_order_of_the_rows(name, in_passes, monkeypatch):
+def test_in_passes_the_bound_is_close_and_ignores_the_order_of_the_rows(name, in_passes, limits):
     query, options, share = LARGE[name]
     first = repair(large_panel(), query, **options)
-    monkeypatch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 5_000)
-    monkeypatch.setattr(measuring, "PIECE_VALUES", 5_000)
+    limits(block_rows=5_000, proof_piece_values=5_000)
     second = repair(large_panel().sample(frac=1, random_state=0), query, **options)
     size, bound = sizes_of(first)
     assert size > 10 and share * size <= bound == sizes_of(second)[1]
-    assert proofs.proven(first._problem, size + size // 10) <= size
+    assert proofs.proven(first._solved.problem, size + size // 10) <= size
 
 
 PLANTED = {
@@ -153,9 +153,9 @@ PLANTED = {
 
 @pytest.mark.parametrize(("passes", "shift"), [(False, 0), (False, 3), (True, 0), (True, 3)])
 @pytest.mark.parametrize("name", PLANTED)
-def test_no_bound_passes_a_planted_deletion(name, passes, shift, monkeypatch):
+def test_no_bound_passes_a_planted_deletion(name, passes, shift, limits):
     """With a shift, the planted rows also bend a confounder's slope together, which first-order sums miss."""
-    monkeypatch.setattr(measuring, "SMALL_ROWS", 0 if passes else 100_000)
+    limits(proof_rows=0 if passes else 100_000)
     (query, options), frame = PLANTED[name], large_panel()
     planted = frame.unit.isin(frame.unit.unique()[:12]) if options else (frame.id < 150).to_numpy()
     frame.loc[planted, "x"] += shift
@@ -164,7 +164,7 @@ def test_no_bound_passes_a_planted_deletion(name, passes, shift, monkeypatch):
     aim = repair(frame[~planted], query, max_removed=1, bound="none").ate_before
     result, size = repair(frame, query, Target.at_most(aim + 1e-9), **options), 12 if options else 150
     size = min(size, sizes_of(result)[0])
-    assert (0.5 if name == "logit" else 0.8) * size <= proofs.proven(result._problem, 3 * size) <= size
+    assert (0.5 if name == "logit" else 0.8) * size <= proofs.proven(result._solved.problem, 3 * size) <= size
 
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "ipw"}])

@@ -41,34 +41,34 @@ def test_the_bound_is_the_optimum_of_a_tiny_table(kind, unit):
         target = (Target.at_most if sign > 0 else Target.at_least)(sign * (threshold + 1e-9))
         result = repair(frame, query, target, unit=unit, max_removed="100%")
         found, fewest = result.units or result.to_dict(), int((lowest <= threshold + 1e-9).argmax())
-        assert two_arms.optimum(result._problem, 10).size == found["removed"] == found["lower_bound"] == fewest
+        assert two_arms.optimum(result._solved.problem, 10).size == found["removed"] == found["lower_bound"] == fewest
         optima.append(fewest)
     assert len(set(optima)) >= 4
 
 
 @pytest.mark.parametrize("fields", [{"weights": "w"}, {"effect": "lift", "denominator": "sessions"}], ids=str)
-def test_a_pool_gives_the_optimum_of_all_rows(fields, monkeypatch):
+def test_a_pool_gives_the_optimum_of_all_rows(fields, limits):
     frame, query = experiment(30_000), Query("t", "y", **fields)
     by_unit = repair(frame, query, unit="id").units
-    monkeypatch.setattr(two_arms, "FIRST_POOL", 64)
+    limits(arm_pool=64)
     result = repair(frame, query)
     assert result.removed == result.lower_bound == by_unit["removed"] == by_unit["lower_bound"] > 500
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("fields", [{"weights": "w"}, {"denominator": "sessions"}], ids=str)
-def test_the_optimum_does_not_depend_on_the_outcome_s_unit(fields, monkeypatch):
-    monkeypatch.setattr(two_arms, "FIRST_POOL", 16)
+def test_the_optimum_does_not_depend_on_the_outcome_s_unit(fields, limits):
+    limits(arm_pool=16)
     frame, query = experiment(5_000), Query("t", "y", **fields)
     results = [repair(frame.assign(y=frame.y * scale), query) for scale in (1, 1e-50, 1e50)]
     assert len({size for result in results for size in (result.removed, result.lower_bound)}) == 1
 
 
-def test_a_pool_that_is_too_small_still_gives_a_true_bound(monkeypatch):
+def test_a_pool_that_is_too_small_still_gives_a_true_bound(limits, monkeypatch):
     result = repair(experiment(5_000), Query("t", "y", denominator="sessions"))
     monkeypatch.setattr(two_arms, "largest_pool", lambda problem: 4 * result.removed // 3)
-    monkeypatch.setattr(two_arms, "FIRST_POOL", 16)
-    assert 16 < two_arms.optimum(result._problem, 2_000).size <= result.removed
+    limits(arm_pool=16)
+    assert 16 < two_arms.optimum(result._solved.problem, 2_000).size <= result.removed
 
 
 def test_no_optimum_is_claimed_for_units_in_both_arms_or_negative_denominators():

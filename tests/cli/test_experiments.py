@@ -11,7 +11,7 @@ from margins import experiment
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.pipeline.assignment import p_value
+from subcure_spark.pipeline.checks import p_value
 
 FRAME = experiment()
 ARMS = ["--treatment=arm", "--treated=b", "--control=a"]

@@ -9,7 +9,7 @@ from references import study
 
 from subcure_spark.cli import main
 from subcure_spark.cli.commands import COMMANDS
-from subcure_spark.spec.options import flag
+from subcure_spark.spec.fields import flag
 
 
 def help_of(capsys, *words):

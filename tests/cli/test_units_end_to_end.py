@@ -9,7 +9,7 @@ from models import fixest, panel
 
 from subcure_spark import Query, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.results.wording import unit_noun
+from subcure_spark.results.wording import item_noun
 
 QUERY = Query("t", "y", ["x"], cluster_by="state")
 FRAME = panel(600, units=20, effect=-0.17).drop(columns="id")
@@ -77,4 +77,4 @@ def test_a_target_that_is_met_counts_the_units():
     + [("sid", "sids"), ("statefips", "statefips values"), ("store no.", "'store no.' values")],
 )
 def test_units_are_called_by_their_column(column, noun):
-    assert unit_noun(column, 2) == noun
+    assert item_noun(column, 2) == noun

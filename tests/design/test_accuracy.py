@@ -12,7 +12,6 @@ from precise import assert_precise, hostile_table, precise_fit
 from references import ESTIMATORS, LONG, QUERY, examples, study, uncapped_bound
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.design import first_pass as profile
 from subcure_spark.estimators import newton
 
 ANYTHING = Target.at_least(-1e30)
@@ -98,8 +97,8 @@ def test_exhaustive_and_the_bound_agree_with_brute_force_on_a_cubic_trend():
 @both
 @pytest.mark.parametrize("code", [99_999_999, 1e15])
 @pytest.mark.parametrize("sampled", [16_384, 50])
-def test_one_code_in_two_confounders(estimator, code, sampled, monkeypatch):
-    monkeypatch.setattr(profile, "SAMPLE_CELLS", sampled)  # the smaller sample misses the row
+def test_one_code_in_two_confounders(estimator, code, sampled, limits):
+    limits(sample_cells=sampled)  # the smaller sample misses the row
     x, w = np.random.default_rng(3).normal(size=(2, 200))
     frame = confounded_by(w + x / 2).assign(x=x, w=w)
     frame.loc[7, ["x", "w"]] = code
@@ -217,8 +216,8 @@ def test_a_sum_that_passed_through_a_spreadsheet_is_collinear():
 
 
 @both
-def test_a_column_that_is_collinear_only_in_the_sample_is_kept(estimator, monkeypatch):
-    monkeypatch.setattr(profile, "SAMPLE_CELLS", 30)
+def test_a_column_that_is_collinear_only_in_the_sample_is_kept(estimator, limits):
+    limits(sample_cells=30)
     frame = study(300).assign(copy=lambda f: f.x)
     frame.loc[[*frame.index[frame.t == 0][:2], *frame.index[frame.t == 1][:2]], "copy"] += [1e-4, -2e-4, 3e-4, -1e-4]
     query = Query("t", "y", ["x", "copy"])
@@ -247,8 +246,8 @@ def test_an_outcome_whose_residuals_drown_in_rounding_is_refused():
 
 @pytest.mark.parametrize("value", [-900, 900, -1e12, 1e12])
 @pytest.mark.parametrize("sampled", [16_384, 50])
-def test_ipw_converges_beside_a_wild_value(value, sampled, monkeypatch):
-    monkeypatch.setattr(profile, "SAMPLE_CELLS", sampled)
+def test_ipw_converges_beside_a_wild_value(value, sampled, limits):
+    limits(sample_cells=sampled)
     frame, query = study(150), Query("t", "y", ["x"])
     frame.loc[5, "x"] = value
     assert_precise(repair(frame, query, estimator="ipw"), frame, query, "ipw")

@@ -306,9 +306,8 @@ def test_config_report_and_apply(flags, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "options", [{"id": "id"}, {"unit": "unit"}, {"mode": "pattern", "pattern_columns": ["lottery", "age"]}], ids=str
 )
-def test_on_spark(spark, tmp_path, monkeypatch, options):
-    monkeypatch.setattr("subcure_spark.report.rest_sample.MOST_ROWS", 1_000)
-    monkeypatch.setattr("subcure_spark.report.rest_sample.DUPLICATE_ROWS", 100)
+def test_on_spark(spark, tmp_path, limits, options):
+    limits(rest_rows=1_000, duplicate_rows=100)
     formula = "I(y * 2) ~ t*post + x*group + I(day > '2024-02-01'):z | unit^group + period"
     frame = people(4_000, units=300).drop(columns="net pay")
     frame.to_parquet(tmp_path / "in.parquet", coerce_timestamps="us")

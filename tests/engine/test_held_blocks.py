@@ -10,17 +10,16 @@ from references import QUERY, study
 from subcure_spark import DataChangedError, InputError, Target, repair
 from subcure_spark.engine import selected
 from subcure_spark.engine.spark import SparkTable
-from subcure_spark.pipeline import auditing, result
-from subcure_spark.report import gathering, rest_sample
+from subcure_spark.pipeline import audit as auditing
+from subcure_spark.report import gathering
 
 FRAME = study(3000, effect=0.15).assign(note=lambda f: "n" + (f.id % 3).astype(str), visits=lambda f: f.id % 11)
 
 
 @pytest.fixture
-def sampled(monkeypatch):
+def sampled(limits):
     """The table counts as large, so that the report samples the rest."""
-    for name in ("MOST_ROWS", "FEWEST_ROWS", "DUPLICATE_ROWS"):
-        monkeypatch.setattr(rest_sample, name, 300)
+    limits(rest_rows=300, fewest_rest_rows=300, duplicate_rows=300)
 
 
 @pytest.fixture
@@ -67,20 +66,20 @@ def test_a_costly_frame_is_computed_twice_even_if_it_is_saved_later(costly, samp
     assert sections(audited) == sections(local) and "a random sample of" in sections(local)
     saved = pd.read_parquet(tmp_path / "out/removed").sort_values("id", ignore_index=True)
     pd.testing.assert_frame_equal(saved, local.removed_rows.reset_index(drop=True), check_dtype=False)
-    assert audited._gathering.table.scan(selected.CountSelected(audited._gathering._wanted())) < 1000
+    assert audited._gathering.table.scan(selected.count_selected(audited._gathering._wanted())) < 1000
     assert audited._gathering.table._renamed.count() < 1000  # no more rows than these leave the JVM
     assert sorted(row.id for row in audited.removed_rows.collect()) == list(saved.id)
 
 
 @pytest.mark.parametrize(("key", "times"), [("id", 2), (None, 1)])
 def test_removed_rows_that_are_too_large_to_fetch_cost_no_more_computing(
-    costly, sampled, cached, key, times, tmp_path, monkeypatch
+    costly, sampled, cached, key, times, tmp_path, limits, monkeypatch
 ):
-    monkeypatch.setattr(result, "SURELY_FETCHED_VALUES", 0)
+    limits(surely_fetched_values=0)
     if key:
         monkeypatch.setattr(gathering.Gathering, "_fetch", lambda self: None)  # the ids still fit
     else:
-        monkeypatch.setattr(selected.UpTo.__init__, "__defaults__", (1,))
+        limits(fetched_bytes=1)
     frame, computed = costly
     audited = repair(frame, QUERY, Target.at_most(-0.5), id=key, bound="none", out=tmp_path / "out")
     assert audited._gathered.fetched is None and len(pd.read_parquet(tmp_path / "out/removed")) == audited.removed
@@ -121,7 +120,7 @@ def live(spark, tmp_path):
 def test_a_table_that_changes_gives_the_first_answer_but_no_other_rows(live, sampled, tmp_path, monkeypatch):
     table, change = live
     expected = repair(FRAME, QUERY, id="id", bound="none")
-    monkeypatch.setattr(auditing, "solve", lambda problem, solve=auditing.solve: change() or solve(problem))
+    monkeypatch.setattr(auditing, "search", lambda problem, solve=auditing.search: change() or solve(problem))
     audited = repair(table, QUERY, id="id", bound="none")
     assert (audited.removed, audited.ate_after) == (expected.removed, pytest.approx(expected.ate_after))
     for use in (lambda: audited.kept_rows, lambda: audited.removed_rows, lambda: audited.save(tmp_path / "out")):
@@ -133,12 +132,12 @@ def test_a_table_that_changes_gives_the_first_answer_but_no_other_rows(live, sam
 def test_blocks_that_are_computed_again_from_changed_data_are_noticed(live, monkeypatch):
     table, change = live
 
-    def lose_the_blocks(problem, solve=auditing.solve):
+    def lose_the_blocks(problem, solve=auditing.search):
         assert isinstance(problem.table, SparkTable)
         problem.table._held.cells.unpersist(blocking=True)
         change()
         return solve(problem)
 
-    monkeypatch.setattr(auditing, "solve", lose_the_blocks)
+    monkeypatch.setattr(auditing, "search", lose_the_blocks)
     with pytest.raises(DataChangedError, match="changed between two passes"):
         repair(table, QUERY, id="id")

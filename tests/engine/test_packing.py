@@ -30,8 +30,8 @@ def test_blocks_come_back_however_spark_batches_their_cells(sizes, cells_per_bat
     assert all(len(cell) <= packing.CELL_BYTES for cell in cells)
 
 
-def test_wide_rows_are_cut_by_bytes(monkeypatch):
-    monkeypatch.setattr(packing, "BLOCK_BYTES", 100_000)
+def test_wide_rows_are_cut_by_bytes(limits):
+    limits(block_bytes=100_000)
     data = pa.table({"note": ["x" * 30_000] * 50 + ["short"] * 5000})
     blocks = list(packing.blocks_of(data.to_batches(max_chunksize=40)))
     assert max(len(packing.to_bytes(part)) for part in blocks) < 101_000

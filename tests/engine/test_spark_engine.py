@@ -13,7 +13,7 @@ from references import QUERY, ols, study
 
 from subcure_spark import DataChangedError, InputError, Query, SubcureError, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.pipeline import auditing
+from subcure_spark.pipeline import audit as auditing
 
 FRAME = study(300)
 ASK = ["--treatment=t", "--outcome=y", "--confounders=x,group,flag", "--id=id"]
@@ -133,14 +133,14 @@ def test_a_table_that_changes_is_detected(spark, serverless, tmp_path, monkeypat
     def write(frame):
         frame.to_csv(tmp_path / "live.csv", index=False, header=False)
 
-    def swap_two_outcomes_then_solve(problem, solve=auditing.solve):
+    def swap_two_outcomes_then_solve(problem, solve=auditing.search):
         write(FRAME.assign(y=FRAME.y[[1, 0, *range(2, 300)]].to_numpy()))
         return solve(problem)
 
     write(FRAME)
     live = spark.read.csv(str(tmp_path / "live.csv"), "id long, t int, y double, x double, group string, flag boolean")
     result = repair(live, QUERY, Target.at_most(0.2))
-    monkeypatch.setattr(auditing, "solve", swap_two_outcomes_then_solve)
+    monkeypatch.setattr(auditing, "search", swap_two_outcomes_then_solve)
     with pytest.raises(DataChangedError, match="changed between two passes"):
         repair(live, QUERY)
     with pytest.raises(DataChangedError):
@@ -168,8 +168,8 @@ def test_a_frame_keeps_its_kind_on_the_other_engine(spark, tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ["ols", "ipw"])
-def test_an_ill_conditioned_table_with_a_code_gives_the_precise_answer(spark, tmp_path, estimator, monkeypatch):
-    monkeypatch.setattr("subcure_spark.design.first_pass.SAMPLE_CELLS", 100)
+def test_an_ill_conditioned_table_with_a_code_gives_the_precise_answer(spark, tmp_path, estimator, limits):
+    limits(sample_cells=100)
     frame = FRAME.assign(start=lambda f: 1.4e9 + 1e6 * f.id, end=lambda f: f.start + (100 * f.x).round())
     frame.loc[frame.index[frame.t == 1][0], "y"] = 999_999_999_999
     query, target = Query("t", "y", ["start", "end"]), Target.at_most(5)

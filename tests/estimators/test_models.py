@@ -14,7 +14,6 @@ from references import examples
 from scipy import stats
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.bounds import measuring
 
 FRAME = panel()
 PLAIN = Query("t", "y", ["x", "group"])
@@ -106,7 +105,7 @@ def test_tiny_repairs_match_brute_force_and_its_bound(query, seed):
 def test_the_shift_of_each_row_is_that_of_a_refit():
     frame = panel(60, units=8)
     for query in (TINY[0], TINY[2], replace(TINY[4], weights="w", fixed_effects=["unit"])):
-        problem = repair(frame, query)._problem
+        problem = repair(frame, query)._solved.problem
         expected = [dense_effect(frame.drop(row), query) - problem.before.effect for row in frame.index]
         assert np.sort(problem.before.shifts(problem.sample)) == pytest.approx(np.sort(expected), abs=1e-10)
 
@@ -162,8 +161,8 @@ def test_what_cannot_honour_a_role_refuses_it(role, options, words):
         repair(FRAME, replace(PLAIN, **role), **options)
 
 
-def test_every_model_with_at_most_one_instrument_has_a_bound(monkeypatch):
-    monkeypatch.setitem(measuring.WORK, "auto", 1e6)
+def test_every_model_with_at_most_one_instrument_has_a_bound(limits):
+    limits(proof_work=1e6)
     bounds = {name: repair(FRAME, query).lower_bound for name, query in MODELS.items()}
     assert bounds["clusters"] == repair(FRAME, PLAIN).lower_bound
     assert bounds.pop("instruments") is None and min(bounds.values()) > 1

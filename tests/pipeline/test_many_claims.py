@@ -59,8 +59,8 @@ def saved(name):
 @pytest.mark.half_long
 @pytest.mark.usefixtures("one_start")
 @pytest.mark.parametrize("wave", [3, 16])
-def test_each_claim_gets_the_answer_that_it_gets_alone(wave, monkeypatch):
-    monkeypatch.setattr("subcure_spark.pipeline.together.MOST_IN_A_WAVE", wave)
+def test_each_claim_gets_the_answer_that_it_gets_alone(wave, limits):
+    limits(wave_claims=wave)
     table = panel(900, units=300)
     together = repair_many(table, CLAIMS, id="id")
     assert list(together) == list(CLAIMS)
@@ -77,9 +77,8 @@ def test_the_table_is_scanned_as_often_as_for_the_longest_claim(monkeypatch):
 
 
 @pytest.mark.usefixtures("one_start")
-def test_filters_and_large_effects_share_spark_s_passes(spark, monkeypatch):
-    monkeypatch.setattr("subcure_spark.report.rest_sample.MOST_ROWS", 200)
-    monkeypatch.setattr("subcure_spark.report.rest_sample.DUPLICATE_ROWS", 20)
+def test_filters_and_large_effects_share_spark_s_passes(spark, limits, monkeypatch):
+    limits(rest_rows=200, duplicate_rows=20)
     frame = spark.createDataFrame(panel(900, units=300)).repartition(3)
     claims = {name: CLAIMS[name] for name in ("plain", "effects")}
     claims |= {f"early {name}": claim | {"where": "period < 4"} for name, claim in claims.items()}
@@ -255,7 +254,7 @@ def test_metrics_on_one_design_encode_it_once_and_keep_their_own_answers(spark, 
     queries = {str(i): Query(t, y, ["x", "age", "group"], weights=w) for i, (t, y, w) in enumerate(asked)}
     claims = {name: {"query": query, "target": Target.at_most(0.95)} for name, query in queries.items()}
     results = repair_many(spark.createDataFrame(frame), claims, id="id")
-    assert len({result._problem.encoding._design_request() for result in results.values()}) == 1
+    assert len({result._solved.problem.encoding._design_request() for result in results.values()}) == 1
     for name, result in results.items():
         alone = repair(frame, **claims[name], id="id")
         assert (result.removed, result.lower_bound) == (alone.removed, alone.lower_bound) and result.removed > 0

@@ -11,7 +11,6 @@ from references import examples
 
 from subcure_spark import FragileError, InputError, Query, Target, cli, repair
 from subcure_spark.estimators.histogram import Histogram
-from subcure_spark.pipeline.yardstick import dealing
 
 QUERY = Query("t", "y", ["x"])
 
@@ -169,9 +168,9 @@ def test_a_histogram_of_blocks_is_that_of_the_whole():
     assert (parts.counts @ parts["x"], parts.counts @ parts["mark"]) == pytest.approx((values.sum(), marks.sum()))
 
 
-def test_a_table_too_large_to_shuffle_draws_with_replacement(monkeypatch):
+def test_a_table_too_large_to_shuffle_draws_with_replacement(limits):
     shuffled = repair(trial(), QUERY, bound="none")
-    monkeypatch.setattr(dealing, "MOST_DEALT", 100)
+    limits(dealt_residuals=100)
     drawn = repair(trial(), QUERY, bound="none")
     assert drawn.typical_removed == pytest.approx(shuffled.typical_removed, rel=0.05)
 

@@ -10,7 +10,7 @@ import pytest
 from models import assert_agrees, fixest, panel
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine.grouping import CountBuckets, Grouping, bucket_of
+from subcure_spark.engine.grouping import Grouping, bucket_of, count_buckets
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.local import LocalTable
 
@@ -48,7 +48,7 @@ class Blocks:
 
 
 def assert_grouped(table):
-    grouping = Grouping.of("unit", table.scan(CountBuckets(("unit",)))["unit"])
+    grouping = Grouping.of("unit", table.scan(count_buckets(("unit",)))["unit"])
     table.group(grouping)
     sizes, units = zip(*table.scan(Blocks()), strict=True)
     units = np.concatenate(units)
@@ -109,8 +109,8 @@ def test_two_large_crossed_effects():
     assert "'tenure' was dropped" in " ".join(result.notes)
 
 
-def test_effects_that_do_not_converge_are_refused(monkeypatch):
-    monkeypatch.setattr("subcure_spark.design.fixed.level_solver.MOST_ITERATIONS", 5)
+def test_effects_that_do_not_converge_are_refused(limits):
+    limits(level_iterations=5)
     with pytest.raises(InputError, match="fixed effects 'unit', 'firm' did not converge in 5 iterations"):
         repair(workers(), Query("t", "y", fixed_effects=["unit", "firm"]))
 

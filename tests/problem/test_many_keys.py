@@ -35,30 +35,14 @@ def visits(users=7_000, giant=0):
 
 
 @pytest.fixture(autouse=True)
-def proofs_in_passes(monkeypatch):
-    monkeypatch.setattr("subcure_spark.bounds.measuring.SMALL_ROWS", 0)
+def proofs_in_passes(limits):
+    limits(proof_rows=0)
 
 
 @pytest.fixture
-def small_limits(monkeypatch, few_sets):
-    limits = {
-        "engine.grouping.MANY_KEYS": 1_000,
-        "engine.grouping.BLOCK_ROWS": 4_000,
-        "design.first_pass.SAMPLE_CELLS": 1_000,
-        "search.units.choosing.ALL_HELD": 1_000,
-        "search.units.choosing.FIRST_ROWS": 900,
-        "search.units.scoring.LEADERS": 400,
-        "search.units.scoring.LEVERED": 150,
-        "search.units.scoring.ARBITRARY": 40,
-        "search.units.scoring.SLIGHT": 20,
-        "search.rows.pooled.FIRST_POOL": 900,
-        "search.rows.pooled.ARBITRARY_CELLS": 40,
-        "search.rows.pooled.SLIGHT_CELLS": 20,
-        "search.patterns.pattern_sample.MOST_ROWS": 5_000,
-        "bounds.two_arms.FIRST_POOL": 50,
-    }
-    for name, value in limits.items():
-        monkeypatch.setattr(f"subcure_spark.{name}", value)
+def small_limits(limits, few_sets):
+    limits(many_keys=1_000, block_rows=4_000, sample_cells=1_000, all_held=1_000, pattern_rows=5_000, arm_pool=50)
+    limits(first_pool=900, leading_units=400, levered_units=150, arbitrary_items=40, slight_items=20)
 
 
 CASES = {
@@ -121,11 +105,11 @@ def test_two_way_clusters_agree_with_pyfixest(small_limits, giant):
     assert result.status == "reached"
 
 
-def test_a_large_effect_gives_way_to_far_more_users(small_limits, monkeypatch):
-    monkeypatch.setattr("subcure_spark.design.arranging.ITERATED_COST", 0)
+def test_a_large_effect_gives_way_to_far_more_users(small_limits, limits):
+    limits(iterated_cost=0)
     frame, query = visits().assign(shop=lambda rows: rows.id % 600), replace(BY_USER, fixed_effects=["shop"])
     result = repair(frame, query, LOSE, id="id", **USERS)
-    assert result._problem.estimator.variance.has_many_clusters
+    assert result._solved.problem.estimator.variance.has_many_clusters
     assert_agrees(result, frame, query)
 
 

@@ -1,6 +1,5 @@
 import time
 from dataclasses import FrozenInstanceError
-from importlib import import_module
 
 import pyarrow as pa
 import pytest
@@ -8,8 +7,8 @@ from references import QUERY, ols, study
 
 from subcure_spark import Target
 from subcure_spark.engine.local import LocalTable
-from subcure_spark.pipeline.methods import SEARCHES
 from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.spec.names import imported
 from subcure_spark.spec.options import METHODS, Options
 
 
@@ -18,14 +17,10 @@ def problem_of(frame, **options):
     return prepare(LocalTable(pa.Table.from_pandas(frame)), QUERY, target, Options(**options), time.monotonic())
 
 
-def test_every_method_has_a_search():
-    assert set(SEARCHES) == {(mode, method) for mode, methods in METHODS.items() for method in methods}
-
-
-@pytest.mark.parametrize(("mode", "method"), SEARCHES)
+@pytest.mark.parametrize(("mode", "method"), [(mode, method) for mode in METHODS for method in METHODS[mode]])
 def test_a_search_leaves_the_problem_as_it_was(mode, method):
     problem = problem_of(study(100), mode=mode, method=method, max_predicates=2, walks=20, sample_share=0.5)
-    search = import_module(f"subcure_spark.search.{SEARCHES[mode, method]}").search
+    search = imported(f"subcure_spark.{METHODS[mode][method]}")
     first, second = search(problem), search(problem)
     assert (first.removed, first.warnings) == (second.removed, second.warnings) and first.removed.rows
     with pytest.raises(FrozenInstanceError):

@@ -4,9 +4,7 @@ import pytest
 from report_cases import QUERY, ipw, ols, page, table
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine import local
 from subcure_spark.report import cross_check
-from subcure_spark.report import cross_check_rows as sample
 
 
 @pytest.fixture
@@ -66,8 +64,8 @@ def test_the_worst_case_effect_has_its_known_value(learners):
     assert truth < estimates(result)["dr"]["ate_before"] - 0.15
 
 
-def test_a_sample_keeps_the_removed_rows_and_is_the_same_for_any_blocks(learners, monkeypatch):
-    monkeypatch.setattr(sample, "MOST_ROWS", 1500)
+def test_a_sample_keeps_the_removed_rows_and_is_the_same_for_any_blocks(learners, limits):
+    limits(cross_check_rows=1500)
     frame = table(12_000, effect=0)
     target = Target.at_most(ols(frame)[0] + 0.02)
     frame.loc[frame.index[frame["t"] == 1][:20], "y"] += 300
@@ -79,12 +77,12 @@ def test_a_sample_keeps_the_removed_rows_and_is_the_same_for_any_blocks(learners
     for estimate in estimates(result).values():
         assert estimate["ate_before"] - estimate["ate_after"] == pytest.approx(change, rel=0.25)
     assert estimates(result)["ols"]["se_after"] == pytest.approx(result.se_after * 8**0.5, rel=0.15)
-    monkeypatch.setattr(local, "BLOCK_ROWS", 1000)
+    limits(block_rows=1000)
     assert repair(frame.iloc[::-1], QUERY, **options).notes == result.notes
 
 
-def test_a_sample_that_copies_would_distort_is_refused(learners, monkeypatch):
-    monkeypatch.setattr(sample, "MOST_ROWS", 1000)
+def test_a_sample_that_copies_would_distort_is_refused(learners, limits):
+    limits(cross_check_rows=1000)
     frame = table(20_000)
     frame["y"] = frame["y"].clip(lower=0.5)
     result = repair(frame[["t", "y"]], Query("t", "y"), cross_check=True)

@@ -6,8 +6,6 @@ import statsmodels.api as sm
 from report_cases import QUERY, design, ipw, ols, page, table
 
 from subcure_spark import Query, Target, repair
-from subcure_spark.design import first_pass as profile
-from subcure_spark.report import curve
 
 
 def in_order_of_influence(frame, result):
@@ -17,9 +15,9 @@ def in_order_of_influence(frame, result):
 
 
 @pytest.fixture
-def partly_sampled(monkeypatch):
+def partly_sampled(limits):
     """The driver then holds too little of a small table to refit it."""
-    monkeypatch.setattr(profile, "SAMPLE_CELLS", 300)
+    limits(sample_cells=300)
 
 
 def test_every_point_on_a_small_table_is_a_refit():
@@ -33,8 +31,8 @@ def test_every_point_on_a_small_table_is_a_refit():
 
 
 @pytest.mark.parametrize("held_values", [10**6, 500], ids=["rows", "sums"])
-def test_ols_effects_stay_exact_on_a_large_table(partly_sampled, monkeypatch, held_values):
-    monkeypatch.setattr(curve, "MOST_HELD_VALUES", held_values)
+def test_ols_effects_stay_exact_on_a_large_table(partly_sampled, limits, held_values):
+    limits(curve_values=held_values)
     frame = table(3000)
     result = repair(frame, QUERY, id="id")
     order, (first, *between, last) = in_order_of_influence(frame, result), result.curve
@@ -51,9 +49,9 @@ def test_ols_effects_stay_exact_on_a_large_table(partly_sampled, monkeypatch, he
 
 def ipw_curve_and_refits(frame):
     result = repair(frame, QUERY, id="id", estimator="ipw")
-    rows = result._problem.encoding(result._problem.table._blocks[0])
+    rows = result._solved.problem.encoding(result._solved.problem.table._blocks[0])
     removed = result.removed_rows.index.to_numpy()
-    order = removed[np.argsort(result._problem.before.shifts(rows)[removed])]
+    order = removed[np.argsort(result._solved.problem.before.shifts(rows)[removed])]
     points = result.curve[1:-1:6]
     return result, points, [ipw(frame.drop(order[: point["removed"]])) for point in points]
 

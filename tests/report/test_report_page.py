@@ -11,7 +11,6 @@ import pytest
 from report_cases import QUERY, Page, ols, page, table
 
 from subcure_spark import Query, Target, repair
-from subcure_spark.engine import local
 from subcure_spark.io.write.folders import SIGNATURE
 from subcure_spark.report.context import random_spread
 from subcure_spark.results.summary import proof, verdict
@@ -94,8 +93,8 @@ def test_the_first_row_shown_moves_the_effect_most():
     assert number(shift) == pytest.approx(min(shifts.values()), rel=0.005)
 
 
-def test_copies_that_stay_count_among_the_rest(monkeypatch):
-    monkeypatch.setattr(local, "BLOCK_ROWS", 9)
+def test_copies_that_stay_count_among_the_rest(limits):
+    limits(block_rows=9)
     frame = pd.DataFrame({"t": [1] * 40 + [0] * 30, "y": [10] * 20 + [0] * 20 + [2] * 30})
     frame["shop"] = np.where(frame["y"] == 10, "a", "b")
     shown = page(repair(frame.sample(frac=1, random_state=0), Query("t", "y")))
@@ -231,10 +230,10 @@ def with_copies():
 
 
 @pytest.mark.parametrize("make", [awkward, with_copies])
-def test_the_page_does_not_depend_on_blocks_or_order(monkeypatch, make):
+def test_the_page_does_not_depend_on_blocks_or_order(limits, make):
     data = make()
     expected = repair(data, QUERY)._repr_html_()
-    monkeypatch.setattr(local, "BLOCK_ROWS", 37)
+    limits(block_rows=37)
     assert repair(data.take(np.random.default_rng(0).permutation(len(data))), QUERY)._repr_html_() == expected
 
 

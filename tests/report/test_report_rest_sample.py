@@ -4,15 +4,12 @@ import pytest
 from report_cases import QUERY, page, table
 
 from subcure_spark import Target, repair
-from subcure_spark.engine import local
-from subcure_spark.report import rest_sample
 
 
 @pytest.fixture
-def planted(monkeypatch):
+def planted(limits):
     """Sixty copies of one wild row, from one device and with a code, in a table that counts as large."""
-    for name in ("MOST_ROWS", "FEWEST_ROWS", "DUPLICATE_ROWS"):
-        monkeypatch.setattr(rest_sample, name, 2000)
+    limits(rest_rows=2000, fewest_rest_rows=2000, duplicate_rows=2000)
     frame = table(12_000, effect=0)
     frame["device"] = np.where(frame.id % 4, "phone", "kiosk")
     frame["age"] = 20 + frame.id % 47
@@ -28,10 +25,10 @@ def test_a_sample_of_the_rest_finds_the_same_signs_and_says_that_it_is_one(plant
     assert "age is 999 in" in seen.text and "in 0 of a sample of" in seen.text
 
 
-def test_the_sample_ignores_row_order_and_leaves_row_numbers_out(planted, monkeypatch):
+def test_the_sample_ignores_row_order_and_leaves_row_numbers_out(planted, limits):
     options = {"target": Target.at_most(0.08), "id": "id", "bound": "none"}
     first = page(repair(planted, QUERY, **options))
-    monkeypatch.setattr(local, "BLOCK_ROWS", 700)
+    limits(block_rows=700)
     assert page(repair(planted[::-1], QUERY, **options)).text == first.text
     assert "too many columns): 'line'" in first.text
 

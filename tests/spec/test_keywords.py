@@ -3,17 +3,19 @@
 import inspect
 import re
 from dataclasses import fields
-from typing import Literal, get_args, get_origin
 
+import mypy.api
 import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import ClaimsError, InputError, Query, Result, Target, repair, repair_many
 from subcure_spark.results.schema import Record
-from subcure_spark.spec.keywords import KINDS, Keywords
+from subcure_spark.spec.options import Options, Output
+from subcure_spark.spec.read_options import ReadOptions
+from subcure_spark.spec.target_options import TargetOptions
 
 FRAME = study(120)
-FIELDS = {item.name: item for kind in KINDS for item in fields(kind)}
+FIELDS = {item.name: item for kind in (TargetOptions, Options, Output, ReadOptions) for item in fields(kind)}
 
 
 def explained(thing, section):
@@ -29,25 +31,28 @@ def target_of(result):
 def test_every_option_is_a_keyword_with_its_default_and_its_explanation(function):
     parameters = inspect.signature(function).parameters
     assert {name: parameters[name].default for name in FIELDS} == {name: item.default for name, item in FIELDS.items()}
-    assert explained(function, "Args") + explained(function, "Keyword Args") == list(parameters)
-
-
-def test_the_types_offer_the_choices_that_the_options_allow():
-    for name, annotation in Keywords.__annotations__.items():
-        literals = [kind for kind in (annotation, *get_args(annotation)) if get_origin(kind) is Literal]
-        assert {word for kind in literals for word in get_args(kind)} == set(FIELDS[name].metadata.get("choices", ()))
+    assert sorted(explained(function, "Args") + explained(function, "Keyword Args")) == sorted(parameters)
 
 
 def test_every_field_of_a_query_is_explained():
     assert explained(Query, "Attributes") == [item.name for item in fields(Query)]
 
 
-def test_every_key_of_a_result_is_typed_and_explained():
-    properties = {name for name, member in vars(Result).items() if isinstance(member, property)}
-    assert explained(Result, "Attributes") == list(Result.__annotations__)
-    assert set(Result.__annotations__) == set(Record.__annotations__) - properties
-    differing = [name for name, kind in Result.__annotations__.items() if kind != Record.__annotations__[name]]
-    assert differing == ["settings"]  # the record types only the keys that the package reads back
+def test_every_key_of_a_result_is_explained():
+    assert explained(Result, "Attributes") == [item.name for item in fields(Record)]
+
+
+def test_a_type_checker_knows_the_keywords_and_the_keys(tmp_path):
+    calls = {
+        'repair(1, Query("t", "y"), out=Path("a"), max_removed=5, missing=[-9], bound="none").ate_after + 1': False,
+        'repair_many(1, {}, jointly=True, goal="reverse")["a"].removed + 1': False,
+        'repair(1, Query("t", "y"), bound="loose")': True,
+        'repair(1, Query("t", "y"), gaol="reverse")': True,
+        'repair(1, Query("t", "y")).ate_afterwards': True,
+    }
+    (tmp_path / "use.py").write_text("\n".join(["from pathlib import Path; from subcure_spark import *", *calls]))
+    said = mypy.api.run([str(tmp_path / "use.py"), "subcure_spark"])[0]
+    assert [f"use.py:{line}: error" in said for line, _ in enumerate(calls, 2)] == list(calls.values())
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, repair
 from subcure_spark.estimators.models.regression import Regression
-from subcure_spark.spec.needs import Needs
-from subcure_spark.spec.options import build
+from subcure_spark.spec.fields import build
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.roles import Role, role
 
 
@@ -28,7 +28,7 @@ def honoured(monkeypatch):
 
 def test_it_is_an_option_and_a_need_of_the_reader():
     query = build(WithFollowUp, {"treatment": "t", "outcome": "y", "confounders": "x,group,flag", "follow_up": "DAYS"})
-    assert query == ASKED and Needs.of(query, None).roles(["days", "id"]) == {"days": "outcome"}
+    assert query == ASKED and ColumnRoles.of(query, None).roles(["days", "id"]) == {"days": "outcome"}
 
 
 def test_an_estimator_that_does_not_know_it_refuses_it():

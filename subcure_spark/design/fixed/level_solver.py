@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from subcure_spark.design.linalg import whitener
+from subcure_spark.spec.limits import LIMITS
 
 MOST_DENSE = 400  # codes. Beyond that, conjugate gradients are quicker
 TOLERANCE = 1e-12  # of the residual, as a share of the column's norm
-MOST_ITERATIONS = 50_000
 DETERMINED = 1e-13  # of a level's mass. With less left, the largest effect determines the level
 Sparse = Any  # one of SciPy's matrices, or an array for up to `MOST_DENSE` codes
 
@@ -59,7 +59,7 @@ class LevelSystem:
 
         def times(vector: np.ndarray) -> np.ndarray:
             nonlocal done
-            if (done := done + 1) > MOST_ITERATIONS or is_late(done // 100):
+            if (done := done + 1) > LIMITS.level_iterations or is_late(done // 100):
                 raise UnconvergedError(done - 1)
             product = self.assembled @ (scaled := scale * vector)
             return scale * (product if self.links is None else product - self.links.T @ (self.links @ scaled))
@@ -68,7 +68,9 @@ class LevelSystem:
             return 0 * totals
         relative = {"rtol" if "rtol" in inspect.signature(cg).parameters else "tol": 0.0}  # renamed in SciPy 1.12
         operator = LinearOperator(self.assembled.shape, times, dtype=float)
-        solution, failed = cg(operator, scale * totals, atol=TOLERANCE * norm, maxiter=MOST_ITERATIONS, **relative)
+        solution, failed = cg(
+            operator, scale * totals, atol=TOLERANCE * norm, maxiter=LIMITS.level_iterations, **relative
+        )
         if failed:
             raise UnconvergedError(done)
         return scale * solution

@@ -1,16 +1,14 @@
 """What least squares offers to the searches, where its updates are exact."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 from subcure_spark.design.conditioning import STRAINED, is_strained
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.linear.group_update import MOST_WIDTH, GramUpdate
 from subcure_spark.estimators.linear.partialling import OlsFit, OlsSums
 from subcure_spark.estimators.linear.subset_screen import MOST_BATCHED_VALUES, BatchOls
-from subcure_spark.estimators.linear.woodbury import NormalEquations
 from subcure_spark.estimators.shortcuts import Shortcuts
-from subcure_spark.spec.options import Options
 from subcure_spark.spec.target import Goal
 
 
@@ -28,9 +26,8 @@ class ExactShortcuts(Shortcuts):
         small = len(parts) * (fit.basis.width + 2) ** 2 <= MOST_BATCHED_VALUES
         return BatchOls.of_parts(fit, parts) if small and fit.levels is None and fit.instruments is None else None
 
-    def update(self, estimator: Any, fit: OlsFit, rows: Rows, options: Options) -> NormalEquations | None:
-        suits = fit.is_ordinary and options.update != "refit"
-        return NormalEquations.of(rows, fit, options.update == "approx") if suits else None
+    def update_formula(self, fit: OlsFit) -> Literal["woodbury"] | None:
+        return "woodbury" if fit.is_ordinary else None
 
     def kept_digits(self, fit: OlsFit, anchor: OlsFit) -> bool:
         inflation = (fit.inverted.matrix_diagonal * fit.gram.diagonal()).max()

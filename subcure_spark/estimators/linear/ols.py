@@ -184,7 +184,7 @@ def _first_stage(sums: OlsSums, anchor: OlsFit, axes: np.ndarray) -> _FirstStage
 
 class LeastSquares(Model):
     roles = Model.roles | {"errors", "fixed_effects", "instruments", "continuous", "singletons", "effect", "ssc"}
-    in_outcome_units = takes_interactions = True
+    in_outcome_units = takes_interactions = is_least_squares = True
     subject = "The regression"
     solver, shortcuts = Ols, ExactShortcuts()
 

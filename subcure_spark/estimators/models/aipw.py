@@ -14,7 +14,7 @@ from subcure_spark.spec.query import Query
 class Aipw(Ipw):
     """The regressions are the propensity's, the treated outcome's and the control outcome's."""
 
-    regressions, extrapolates = 3, True
+    regressions, extrapolates, compares_arms = 3, True, True
     roles = Ipw.roles | {"family"}
     takes_penalty, worst_loss, shortcuts = False, np.inf, Shortcuts()
     subject, remedies = "The doubly robust model", ", or use --estimator ols"

@@ -1,7 +1,7 @@
 """Normalised (Hajek) inverse propensity weighting with logistic propensities."""
 
 from copy import copy
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from subcure_spark.estimators.comparison import ArmComparison
 from subcure_spark.estimators.families import FARTHEST
 from subcure_spark.estimators.interface import Caution, Fit
 from subcure_spark.estimators.model import Effect, Equations, Model, Values
-from subcure_spark.estimators.models.fisher import FisherShortcuts
 from subcure_spark.estimators.shortcuts import Shortcuts
 from subcure_spark.estimators.undefined import UndefinedError
 from subcure_spark.spec.options import Options
@@ -39,6 +38,11 @@ class Propensities(NamedTuple):
         return cls(against, miss, weight, side * miss)
 
 
+class _IpwShortcuts(Shortcuts):
+    def update_formula(self, fit: Fit) -> Literal["fisher"]:
+        return "fisher"
+
+
 class Ipw(Model):
     """The regression is the propensity's, and the scalars are the weighted means of the treated and of the controls."""
 
@@ -47,7 +51,7 @@ class Ipw(Model):
     in_outcome_units = takes_penalty = True
     worst_loss = 1.0  # even odds cost log 2
     subject, remedies = "The propensity model", ", set --penalty, or use --estimator ols"
-    shortcuts: Shortcuts = FisherShortcuts()
+    shortcuts: Shortcuts = _IpwShortcuts()
 
     def __init__(self, query: Query, options: Options) -> None:
         self.compared, self.estimand, self.trim = ArmComparison.of(query), options.estimand, options.trim

@@ -56,7 +56,7 @@ class LinearMeans(Model):
     """Least squares for the outcome and for any denominator. Each has the treatment's coefficient as its scalar."""
 
     roles = Regression.roles
-    in_outcome_units = is_linear = True
+    in_outcome_units = is_linear = is_least_squares = True
     subject, solver, shortcuts = LeastSquares.subject, LinearSolver, LinearShortcuts()
     cautions = LeastSquares.cautions
 

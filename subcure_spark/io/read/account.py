@@ -1,16 +1,10 @@
-"""What a reader reports back: the table, and its guesses in the summary's words."""
+"""A reader's guesses in the summary's words."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.names import listing
-from subcure_spark.spec.needs import Needs
 from subcure_spark.spec.read_options import SEPARATOR_NAMES
-
-if TYPE_CHECKING:
-    from subcure_spark.io.read.cells.conversion import Column
 
 _COUNTED = {
     "empty_rows": "Skipped {count} empty {rows}.",
@@ -74,11 +68,11 @@ def _sentences(templates: Mapping[str, str], guesses: Mapping[str, Any]) -> list
     return sentences
 
 
-def warnings(guesses: Mapping[str, Any]) -> list[str]:
+def guess_warnings(guesses: Mapping[str, Any]) -> list[str]:
     return _sentences(_WARNINGS, guesses)
 
 
-def notes(guesses: Mapping[str, Any]) -> list[str]:
+def guess_notes(guesses: Mapping[str, Any]) -> list[str]:
     sentences = _about_file(guesses) + _sentences(_COUNTED | _BY_COLUMN, guesses)
     if merged := guesses.get("merged_labels"):
         pairs = (f", such as {old[:40]!r} into {new[:40]!r}" for own in merged.values() for old, new in own.items())
@@ -108,26 +102,3 @@ def _about_file(guesses: Mapping[str, Any]) -> list[str]:
         count = " or ".join(map(str, _each(skipped)))
         sentences.append(f"Skipped {count} {'line' if skipped == 1 else 'lines'} above the column names.")
     return sentences
-
-
-Account = tuple[dict[str, object], Sequence[str]]  # guesses and notes
-Rereading = Callable[[Needs], Account | None]
-
-
-@dataclass(frozen=True)
-class Loaded:
-    """A table that was read: an Arrow table or a Spark DataFrame.
-
-    `guesses` goes into `result.json`, `notes` into the summary, and `passes` counts the scans spent.
-    `stored_bytes` is the size of its files, if it has any. Where the needs shape the table, `for_needs` gives the
-    account of reading it for other needs, or None if they would give another table.
-    """
-
-    frame: Any
-    guesses: dict[str, object] = field(default_factory=dict)
-    notes: Sequence[str] = ()
-    passes: int = 0
-    stored_bytes: int | None = None
-    for_needs: Rereading | None = None
-    declared: Declarations = field(default_factory=dict)
-    columns: Sequence["Column"] = ()  # how the cells of a text file became values

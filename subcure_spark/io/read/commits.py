@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from subcure_spark.errors import InputError
+from subcure_spark.io.places import MARKERS
 
 if TYPE_CHECKING:
     from subcure_spark.io.read.listing import File
 
-MARKERS = ("_started_", "_committed_")
 Markers = Callable[[str, Collection[str]], Mapping[str, str]]  # by name, in a folder with files of these writes
 
 

@@ -1,26 +1,27 @@
 """A frame in memory as an Arrow table. Rows keep their positions, so results are rows of the frame itself."""
 
 from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from subcure_spark.engine.local import Presenting
+from subcure_spark.engine.local import LocalTable, Presenting
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.account import Account, Loaded
 from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.formats.parquet import common_type
+from subcure_spark.io.read.source import Guesses, Source
 from subcure_spark.io.read.typed_tables import refuse_repeated
 from subcure_spark.spec.names import distinct_names, listing, matching_columns
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 
 _UNCONVERTIBLE = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
-def read_frame(data: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+def read_frame(data: Any, needs: ColumnRoles) -> Source:
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and type(data).__name__ in ("DataFrame", "LazyFrame"):
         return _from_polars(data.collect() if hasattr(data, "collect") else data, needs)
@@ -36,17 +37,17 @@ def read_frame(data: Any, needs: Needs) -> tuple[Loaded, Presenting]:
     return _from_pandas(data, needs)
 
 
-def _from_arrow(table: pa.Table, needs: Needs) -> tuple[Loaded, Presenting]:
+def _from_arrow(table: pa.Table, needs: ColumnRoles) -> Source:
     def rows(mask: np.ndarray) -> pa.Table:
         columns = (_without_views(column).filter(pa.array(mask)).cast(column.type) for column in table.columns)
         return pa.Table.from_arrays(list(columns), schema=table.schema)
 
     names, categorical = table.column_names, categorical_columns(table.schema)
-    loaded = _converted(names, table.columns, _without_views, lambda column: column.to_pylist(), needs, categorical)
-    return loaded, Presenting(rows, lambda small: small)
+    presenting = Presenting(rows, lambda small: small)
+    return _converted(names, table.columns, _without_views, methodcaller("to_pylist"), presenting, needs, categorical)
 
 
-def _from_polars(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+def _from_polars(frame: Any, needs: ColumnRoles) -> Source:
     import polars
 
     frame = frame.clone()
@@ -57,11 +58,11 @@ def _from_polars(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
         return _without_views(series.to_arrow())
 
     enums = [name for name, kind in frame.schema.items() if kind == polars.Enum]
-    loaded = _converted(frame.columns, frame.get_columns(), convert, lambda series: series.to_list(), needs, enums)
-    return loaded, Presenting(lambda mask: frame.filter(polars.Series(mask)), polars.from_arrow)
+    presenting = Presenting(lambda mask: frame.filter(polars.Series(mask)), polars.from_arrow)
+    return _converted(frame.columns, frame.get_columns(), convert, methodcaller("to_list"), presenting, needs, enums)
 
 
-def _from_pandas(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
+def _from_pandas(frame: Any, needs: ColumnRoles) -> Source:
     """An index level becomes a column if it has a role."""
     import pandas as pd
 
@@ -80,8 +81,8 @@ def _from_pandas(frame: Any, needs: Needs) -> tuple[Loaded, Presenting]:
 
     kinds = pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype
     categorical = [name for name, column in zip(names, columns, strict=True) if isinstance(column.dtype, kinds)]
-    loaded = _converted(names, columns, convert, listed, needs, categorical, list(levels))
-    return loaded, Presenting(lambda mask: frame.iloc[np.flatnonzero(mask)].copy(), lambda small: small.to_pandas())
+    presenting = Presenting(lambda mask: frame.iloc[np.flatnonzero(mask)].copy(), methodcaller("to_pandas"))
+    return _converted(names, columns, convert, listed, presenting, needs, categorical, list(levels))
 
 
 def _converted(
@@ -89,10 +90,11 @@ def _converted(
     columns: Sequence[Any],
     convert: Callable[[Any], pa.Array],
     listed: Callable[[Any], list[object]],
-    needs: Needs,
+    presenting: Presenting,
+    needs: ColumnRoles,
     categorical: Sequence[str] = (),
     optional: Sequence[str] = (),
-) -> Loaded:
+) -> Source:
     """A column that Arrow or Parquet cannot hold becomes text. The `optional` columns are there only with a role."""
     refuse_repeated(names, needs)
     arrays, mixed = {}, {}
@@ -104,20 +106,20 @@ def _converted(
             mixed[name] = list({type(value): value for value in values if value is not None}.values())
             arrays[name] = pa.array([None if value is None else _text(value) for value in values], pa.string())
 
-    def refuse_mixed(some: Needs) -> None:
+    def refuse_mixed(some: ColumnRoles) -> None:
         for name in (found for typed in some.modelled for found in matching_columns(typed, list(mixed))):
             raise InputError(f"Column {name!r} mixes types, such as {listing(mixed[name])}. Convert it to one.")
 
-    def for_needs(other: Needs) -> Account | None:
+    def again(other: ColumnRoles) -> Guesses | None:
         refuse_repeated(names, other)
         refuse_mixed(other)
-        return ({}, notes) if all((name in other.names) == (name in needs.names) for name in optional) else None
+        return {} if all((name in other.names) == (name in needs.names) for name in optional) else None
 
     refuse_mixed(needs)
     notes = [f"Columns of mixed types are saved as text: {listing(mixed)}."] * bool(mixed)
     table = pa.table(arrays)
     declared = declarations(table, [*categorical, *categorical_columns(table.schema)])
-    return Loaded(table, {}, notes, for_needs=for_needs, declared=declared)
+    return Source(LocalTable(table, presenting), declared, remarks=notes).guessing({}, again)
 
 
 def _text(value: object) -> str:

@@ -86,7 +86,7 @@ def is_remote(source: str) -> bool:
     return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", source)) and not source.startswith("file:")
 
 
-def local_path(source: str) -> Path:
+def given_path(source: str) -> Path:
     """The path on this machine that a plain path or a `file:` URI names."""
     if not source.startswith("file:"):
         return Path(source).expanduser()
@@ -95,7 +95,7 @@ def local_path(source: str) -> Path:
 
 
 def not_found(source: str) -> InputError:
-    path = local_path(source)
+    path = given_path(source)
     near = [] if is_remote(source) or not path.parent.is_dir() else [p.name for p in path.parent.iterdir()]
     hint = suggestion(path.name, near) if near else ""
     return InputError(f"There is no file or folder {source!r}. {hint if '?' in hint else 'Check the path.'}")
@@ -110,7 +110,7 @@ def logged_table(source: str, kind: str, root: object) -> InputError:
 
 
 def is_delta_folder(source: str) -> bool:
-    return not is_remote(source) and os.access(local_path(source) / "_delta_log", os.F_OK)
+    return not is_remote(source) and os.access(given_path(source) / "_delta_log", os.F_OK)
 
 
 def _outside_tables(source: str, files: list[File], root: Path) -> list[File]:
@@ -122,7 +122,7 @@ def _outside_tables(source: str, files: list[File], root: Path) -> list[File]:
 
 def local_files(source: str) -> tuple[list[File], list[str]]:
     """The data files of a path, and the names of the other files in its folder."""
-    path = local_path(source).absolute()
+    path = given_path(source).absolute()
     if path.is_file():
         return _outside_tables(source, [File(str(path), path.name, path.stat().st_size)], path), []
     if not path.is_dir():

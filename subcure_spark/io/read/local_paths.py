@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path, PurePosixPath
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.account import Account, Loaded
-from subcure_spark.io.read.formats.catalogue import FORMAT_OF_SUFFIX, FORMATS, TYPED_OPTIONS
+from subcure_spark.io.read.formats.catalogue import FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.io.read.listing import (
     GZIP,
     HEAD_BYTES,
@@ -17,35 +17,53 @@ from subcure_spark.io.read.listing import (
     File,
     content,
     format_of,
+    given_path,
     is_delta_folder,
     is_remote,
     local_files,
-    local_path,
     open_local,
 )
+from subcure_spark.io.read.source import Source
 from subcure_spark.spec.names import listing
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 # Bytes of memory that an analysis takes for a byte of text, a byte of gzip and a Parquet cell.
 _TEXT_COST, _GZIP_COST, _CELL_COST = 8, 40, 32
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+Read = Callable[[ReadOptions, ColumnRoles], Source]
 
 
-def read_local(source: str, options: ReadOptions, needs: Needs) -> Loaded:
+def read_local(source: str, options: ReadOptions, needs: ColumnRoles) -> Source:
     """The table as Arrow, in memory."""
     if is_remote(source):
         raise InputError(f"{source!r} is a remote URI, which only Spark reads. Pass --engine spark.")
     if is_delta_folder(source):
         from subcure_spark.io.read.formats.delta import read_delta
 
-        check_options("delta", options)
-        return read_delta(local_path(source).resolve(), options)
+        return read_delta(given_path(source).resolve(), options)
     files, ignored = local_files(source)
     kind = format_of(files[0], content(files[0], open_local, HEAD_BYTES))
-    check_options(kind, options)
+    return read_listed(source, files, ignored, kind, options, needs, partial(read_files, files, kind, open_local))
+
+
+def read_listed(
+    source: str,
+    files: Sequence[File],
+    ignored: Sequence[str],
+    kind: str,
+    options: ReadOptions,
+    needs: ColumnRoles,
+    read: Read,
+) -> Source:
+    """What both engines do around the reader of some files."""
+    options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
     refuse_unread(source, files, ignored, needs)
-    return with_source(read_files(files, kind, open_local, options, needs), kind, files, ignored)
+    found = read(options, needs).guessing({"format": kind, "files": len(files)})
+    if not ignored:
+        return found
+    skipped = f"Did not read {listing(ignored, 3)} in the folder."
+    return replace(found, remarks=[skipped, *found.remarks]).guessing({"ignored_files": list(ignored[:20])})
 
 
 def fits_in_memory(source: str) -> bool:
@@ -84,14 +102,7 @@ def _memory() -> int:
     return min(sizes)
 
 
-def check_options(kind: str, options: ReadOptions) -> None:
-    if kind == "delta":  # a folder with a log, and no format of a file
-        options.allow_only((*TYPED_OPTIONS, "table_version"), "a Delta table")
-    else:
-        options.allow_only(FORMATS[kind].options, FORMATS[kind].description)
-
-
-def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], needs: Needs) -> None:
+def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], needs: ColumnRoles) -> None:
     """A folder is read whole. Of the files that were passed over, those of a saved result or sample are no data."""
 
     def stem(name: str) -> str:
@@ -117,23 +128,5 @@ def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], ne
         )
 
 
-def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     return import_module(f"{__package__}.{FORMATS[kind].reader}").read(files, fetch, options, needs)
-
-
-def with_source(loaded: Loaded, kind: str, files: Sequence[File], ignored: Sequence[str]) -> Loaded:
-    """The result, with what it was read from added to its account."""
-
-    def extended(account: Account) -> Account:
-        guesses: dict[str, object] = {"format": kind, "files": len(files), **account[0]}
-        if not ignored:
-            return guesses, list(account[1])
-        skipped = f"Did not read {listing(ignored, 3)} in the folder."
-        return guesses | {"ignored_files": list(ignored[:20])}, [skipped, *account[1]]
-
-    def for_needs(needs: Needs) -> Account | None:
-        account = loaded.for_needs(needs) if loaded.for_needs else (loaded.guesses, loaded.notes)
-        return account and extended(account)
-
-    (guesses, notes), size = extended((loaded.guesses, loaded.notes)), sum(file.size for file in files)
-    return replace(loaded, guesses=guesses, notes=notes, stored_bytes=size, for_needs=for_needs)

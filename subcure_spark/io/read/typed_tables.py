@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.scan import Block, Table, contiguous
+from subcure_spark.engine.scan import Block, Scan, Table, contiguous
 from subcure_spark.engine.values import COLLATED, as_floats, checked_text, decoded, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.cell_counts import CellCounts, profile_of
@@ -17,11 +17,15 @@ from subcure_spark.io.read.cells.column_types import Decision, Habits, Unreadabl
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.strings import null_where, text_array, trimmed
+from subcure_spark.io.read.formats.catalogue import FORMATS
+from subcure_spark.io.read.source import Guesses, Source
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations, Stored
 from subcure_spark.spec.names import find_column, listing, matching_columns
-from subcure_spark.spec.needs import STORED, Needs
+from subcure_spark.spec.needs import STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
+# Readies a table for the audit's passes. A reader calls it before a pass of its own, so Spark computes the rows once.
+Hold = Callable[[Table, Declarations], object]
 View = Callable[[Mapping[str, tuple[str, ...]], str | None], Table]
 
 
@@ -43,18 +47,17 @@ class Changes:
 class TypedReading:
     """Finds the changes for any question. Text that has a role is read as in a text file, which takes a pass.
 
-    `view` makes a table with some columns, each given by its path, and the rows that satisfy a condition. `has_cells`
-    says that a reader has chosen the types.
+    `view` makes a table with some columns, each given by its path, and the rows that satisfy a condition.
     """
 
-    def __init__(
-        self, schema: pa.Schema, view: View, declared: Declarations, options: ReadOptions, has_cells: bool
-    ) -> None:
-        self.schema, self.view, self.declared, self.options, self.has_cells = schema, view, declared, options, has_cells
+    def __init__(self, source: Source, view: View, options: ReadOptions) -> None:
+        self.schema, self.view, self.declared, self.options = source.table.schema, view, source.declared, options
+        known = FORMATS.get(source.guesses.get("format", ""))
+        self.has_cells = bool(known and known.has_cells)  # so that a reader has chosen the types
         self.passes = 0
         self._profiles: dict[str | None, dict[tuple[str, bool], CellCounts]] = {}
 
-    def __call__(self, needs: Needs) -> Changes:
+    def __call__(self, needs: ColumnRoles) -> Changes:
         options, stored = self.options, [name for name in self.schema.names if not name.startswith(STORED)]
         found = (_field(self.schema, name.split(".")) for name in needs.names if not matching_columns(name, stored))
         nested = {".".join(path): (path, kind) for path, kind in filter(None, found)}
@@ -92,10 +95,20 @@ class TypedReading:
             guesses,
         )
 
+    def accounted(self, source: Source, changes: Changes, names: Sequence[str] = ()) -> Source:
+        """The source with these changes made, and now with their account. `names` are its stored ones."""
+
+        def again(other: ColumnRoles) -> Guesses | None:
+            refuse_repeated(names, other)
+            return theirs.guesses if (theirs := self(other)) == changes else None
+
+        stored = how_stored(source.table.schema, source.cells, changes, self.options)
+        return replace(source, stored=stored).guessing(changes.guesses, again)
+
     def _is_collated(self, name: str) -> bool:
         return name in self.schema.names and COLLATED in (self.schema.field(name).metadata or {})
 
-    def _is_read(self, name: str, role: str, needs: Needs) -> bool:
+    def _is_read(self, name: str, role: str, needs: ColumnRoles) -> bool:
         """Ids and value labels stay as they are."""
         is_labelled = bool(self.declared.get(name, NOTHING_DECLARED).aliases)
         return role == "outcome" or (needs.rules > 2 and role != "id" and not is_labelled)
@@ -115,7 +128,7 @@ class TypedReading:
         wanted, profiles = [(name, is_labels(name)) for name in roles], self._profiles.setdefault(where, {})
         if new := tuple(each for each in wanted if each not in profiles):
             table = self.view({name: fields.get(name, (name,)) for name, _ in new}, where)
-            counted = table.scan(_CountCells(new, self.options, rules), "reading the columns of text")
+            counted = table.scan(_count_cells(new, self.options, rules), "reading the columns of text")
             profiles.update(zip(new, counted, strict=True))
             self.passes += 1
         columns, guesses = [], dict[str, Any]()
@@ -148,7 +161,7 @@ def _field(fields: Any, names: Sequence[str]) -> tuple[tuple[str, ...], pa.DataT
     return inner and ((found[0], *inner[0]), inner[1])
 
 
-def refuse_repeated(names: Sequence[str], needs: Needs) -> None:
+def refuse_repeated(names: Sequence[str], needs: ColumnRoles) -> None:
     """Columns without a role may share a name."""
     if repeated := sorted(name for name in needs.roles(names) if names.count(name) > 1):
         raise InputError(f"More than one column is named {listing(repeated)}. Rename or drop the copies.")
@@ -176,31 +189,21 @@ def without_missing(values: pa.Array, spellings: Sequence[str]) -> pa.Array:
     return null_where(values, gaps) if pc.any(gaps).as_py() else values
 
 
-@dataclass(frozen=True)
-class _CountCells:
-    """A kernel. Each column comes with whether it holds labels."""
+def _count_cells(wanted: Sequence[tuple[str, bool]], options: ReadOptions, rules: int) -> Scan[list[CellCounts]]:
+    """Each column comes with whether it holds labels."""
+    gaps, kept = gap_pattern(options.missing or ()), options.not_missing or ()
 
-    wanted: tuple[tuple[str, bool], ...]
-    options: ReadOptions
-    rules: int
+    def counts(block: Block) -> list[CellCounts]:
+        texts = (checked_text(name, contiguous(block[name])).drop_null().cast(pa.string()) for name, _ in wanted)
+        return [profile_of(cells, gaps, kept, rules, each[1]) for cells, each in zip(texts, wanted, strict=True)]
 
-    @property
-    def columns(self) -> list[str]:
-        return [name for name, _ in self.wanted]
-
-    def __call__(self, block: Block) -> list[CellCounts]:
-        gaps, kept = gap_pattern(self.options.missing or ()), self.options.not_missing or ()
-        texts = (
-            (checked_text(name, contiguous(block[name])).drop_null().cast(pa.string()), as_labels)
-            for name, as_labels in self.wanted
-        )
-        return [profile_of(cells, gaps, kept, self.rules, as_labels) for cells, as_labels in texts]
-
-    def merge(self, parts: list[list[CellCounts]]) -> list[CellCounts]:
+    def merge(parts: list[list[CellCounts]]) -> list[CellCounts]:
         for part in parts[1:]:
-            for total, counts in zip(parts[0], part, strict=True):
-                total.add(counts)
+            for whole, own in zip(parts[0], part, strict=True):
+                whole.add(own)
         return parts[0]
+
+    return Scan([name for name, _ in wanted], counts, merge)
 
 
 def converted(column: Column, values: pa.Array) -> pa.Array:

@@ -16,7 +16,7 @@ from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.local_folder import check_parent
 from subcure_spark.io.write.staging import staged
 from subcure_spark.results.reading import ratio
-from subcure_spark.results.schema import Record
+from subcure_spark.results.schema import Record, as_stored
 from subcure_spark.results.summary import target_words
 
 SCHEMA = pa.schema(
@@ -83,19 +83,19 @@ def _columns(place: str, source: Source) -> list[str] | None:
 
 def _values(run: Run) -> dict[str, object]:
     record, named = run.record, {} if run.claim is None else {"claim": run.claim}
-    values: dict[str, object] = {**record, **record["query"], **record["settings"], **named}
+    values: dict[str, object] = {**vars(record), **record.query, **record.settings, **named}
     values |= {
-        "source": record["input"]["source"],
+        "source": record.input["source"],
         "target": target_words(record),
         "out": run.out and without_secrets(run.out),
     }
-    values |= {"units_removed": record["units"] and record["units"]["removed"], "share_of_typical": ratio(record)}
-    values |= dict(zip(("typical_low", "typical_high"), record["typical_range"] or (None, None), strict=True))
+    values |= {"units_removed": record.units and record.units["removed"], "share_of_typical": ratio(record)}
+    values |= dict(zip(("typical_low", "typical_high"), record.typical_range or (None, None), strict=True))
     return values | {
         "format": FORMAT,
-        "yardstick": record["yardstick"] and record["yardstick"]["method"],
-        "pattern": record["pattern"] and record["pattern"]["sql"],
-        "result_json": json.dumps({**record, **named}),
+        "yardstick": record.yardstick and record.yardstick["method"],
+        "pattern": record.pattern and record.pattern["sql"],
+        "result_json": json.dumps(as_stored(record) | named),
     }
 
 

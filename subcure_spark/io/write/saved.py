@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Callable, Mapping
-from typing import cast
 
-from subcure_spark.engine.fingerprint import Fingerprint
+from subcure_spark.engine.fingerprint import fingerprint
 from subcure_spark.engine.identity import key_columns
 from subcure_spark.engine.scan import Table
 from subcure_spark.errors import InputError
 from subcure_spark.io.write.folders import Check, Folder, FolderLayout, Pieces
-from subcure_spark.results.schema import FORMAT, Record
+from subcure_spark.results.schema import FORMAT, Record, upgrade
 
 RESULT = FolderLayout(cover="report.html", data="removed", manifest="result.json")
 
@@ -19,7 +18,7 @@ def to_json(record: Mapping[str, object]) -> str:
 
 
 def content_fingerprint(rows: Table) -> str:
-    return str(rows.scan(Fingerprint(key_columns(None, rows.schema.names))))
+    return str(rows.scan(fingerprint(key_columns(None, rows.schema.names))))
 
 
 def write_folder(
@@ -54,4 +53,4 @@ def read_result(folder: Folder) -> tuple[Record, Table]:
             f"removed/ in {folder.place} does not match its result.json: it was edited, or a run was cut short. "
             "Run the repair again."
         )
-    return cast(Record, record), removed
+    return upgrade(record), removed

@@ -17,7 +17,7 @@ from subcure_spark.engine.scan import Table
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.spark_arrow import frame_from_arrow
 from subcure_spark.errors import InputError, SubcureError
-from subcure_spark.io.read.commits import MARKERS
+from subcure_spark.io.places import MARKERS
 from subcure_spark.io.write.folders import (
     ABANDONED_SECONDS,
     Check,

@@ -6,9 +6,9 @@ import numpy as np
 
 from subcure_spark.estimators.histogram import Histogram
 from subcure_spark.estimators.residuals import Residuals
+from subcure_spark.spec.limits import LIMITS
 
 MOST_CELLS = 20_000
-MOST_DEALT = 10**9  # NumPy's limit. More residuals are drawn with replacement
 
 
 class DealtSide(NamedTuple):
@@ -62,7 +62,7 @@ def _dealt(design: Histogram, residuals: Histogram, deals: int, random: np.rando
     """A unit takes its number of rows along."""
     counts, whole = np.empty((deals, len(design), len(residuals))), np.rint(residuals.counts).astype(np.int64)
     sizes = np.rint(design.counts).astype(np.int64)
-    with_replacement = sizes.sum() >= MOST_DEALT
+    with_replacement = sizes.sum() >= LIMITS.dealt_residuals
     for table in counts:
         left = whole.copy()
         for line, size in zip(table, sizes.tolist(), strict=True):

@@ -34,7 +34,7 @@ def typical_size(problem: Problem, answer: Answer) -> Typical:
     assert binned is not None
     if not min(binned.variance**0.5, fit.error) > 2_000 * fit.rounding:
         return Typical(None)
-    members, removed = (problem.rows, answer.removed.rows) if units is None else (units.count, len(units.removed))
+    members, removed = problem.rows if units is None else units.count, answer.size
     direction, random = math.copysign(1, gap), np.random.default_rng(problem.options.seed)
     sides = [
         side._replace(score=-direction * side.score, bend=direction * side.sign * _curvature(problem, side.sign > 0))
@@ -49,7 +49,7 @@ def typical_size(problem: Problem, answer: Answer) -> Typical:
 def _curvature(problem: Problem, treated: bool) -> float:
     """A coefficient such as a log odds ratio is no straight function of an arm's mean."""
     sample, query = problem.sample, problem.query
-    if compares_means(query) or query.continuous or problem.options.estimator != "ols":
+    if compares_means(query) or query.continuous or problem.estimator.model.compares_arms:
         return 0.0
     outcome, copies = (
         sample.outcome if sample.measured is None else sample.measured[0],

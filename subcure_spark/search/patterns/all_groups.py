@@ -17,7 +17,7 @@ MOST_GROUPS = 2_000_000
 SMALLER = "Lower --max-predicates, name fewer --pattern-columns, add --equality-only, or use --method auto."
 
 
-def search(problem: Problem) -> Answer:
+def search_all_groups(problem: Problem) -> Answer:
     return search_on_sample(problem, _search, ranges=not problem.options.equality_only)
 
 

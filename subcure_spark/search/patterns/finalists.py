@@ -7,8 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from subcure_spark.design.rows import Whole
-from subcure_spark.engine.scan import Block
-from subcure_spark.engine.sums import add
+from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.effects import lost
@@ -32,35 +31,29 @@ def capacity(problem: Problem, whole_table: bool = False) -> int:
     return int(np.clip(MOST_BYTES // (16 * problem.encoding.width**2 + 24 * clusters), 1, MOST_FINALISTS))
 
 
-class GroupSums:
-    """A kernel: each pattern's number of complete rows, and the estimator's sums over them."""
+def group_sums(problem: Problem, anchor: Fit, patterns: Sequence[Condition]) -> Scan[list[tuple[int, Sums]]]:
+    """Each pattern's number of complete rows, and the estimator's sums over them."""
+    encoding, estimator, with_error = problem.encoding, problem.estimator, bool(problem.goal.error_factor)
+    tested = [predicate.column for pattern in patterns for predicate in pattern]
+    columns = tuple(dict.fromkeys([*encoding.columns, *tested]))
 
-    def __init__(self, problem: Problem, anchor: Fit, patterns: Sequence[Condition]) -> None:
-        self.encoding, self.estimator, self.anchor = problem.encoding, problem.estimator, anchor
-        self.patterns, self.with_error = patterns, bool(problem.goal.error_factor)
-        tested = [predicate.column for pattern in patterns for predicate in pattern]
-        self.columns = tuple(dict.fromkeys([*self.encoding.columns, *tested]))
-
-    def __call__(self, block: Block) -> list[tuple[int, Sums]]:
-        rows = block.derive(self.encoding)
+    def sums_of(block: Block) -> list[tuple[int, Sums]]:
+        rows = block.derive(encoding)
         if len(rows) < block.size:
-            block = block.take(self.encoding.positions(block), self.columns)
-        masks = list(map(Matcher(block), self.patterns))
+            block = block.take(encoding.positions(block), columns)
+        masks = list(map(Matcher(block), patterns))
         used = np.flatnonzero(reduce(np.logical_or, masks))  # the groups overlap, so these are few
         matched = rows.take(used)
         groups = (matched.where(mask.take(used)) for mask in masks)
-        summarise = partial(self.estimator.summarise, anchor=self.anchor, with_error=self.with_error)
-        found = [(len(group), summarise(lost(self.estimator, group, in_block=True))) for group in groups]
-        if not (self.with_error and self.estimator.variance.has_many_clusters):
+        summarise = partial(estimator.summarise, anchor=anchor, with_error=with_error)
+        found = [(len(group), summarise(lost(estimator, group, in_block=True))) for group in groups]
+        if not (with_error and estimator.variance.has_many_clusters):
             return found
         scores = summarise(replace(rows, whole=Whole())).scores  # closed clusters lose the difference of two squares
         before = scores.closed_in(rows)
         return [(size, sums._replace(scores=before - (scores - sums.scores).closed_in(rows))) for size, sums in found]
 
-    def merge(self, parts: list[list[tuple[int, Sums]]]) -> list[tuple[int, Sums]]:
-        return [
-            (sum(size for size, _ in group), add([sums for _, sums in group])) for group in zip(*parts, strict=True)
-        ]
+    return Scan(columns, sums_of)
 
 
 class Finalists:
@@ -103,7 +96,7 @@ class Finalists:
         """One pass."""
         trials, effects, lattice = self.trials, self.trials.effects, self.trials.lattice
         problem = trials.problem
-        kernel = GroupSums(problem, trials.sample.anchor, [lattice.predicates(pattern) for pattern in patterns])
+        kernel = group_sums(problem, trials.sample.anchor, [lattice.predicates(pattern) for pattern in patterns])
         purpose = f"measuring {len(patterns):,} pattern{'s' * (len(patterns) > 1)}"
         results = dict(zip(patterns, problem.table.scan(kernel, purpose), strict=True))
 

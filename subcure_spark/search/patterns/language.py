@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.derived import sources_of, with_derived
-from subcure_spark.engine.hashing import mix, tally, value_words
-from subcure_spark.engine.scan import Block
+from subcure_spark.engine.hashing import distinct, mix, value_words
+from subcure_spark.engine.scan import Scan
 from subcure_spark.engine.values import as_floats, checked_text, factorise, is_present
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.problem.statement import Problem
@@ -35,25 +34,10 @@ class Sketch(NamedTuple):
     text: int
 
 
-class SketchColumns:
-    """A kernel: a sketch of each named column over the complete rows."""
-
-    def __init__(self, names: list[str], complete: Complete) -> None:
-        self.names, self.complete = names, complete
-        self.columns = tuple(dict.fromkeys([*complete.columns, *names]))
-
-    def __call__(self, block: Block) -> dict[str, Sketch]:
-        complete = block.derive(self.complete)
-        return {name: _sketch(checked_text(name, block[name]), complete) for name in self.names}
-
-    def merge(self, parts: list[dict[str, Sketch]]) -> dict[str, Sketch]:
-        merged = {}
-        for name in self.names:
-            hashes, counts, lows, highs, texts = zip(*(part[name] for part in parts), strict=True)
-            joined = np.concatenate(hashes)
-            positions, copies = tally(joined, np.concatenate(counts))
-            merged[name] = Sketch(joined[positions[:SKETCH]], copies[:SKETCH], min(lows), max(highs), sum(texts))
-        return merged
+def _merged_sketches(sketches: list[Sketch]) -> Sketch:
+    hashes, counts, lows, highs, texts = zip(*sketches, strict=True)
+    hashes, counts = distinct(np.concatenate(hashes), np.concatenate(counts), most=SKETCH)
+    return Sketch(hashes, counts, min(lows), max(highs), sum(texts))
 
 
 def _counted(array: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -67,11 +51,11 @@ def _sketch(array: pa.Array, complete: np.ndarray) -> Sketch:
     values, counts = _counted(array if used.all() else array.filter(pa.array(used)))
     hashes = mix(value_words(values))
     lowest = np.argpartition(hashes, min(2 * SKETCH, len(hashes) - 1))[: 2 * SKETCH]
-    positions, copies = tally(hashes[lowest], counts[lowest])
+    hashes, copies = distinct(hashes[lowest], counts[lowest], most=SKETCH)
     numbers = as_floats(values) if kind == "integer" else np.zeros(0)
     text = int(pc.binary_length(values.cast(pa.large_string())).to_numpy() @ counts) if kind == "text" else 0
     low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
-    return Sketch(hashes[lowest[positions[:SKETCH]]], copies[:SKETCH], low, high, text)
+    return Sketch(hashes, copies, low, high, text)
 
 
 @dataclass(frozen=True)
@@ -128,11 +112,17 @@ def reserved_warnings(problem: Problem, candidates: list[str]) -> list[str]:
     return [f"The pattern may use the {roles[name]} {name!r}, so the group may be no subpopulation." for name in named]
 
 
-def sketching(problem: Problem, candidates: list[str]) -> SketchColumns:
+def sketching(problem: Problem, candidates: list[str]) -> Scan[dict[str, Sketch]]:
+    """A sketch of each column over the complete rows."""
     names = dict.fromkeys([*candidates, *problem.encoding.columns])
     schema = with_derived(problem.table.schema, names)
     wanted = [name for name in names if family(schema.field(name).type) in _sketched(name in candidates)]
-    return SketchColumns(wanted, problem.encoding.complete)
+    complete = problem.encoding.complete
+    return Scan(
+        [*complete.columns, *wanted],
+        lambda block: {name: _sketch(checked_text(name, block[name]), block.derive(complete)) for name in wanted},
+        lambda parts: {name: _merged_sketches([part[name] for part in parts]) for name in wanted},
+    )
 
 
 def _sketched(candidate: bool) -> tuple[str, ...]:

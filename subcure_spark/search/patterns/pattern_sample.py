@@ -15,7 +15,7 @@ from subcure_spark.design.encoding import Summarised
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import hash_rows, mix, tally
 from subcure_spark.engine.ranking import rounded, top
-from subcure_spark.engine.scan import Block, Both
+from subcure_spark.engine.scan import Block, named
 from subcure_spark.engine.values import decoded
 from subcure_spark.estimators.interface import Fit, Sums
 from subcure_spark.estimators.newton import FreshSummary
@@ -28,9 +28,9 @@ from subcure_spark.search.patterns.language import (
     reserved_warnings,
     sketching,
 )
+from subcure_spark.spec.limits import LIMITS
 
 MOST_BYTES = 14_000_000  # of one partial result, of which four may reach the driver
-MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -126,12 +126,12 @@ def search_on_sample(
     """Two passes choose the language and draw the sample. With a `share`, the sample is uniform over the rows."""
     anchor, candidates = problem.before, candidate_columns(problem)
     summary = FreshSummary(problem.estimator, anchor, with_residuals=False)  # a pattern has no yardstick
-    kernel = Both(sketching(problem, candidates), Summarised(problem.encoding, summary))
-    sketches, fresh = problem.table.scan(kernel, "counting the values of the pattern columns")
-    problem = replace(problem, before=summary.fit(fresh) or anchor).settled()
-    language = choose_language(problem, candidates, sketches, ranges)
+    kernel = named(sketches=sketching(problem, candidates), fresh=Summarised(problem.encoding, summary))
+    found = problem.table.scan(kernel, "counting the values of the pattern columns")
+    problem = replace(problem, before=summary.fit(found.fresh) or anchor).settled()
+    language = choose_language(problem, candidates, found.sketches, ranges)
     if language.columns:
-        answer = search(problem, _drawn(problem, language, share, fresh.sums, anchor))
+        answer = search(problem, _drawn(problem, language, share, found.fresh.sums, anchor))
     else:
         warning = " ".join(["No column can describe a group.", *language.notes(), "See --pattern-columns."])
         answer = replace(problem.unchanged(), details={"complete": False, "runners_up": []}, warnings=(warning,))
@@ -141,7 +141,7 @@ def search_on_sample(
 def _drawn(problem: Problem, language: Language, share: float | None, sums: Sums, anchor: Fit) -> PatternSample:
     room = max(MOST_BYTES // language.row_bytes, 2)
     if share is None:
-        draw = _Draw(problem, language, min(room, MOST_ROWS), 1.0, uniform=False)
+        draw = _Draw(problem, language, min(room, LIMITS.pattern_rows), 1.0, uniform=False)
     else:  # the rate bounds the sum of the partial results, so each may be larger
         draw = _Draw(problem, language, 4 * room, min(share, 3 * room / problem.rows), uniform=True)
     drawn = problem.table.scan(draw, "sampling the rows")

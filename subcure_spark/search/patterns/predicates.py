@@ -117,7 +117,7 @@ class PatternSelection:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.analysed.columns, *(predicate.column for predicate in self.predicates)]))
+        return (*self.analysed.columns, *(predicate.column for predicate in self.predicates))
 
     def __call__(self, block: Block) -> Marks:
         return Marks.of(Matcher(block)(self.predicates) & block.derive(self.analysed))

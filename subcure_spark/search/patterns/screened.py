@@ -19,9 +19,9 @@ from subcure_spark.search.patterns.refine import Refiner
 from subcure_spark.search.patterns.screen import screen
 from subcure_spark.search.patterns.trials import Trials
 from subcure_spark.search.patterns.unions import with_unions
+from subcure_spark.spec.limits import LIMITS
 
 # In the units of `Effects`.
-FULL_BUDGET = 5e6
 HUNT_BUDGET = 6e5
 REFINE_BUDGET = 1.5e5
 # In rows times columns, per level of the lattice.
@@ -32,7 +32,7 @@ ROUNDS = 2
 MOST_ROUNDS = 4
 
 
-def search(problem: Problem) -> Answer:
+def search_screened(problem: Problem) -> Answer:
     return search_on_sample(problem, _search, ranges=not problem.options.equality_only)
 
 
@@ -46,8 +46,8 @@ def _one_group(trials: Trials) -> Answer:
     sample = trials.sample
     # A refit is dear, but the first group that qualifies ends the trying.
     generous = 1 if trials.effects.group_update is not None else 4
-    groups = every_group(trials, generous * FULL_BUDGET) if sample.whole else None
-    if groups is not None and try_all(trials, groups, 2 * FULL_BUDGET):
+    groups = every_group(trials, generous * LIMITS.lattice_work) if sample.whole else None
+    if groups is not None and try_all(trials, groups, 2 * LIMITS.lattice_work):
         trials.seek_runners_up(groups, HUNT_BUDGET / 2)
         return conclude(trials, True, "The best group in memory did not hold in a fresh fit. A smaller one may exist.")
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.engine.selected import CountSelected
+from subcure_spark.engine.selected import count_selected
 from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.confirm import refit
 from subcure_spark.problem.deletions import Selected
 from subcure_spark.results.schema import GroupRecord, SearchRecord
 from subcure_spark.results.wording import rows
 from subcure_spark.search.patterns.cover import Cover, Union, leading
-from subcure_spark.search.patterns.finalists import GroupSums, capacity
+from subcure_spark.search.patterns.finalists import capacity, group_sums
 from subcure_spark.search.patterns.predicates import AnyOf, Condition, PatternSelection
 from subcure_spark.search.patterns.sql import describe
 from subcure_spark.search.patterns.trials import Trials
@@ -71,7 +71,7 @@ def _group(trials: Trials, predicates: Condition | None, answer: Answer | None) 
         described = describe(list(predicates), problem.table.schema, problem.stored)
     if answer is None:
         assert predicates is not None
-        size = problem.table.scan(CountSelected(PatternSelection(predicates, problem.encoding.complete)))
+        size = problem.table.scan(count_selected(PatternSelection(predicates, problem.encoding.complete)))
     else:
         size = answer.removed.rows
     effect = None if answer is None else answer.fit.effect
@@ -153,7 +153,7 @@ class _UnionSearch:
                 if not effects.miss(statistics[place]):
                     break
         else:
-            kernel = GroupSums(trials.problem, trials.sample.anchor, list(map(self._condition, unions)))
+            kernel = group_sums(trials.problem, trials.sample.anchor, list(map(self._condition, unions)))
             found = trials.problem.table.scan(kernel, f"measuring {len(unions):,} unions")
             sizes, statistics = (
                 [size for size, _ in found],

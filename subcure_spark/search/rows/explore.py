@@ -11,9 +11,8 @@ from subcure_spark.search.rows.greedy import descend
 from subcure_spark.search.rows.groups import group_starts, most_promising
 from subcure_spark.search.rows.polish import polish, put_back, swap
 from subcure_spark.search.rows.search_space import SearchSpace, State
+from subcure_spark.spec.limits import LIMITS
 
-GROUP_STARTS, DETOUR_STARTS = 4, 3
-PATIENCE = 250_000  # work without a better repair, after which the kicks end
 MOST_KICK_WORK = 2_000_000
 LARGEST_KICKED = 1_000  # beyond this many rows a few swaps change nothing of note
 
@@ -37,8 +36,8 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
     for start in [
         *_jump(space, origin, limit()),
         *_around_leader(space, origin, limit()),
-        *most_promising(space, detour_starts(space, origin, limit()), limit(), DETOUR_STARTS),
-        *group_starts(space, origin, limit(), GROUP_STARTS, costly),
+        *most_promising(space, detour_starts(space, origin, limit()), limit(), LIMITS.detour_starts),
+        *group_starts(space, origin, limit(), LIMITS.group_starts, costly),
     ]:
         if start.size <= limit() and not finished():
             trial = descend(space, start, goal, limit())
@@ -50,7 +49,9 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
     began = improved = space.work
     current = best
     while (
-        space.work < min(improved + PATIENCE, began + MOST_KICK_WORK) and best.size <= LARGEST_KICKED and not finished()
+        space.work < min(improved + LIMITS.patience, began + MOST_KICK_WORK)
+        and best.size <= LARGEST_KICKED
+        and not finished()
     ):
         kicked = _kick(space, current, random)
         if kicked is None or (goal.gap(kicked.statistic) and not goal.gap(best.statistic)):

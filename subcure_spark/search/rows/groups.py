@@ -19,6 +19,8 @@ def group_starts(space: SearchSpace, origin: State, most: int, count: int, stric
 
     With `strict`, only those that promise more than `origin` does.
     """
+    if not count:
+        return []
     stop = space.work + SCREENING_WORK
     seen: set[bytes] = set()
     found: list[tuple[float, int, State]] = []

@@ -9,9 +9,10 @@ from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.target import Goal
 
-JUMP_TRIALS, JUMP_WORK = 24, 50_000
+JUMP_WORK = 50_000
 
 
 @dataclass
@@ -81,7 +82,7 @@ class SearchSpace:
         """A deletion may carry other rows over the trimming limit. Near the goal, the best rows get a trial fit."""
         gap = self.problem.goal.gap(state.statistic)
         gains = np.where(self.copies > state.removed, np.sign(gap) * shifts, -np.inf)
-        best = top(gains, min(JUMP_TRIALS, int(JUMP_WORK / self._fit_work)))
+        best = top(gains, min(LIMITS.jump_trials, int(JUMP_WORK / self._fit_work)))
         for place in best if gains[best].sum() > abs(gap) > 0 else ():
             trial = self.moved(state, delete=np.array([place]))
             shifts[place] = 0.0 if trial is None else trial.statistic - state.statistic

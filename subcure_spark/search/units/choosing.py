@@ -9,11 +9,9 @@ from subcure_spark.engine.ranking import single, top
 from subcure_spark.problem.pool import largest_pool
 from subcure_spark.search.rounds import POOL_USE
 from subcure_spark.search.units.scoring import Scored
+from subcure_spark.spec.limits import LIMITS
 
-ALL_HELD = 50_000  # rows. Up to here, the driver holds the whole table
-LARGE_UNIT = 1_000  # rows. A larger unit comes to the driver as sums
 MOST_SUMMED, MOST_SUMMED_VALUES = 256, 3_000_000
-FIRST_ROWS = 16_384
 BULK_SHARE = 0.75  # of the gap
 
 
@@ -29,7 +27,7 @@ class Choice:
 
 def are_large(scored: Scored) -> np.ndarray:
     problem = scored.problem
-    return (scored.sizes > LARGE_UNIT) & (problem.rows > ALL_HELD) & (not problem.profile.sample_is_whole)
+    return (scored.sizes > LIMITS.large_unit) & (problem.rows > LIMITS.all_held) & (not problem.profile.sample_is_whole)
 
 
 def choose(scored: Scored, first: Scored, most: int) -> Choice:
@@ -39,7 +37,7 @@ def choose(scored: Scored, first: Scored, most: int) -> Choice:
     large = are_large(scored)
     most_summed = int(np.clip(MOST_SUMMED_VALUES // (2 * problem.encoding.width**2), 8, MOST_SUMMED))
     few = count <= most_summed and sizes[~large].sum() <= largest_pool(problem)
-    if count == len(sizes) and (few or problem.rows <= ALL_HELD or problem.profile.sample_is_whole):
+    if count == len(sizes) and (few or problem.rows <= LIMITS.all_held or problem.profile.sample_is_whole):
         return Choice(everything, large, count, nothing)
 
     def leading(scores: np.ndarray, units: int, rows: int, share: float) -> np.ndarray:
@@ -58,15 +56,19 @@ def choose(scored: Scored, first: Scored, most: int) -> Choice:
     closed = np.cumsum(gains[helpful])
     needed = min(int(np.searchsorted(closed, gap)), len(helpful))
     wanted = 2 * needed + scored.size // 2 + 32
-    leaders = leading(gains, wanted, FIRST_ROWS, 1 / 2)
+    leaders = leading(gains, wanted, LIMITS.first_pool, 1 / 2)
     first_steps = np.append(first.steps, 0)[places_in(first.keys, scored.keys)]
     weakest = np.where(scored.deleted, -np.sign(first.gap) * first_steps, -np.inf)
     others = [
         leading(weakest, scored.size, 0, 1 / 4),
         leading(kept(direction * scored.shifts), wanted // 2, 0, 1 / 16),
-        leading(kept(scored.leverage), 16, FIRST_ROWS // 2, 1 / 8),  # units that hide each other have only leverage
-        leading(kept(mix(scored.keys).astype(float)), 16, FIRST_ROWS // 8, 1 / 32),  # steps of every size
-        leading(kept(-np.abs(scored.steps)), 16, FIRST_ROWS // 16, 1 / 32),  # and the smallest, for a narrow range
+        leading(
+            kept(scored.leverage), 16, LIMITS.first_pool // 2, 1 / 8
+        ),  # units that hide each other have only leverage
+        leading(kept(mix(scored.keys).astype(float)), 16, LIMITS.first_pool // 8, 1 / 32),  # steps of every size
+        leading(
+            kept(-np.abs(scored.steps)), 16, LIMITS.first_pool // 16, 1 / 32
+        ),  # and the smallest, for a narrow range
         *(leading(kept(single(shares)), wanted, 0, 1 / 4) for shares in scored.shares),
     ]
     units, room = np.unique(np.concatenate([leaders, *others])), max(1, int(POOL_USE * len(leaders)))

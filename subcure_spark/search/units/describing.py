@@ -10,7 +10,7 @@ from subcure_spark.problem.answer import LeaveOneOut, RemovedUnits
 from subcure_spark.problem.confirm import confirm
 from subcure_spark.problem.full_fits import identified
 from subcure_spark.problem.statement import Problem
-from subcure_spark.search.units.membership import NameUnits
+from subcure_spark.search.units.membership import name_units
 from subcure_spark.search.units.scoring import Scored, refit_and_score, without_units
 from subcure_spark.search.units.unit_space import UnitSpace
 
@@ -20,7 +20,7 @@ FEWEST_TRIALS = 20
 MOST_STEPS = 40
 
 
-def describe(problem: Problem, first: Scored, space: UnitSpace | None, keys: np.ndarray) -> RemovedUnits:
+def describe_units(problem: Problem, first: Scored, space: UnitSpace | None, keys: np.ndarray) -> RemovedUnits:
     """`first` and `space` are of the full table, and the deleted units have these `keys`."""
     count, before, direction = first.count, first.answer.fit, np.sign(first.gap)
     if not np.isin(keys, first.keys).all():
@@ -76,7 +76,7 @@ def _names(problem: Problem, keys: np.ndarray) -> pa.Array:
     column = str(problem.encoding.unit)
     if not len(keys):
         return decoded(pa.array([], problem.table.schema.field(column).type))
-    return problem.table.scan(NameUnits(column, keys), "naming the units")[1]
+    return problem.table.scan(name_units(column, keys), "naming the units")[1]
 
 
 def _steps(space: UnitSpace | None, order: np.ndarray, before: Fit) -> dict[int, Fit] | None:

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.hashing import find, value_words
-from subcure_spark.engine.scan import Block, Marks
+from subcure_spark.engine.scan import Arrays, Block, Marks, Scan, keeping
 from subcure_spark.engine.values import decoded
 
 
@@ -30,31 +30,21 @@ class UnitSelection:
         return Marks.of(members & block.derive(self.analysed))
 
 
-class ListUnits:
-    """A kernel: the sorted keys of a table's units."""
-
-    def __init__(self, column: str) -> None:
-        self.columns = (column,)
-
-    def __call__(self, block: Block) -> np.ndarray:
-        return np.unique(value_words(block[self.columns[0]]))
-
-    def merge(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.unique(np.concatenate(parts))
+def list_units(column: str) -> Scan[Arrays]:
+    """The sorted keys of a table's units."""
+    return keeping([column], lambda block: (value_words(block[column]),), lambda keys: (np.unique(keys),))
 
 
-class NameUnits:
-    """A kernel: the places among the sorted `keys` that were found, ascending, and the values there."""
+def name_units(column: str, keys: np.ndarray) -> Scan[tuple[np.ndarray, pa.Array]]:
+    """The places among the sorted `keys` that were found, ascending, and the values there."""
 
-    def __init__(self, column: str, keys: np.ndarray) -> None:
-        self.columns, self.keys = (column,), keys
-
-    def __call__(self, block: Block) -> tuple[np.ndarray, pa.Array]:
-        values = block[self.columns[0]]
-        rows, places = find(self.keys, value_words(values))
+    def found(block: Block) -> tuple[np.ndarray, pa.Array]:
+        rows, places = find(keys, value_words(block[column]))
         places, first = np.unique(places, return_index=True)
-        return places, decoded(values.take(rows[first]))
+        return places, decoded(block[column].take(rows[first]))
 
-    def merge(self, parts: list[tuple[np.ndarray, pa.Array]]) -> tuple[np.ndarray, pa.Array]:
+    def merge(parts: list[tuple[np.ndarray, pa.Array]]) -> tuple[np.ndarray, pa.Array]:
         places, first = np.unique(np.concatenate([places for places, _ in parts]), return_index=True)
         return places, pa.concat_arrays([values for _, values in parts]).take(first)
+
+    return Scan([column], found, merge)

@@ -21,10 +21,9 @@ from subcure_spark.problem.leaders import Leaders, UnitScan
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.rows.detours import Shares, detours_of
 from subcure_spark.search.units.membership import UnitSelection
+from subcure_spark.spec.limits import LIMITS
 
 SLIVER = 1 / 64  # of a row. Deleting so little is nearly linear, so its shifts add up
-LEADERS = 50_000  # or twice the deleted units
-LEVERED, ARBITRARY, SLIGHT = 8_192, 2_048, 1_024  # units, as `choose` may want them
 
 
 def joint_shifts(fit: Fit, rows: Rows, error_factor: float, sign: float = 1.0) -> np.ndarray:
@@ -131,9 +130,17 @@ def refit_and_score(
 ) -> Scored | None:
     """None if the effect is not identified without the `deleted` units. They and the `wanted` are sorted keys."""
     goal, detours, scale = problem.goal, list(detours_of(problem).values()), problem.shift_scale
-    gone, direction = NO_KEYS.keys if deleted is None else deleted, np.sign(goal.gap(goal.statistic(problem.before)))
-    most = max(LEADERS, 2 * len(gone))
-    sizes = [most, most // 8, most // 4, LEVERED, ARBITRARY, SLIGHT, *[most // 2] * len(detours)]
+    gone, direction = NO_KEYS.keys if deleted is None else deleted, problem.direction
+    most = max(LIMITS.leading_units, 2 * len(gone))
+    sizes = [
+        most,
+        most // 8,
+        most // 4,
+        LIMITS.levered_units,
+        LIMITS.arbitrary_items,
+        LIMITS.slight_items,
+        *[most // 2] * len(detours),
+    ]
 
     def scoring(seen: Problem, fit: Fit) -> Reducing[Leaders]:
         lines = partial(_unit_scores, fit, goal.error_factor, deleted is None, detours)

@@ -10,8 +10,7 @@ import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine import local
-from subcure_spark.engine.fingerprint import Fingerprint
+from subcure_spark.engine.fingerprint import fingerprint
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.local import LocalTable
 
@@ -125,11 +124,11 @@ def test_fingerprints_never_change():
         "f": [{"k": [1, 2]}, None],
         "g": [True, False],
     }
-    assert str(LocalTable(pa.table(columns)).scan(Fingerprint(tuple(columns)))) == "2:1960c0c879d614b6"
+    assert str(LocalTable(pa.table(columns)).scan(fingerprint(tuple(columns)))) == "2:1960c0c879d614b6"
 
 
-def test_ids_from_files_in_any_order_need_no_pass_of_their_own(monkeypatch):
-    monkeypatch.setattr(local, "BLOCK_ROWS", 70)
+def test_ids_from_files_in_any_order_need_no_pass_of_their_own(limits):
+    limits(block_rows=70)
     frame = study(400)
     shuffled = pd.concat([frame[start : start + 100] for start in (300, 0, 200, 100)])
     assert repair(shuffled, QUERY, id="id").passes == repair(frame, QUERY, id="id").passes

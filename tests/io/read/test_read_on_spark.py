@@ -24,9 +24,9 @@ MESSY = (
 
 
 @pytest.fixture(autouse=True)
-def large(monkeypatch, spark):
+def large(limits, spark):
     """Treat every text file as too large for the driver."""
-    monkeypatch.setattr("subcure_spark.io.read.spark.routes.SMALL_TEXT_BYTES", 0)
+    limits(small_text_bytes=0)
 
 
 @pytest.fixture
@@ -55,14 +55,14 @@ def assert_same(spark, path, **options):
     def pack(batches):
         return (pa.record_batch([[pickle.dumps(batch)]], ["piece"]) for batch in batches)
 
-    names = loaded.frame.columns
-    pieces = loaded.frame.toDF(*(f"c{i}" for i in range(len(names)))).mapInArrow(pack, "piece binary").collect()
+    names = loaded.table.frame.columns
+    pieces = loaded.table.frame.toDF(*(f"c{i}" for i in range(len(names)))).mapInArrow(pack, "piece binary").collect()
     table = pa.Table.from_batches([pickle.loads(row.piece) for row in pieces]).rename_columns(names)
-    assert names == local.frame.column_names
-    for mine, theirs in zip(local.frame.schema.types, table.schema.types, strict=True):
+    assert names == local.table.data.column_names
+    for mine, theirs in zip(local.table.data.schema.types, table.schema.types, strict=True):
         assert mine == theirs or (mine.tz and theirs.tz)  # Spark labels instants with the session's zone
-    rows = table.cast(local.frame.schema).to_pylist()
-    assert sorted(map(repr, rows)) == sorted(map(repr, local.frame.to_pylist()))
+    rows = table.cast(local.table.data.schema).to_pylist()
+    assert sorted(map(repr, rows)) == sorted(map(repr, local.table.data.to_pylist()))
     assert (loaded.guesses, loaded.notes) == (local.guesses, local.notes)
     return loaded
 
@@ -89,8 +89,8 @@ def test_unusual_file_names(spark, tmp_path, name, data):
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-be", "utf-8-sig"])
-def test_a_large_file_reaches_one_task_as_lines(spark, tmp_path, small_splits, monkeypatch, encoding):
-    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_CELL_BYTES", 100)
+def test_a_large_file_reaches_one_task_as_lines(spark, tmp_path, small_splits, limits, encoding):
+    limits(file_cell_bytes=100)
     rows = "".join(f'{key},"{key}\r\n\n1,Ċ"\n' for key in range(8000))
     (tmp_path / "large.csv").write_bytes(f"wage,text\n{rows}".encode(encoding))
     (tmp_path / "small.csv").write_text("wage,text\n1,a\n")
@@ -115,9 +115,8 @@ def test_faults_are_input_errors(spark, tmp_path):
         read_spark(spark, str(tmp_path / "absent.csv"), ReadOptions(), NEEDS)
 
 
-def test_limits(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_BYTES", 10)
-    monkeypatch.setattr("subcure_spark.io.read.spark.routes.MOST_DRIVER_BYTES", 10)
+def test_limits(spark, tmp_path, limits):
+    limits(whole_file_bytes=10, driver_bytes=10)
     for name, cause in (("a.csv", "in one piece.*utf-16"), ("_a.csv", "through the driver.*Rename")):
         (tmp_path / name).write_text(MESSY, encoding="utf-16")
         with pytest.raises(InputError, match=cause):
@@ -130,8 +129,8 @@ def test_a_file_that_only_the_driver_sees(spark, tmp_path, monkeypatch):
     assert_same(spark, tmp_path / "a.parquet")
 
 
-def test_a_remote_workbook(spark, tmp_path, remote, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.spark.file_per_task.MOST_CELL_BYTES", 100)
+def test_a_remote_workbook(spark, tmp_path, remote, limits):
+    limits(file_cell_bytes=100)
     book = pytest.importorskip("openpyxl").Workbook()
     for row in (["key", "wage", "day"], ["01", 1.5, date(2024, 1, 31)], ["02", None, None]):
         book.active.append(row)

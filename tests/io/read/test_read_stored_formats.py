@@ -46,7 +46,7 @@ def test_workbook(workbook):
         [None, False, "NA", " bern", date(2024, 2, 1), 80331],
     ]
     loaded = read(workbook(About=[["A survey"], ["of wages"]], Data=rows))
-    assert loaded.frame.to_pydict() == {
+    assert loaded.table.data.to_pydict() == {
         "Treated": [True, False],
         "wage": [1.234, None],
         "city": ["Bern", "Bern"],
@@ -65,20 +65,20 @@ def test_stored_numbers_do_not_settle_typed_ones(workbook):
     path = workbook(Data=[["treated", "wage"], [1, 2.5], [0, "1,234"]])
     with pytest.raises(InputError, match="--decimal"):
         read(path)
-    assert read(path, decimal="comma").frame["wage"].to_pylist() == [2.5, 1.234]
+    assert read(path, decimal="comma").table.data["wage"].to_pylist() == [2.5, 1.234]
 
 
 def test_sheets_that_look_alike_need_a_choice(workbook):
     path = workbook(Old=[["treated", "wage"], [1, 2]], New=[["treated", "wage"], [1, 3]])
     with pytest.raises(InputError, match="'Old', 'New'.*--sheet"):
         read(path)
-    assert read(path, sheet="new").frame["wage"].to_pylist() == [3]
-    assert read(path, sheet="1").frame["wage"].to_pylist() == [2]
+    assert read(path, sheet="new").table.data["wage"].to_pylist() == [3]
+    assert read(path, sheet="1").table.data["wage"].to_pylist() == [2]
 
 
-def test_large_or_damaged_workbooks_are_refused(workbook, monkeypatch):
+def test_large_or_damaged_workbooks_are_refused(workbook, limits):
     path = workbook(Data=[["treated", "wage"], [1, 2]])
-    monkeypatch.setattr("subcure_spark.io.read.formats.workbook.MOST_UNPACKED_BYTES", 10)
+    limits(workbook_bytes=10)
     with pytest.raises(InputError, match="Save the sheet as CSV"):
         read(path)
     path.write_bytes(path.read_bytes()[:500])
@@ -103,14 +103,14 @@ def test_stata(tmp_path, version):
     with pytest.raises(InputError, match="holds 99, which the file labels 'refused'"):
         read(path)
     loaded = read(path, not_missing=["99"])
-    assert loaded.frame.to_pydict() == {
+    assert loaded.table.data.to_pydict() == {
         "treated": ["yes", "no", None],
         "wage": [1.0, 2.0, None],
         "city": [1, 2, 99],
         "name": ["Zoë", None, "NA"],
         "hired": [date(2024, 1, 31), None, date(1950, 1, 1)],
     }
-    assert read(path, stata_codes=True, missing=["99"]).frame["treated"].to_pylist() == [0, 1, None]
+    assert read(path, stata_codes=True, missing=["99"]).table.data["treated"].to_pylist() == [0, 1, None]
 
 
 def test_parquet_from_pandas(tmp_path):
@@ -123,7 +123,7 @@ def test_parquet_from_pandas(tmp_path):
         index=[7, 7],
     )
     frame.to_parquet(tmp_path / "table.parquet")
-    assert read(tmp_path / "table.parquet").frame.to_pydict() == {
+    assert read(tmp_path / "table.parquet").table.data.to_pydict() == {
         "key": [Decimal(2**64 - 1), Decimal(1)],
         "city": ["NA", " na"],
         "seen": [datetime(2024, 1, 31, 10, 0, 0, 1), None],
@@ -139,7 +139,7 @@ def test_a_range_index_is_named_as_the_cause(tmp_path):
 def test_parquet_files_are_joined_by_name(tmp_path):
     pq.write_table(pa.table({"wage": [1], "city": [None]}), tmp_path / "a.parquet")
     pq.write_table(pa.table({"city": ["Bern"], "wage": [2.5]}), tmp_path / "b.parquet")
-    assert read(tmp_path).frame.to_pydict() == {"wage": [1.0, 2.5], "city": [None, "Bern"]}
+    assert read(tmp_path).table.data.to_pydict() == {"wage": [1.0, 2.5], "city": [None, "Bern"]}
     pq.write_table(pa.table({"wage": ["3"]}), tmp_path / "c.parquet")
     with pytest.raises(InputError, match="'wage' has different types"):
         read(tmp_path)

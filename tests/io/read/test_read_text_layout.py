@@ -64,7 +64,7 @@ def read(tmp_path):
 def test_one_table_however_it_was_saved(read, way):
     data, guesses = SAVED_AS[way]
     loaded = read(data)
-    assert loaded.frame.to_pydict() == EXPECTED
+    assert loaded.table.data.to_pydict() == EXPECTED
     assert guesses.items() <= loaded.guesses.items()
 
 
@@ -86,22 +86,22 @@ def test_only_guesses_are_noted(read):
 def test_code_pages(read, encoding, cities):
     pytest.importorskip("charset_normalizer")
     text = "city,wage\n" + "".join(f"{city},1\n" for city in cities)
-    assert read(text.encode(encoding)).frame["city"].to_pylist() == cities
+    assert read(text.encode(encoding)).table.data["city"].to_pylist() == cities
 
 
 def test_the_encoding_is_decided_from_the_whole_file(read):
     text = "city,wage\n" + "Bern,1\n" * 20_000 + "Zürich,2\n"
-    assert read(text.encode("cp1252")).frame["city"][-1].as_py() == "Zürich"
+    assert read(text.encode("cp1252")).table.data["city"][-1].as_py() == "Zürich"
 
 
 def test_options_override_guesses(read):
     text = "city,wage\ncity~wage\nΑθήνα~1.234\nTotal~2.000\n".encode("cp1253")
     loaded = read(text, encoding="cp1253", separator="~", skip_lines=1, decimal="comma", keep_totals=True)
-    assert loaded.frame.to_pydict() == {"city": ["Αθήνα", "Total"], "wage": [1234, 2000]}
+    assert loaded.table.data.to_pydict() == {"city": ["Αθήνα", "Total"], "wage": [1234, 2000]}
 
 
 def test_total_is_a_label_when_it_recurs(read):
-    assert read("city,wage\nTotal,1\nBern,2\nTotal,3\n").frame["wage"].to_pylist() == [1, 2, 3]
+    assert read("city,wage\nTotal,1\nBern,2\nTotal,3\n").table.data["wage"].to_pylist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -114,18 +114,18 @@ def test_total_is_a_label_when_it_recurs(read):
     ],
 )
 def test_quotes(read, text, value):
-    assert read(f"city,wage\n{text}\nBern,2\n").frame["city"].to_pylist() == [value, "Bern"]
+    assert read(f"city,wage\n{text}\nBern,2\n").table.data["city"].to_pylist() == [value, "Bern"]
 
 
 @pytest.mark.parametrize(
     "text", ['"","city","wage"\n"1","Bern",3\n"2","Chur",4\n', '"city" "wage"\n"1" "Bern" 3\n"2" "Chur" 4\n']
 )
 def test_row_names_from_r(read, text):
-    assert read(text).frame.to_pydict() == {"column_1": [1, 2], "city": ["Bern", "Chur"], "wage": [3, 4]}
+    assert read(text).table.data.to_pydict() == {"column_1": [1, 2], "city": ["Bern", "Chur"], "wage": [3, 4]}
 
 
 def test_names_are_trimmed_and_made_distinct(read):
-    assert read(" WAGE ,x,x\n1,2,3\n").frame.column_names == ["WAGE", "x", "x_3"]
+    assert read(" WAGE ,x,x\n1,2,3\n").table.data.column_names == ["WAGE", "x", "x_3"]
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_a_folder_is_one_table(tmp_path):
         read_local(str(tmp_path), ReadOptions(), NEEDS)
     stray.rename(tmp_path / "audit" / "notes.md")
     loaded = read_local(str(tmp_path), ReadOptions(), NEEDS)
-    assert loaded.frame.to_pydict() == {"City": ["Zürich", "Bern"], "Wage": [2.5, 1.0]}
+    assert loaded.table.data.to_pydict() == {"City": ["Zürich", "Bern"], "Wage": [2.5, 1.0]}
     assert loaded.guesses["ignored_files"] == ["audit/notes.md"]
 
     (tmp_path / "c.csv").write_text("wage,city\n3,Chur\n")
@@ -189,7 +189,7 @@ def test_a_folder_is_one_table(tmp_path):
 def test_paths(tmp_path):
     path = tmp_path / "my wages.csv"
     path.write_text(PLAIN, encoding="utf-8")
-    assert read_local(path.as_uri(), ReadOptions(), NEEDS).frame.to_pydict() == EXPECTED
+    assert read_local(path.as_uri(), ReadOptions(), NEEDS).table.data.to_pydict() == EXPECTED
     with pytest.raises(InputError, match="Did you mean 'my wages.csv'"):
         read_local(str(tmp_path / "my wage.csv"), ReadOptions(), NEEDS)
     with pytest.raises(InputError, match="--engine spark"):
@@ -209,9 +209,10 @@ def test_a_clean_file_needs_no_heavy_import(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text(PLAIN, encoding="utf-8")
     script = (
-        "import sys; from subcure_spark.spec.read_options import *; from subcure_spark.spec.needs import Needs;"
+        "import sys; from subcure_spark.spec.read_options import *; from subcure_spark.spec.needs import ColumnRoles;"
         "assert 'pyarrow' not in sys.modules;"
-        "from subcure_spark.io.read.local_paths import read_local; read_local(sys.argv[1], ReadOptions(), Needs());"
+        "from subcure_spark.io.read.local_paths import read_local;"
+        "read_local(sys.argv[1], ReadOptions(), ColumnRoles());"
         "print(sorted({'pandas', 'pyspark', 'openpyxl', 'charset_normalizer'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, path], text=True).strip() == "[]"

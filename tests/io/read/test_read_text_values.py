@@ -9,11 +9,11 @@ from references import examples, needs_of
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.local_paths import read_local
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 ROLES = {
-    None: Needs(),
+    None: ColumnRoles(),
     "treatment": needs_of(treatment="X"),
     "outcome": needs_of(outcome="X"),
     "confounder": needs_of(confounders=["X"]),
@@ -83,7 +83,7 @@ def typed(values):
 )
 def test_values(read, role, cells, values):
     loaded = read(cells, role)
-    assert typed(loaded.frame["x"].to_pylist()) == typed(values)
+    assert typed(loaded.table.data["x"].to_pylist()) == typed(values)
     assert json.loads(json.dumps(loaded.guesses)) == loaded.guesses
 
 
@@ -118,22 +118,22 @@ def test_a_point_before_three_digits(read):
         read(["1.234"], delimiter=";")
     for arguments, value in (({}, 1.234), ({"delimiter": ";", "other": "0,5"}, 1234)):
         loaded = read(["1.234"], **arguments)
-        assert loaded.frame["x"].to_pylist() == [value]
+        assert loaded.table.data["x"].to_pylist() == [value]
         assert any("--decimal" in note for note in loaded.notes)
 
 
 def test_options_settle_doubts(read):
-    assert read(["01/02/2024"], date_order="mdy").frame["x"].to_pylist() == [date(2024, 1, 2)]
-    assert read(["31/01/24"], date_order="dmy").frame["x"].to_pylist() == [DAY]
-    assert read(["1,234"], decimal="point").frame["x"].to_pylist() == [1234]
-    assert read(["1", "-99.0", "Refused"], missing=["-99", "refused"]).frame["x"].to_pylist() == [
+    assert read(["01/02/2024"], date_order="mdy").table.data["x"].to_pylist() == [date(2024, 1, 2)]
+    assert read(["31/01/24"], date_order="dmy").table.data["x"].to_pylist() == [DAY]
+    assert read(["1,234"], decimal="point").table.data["x"].to_pylist() == [1234]
+    assert read(["1", "-99.0", "Refused"], missing=["-99", "refused"]).table.data["x"].to_pylist() == [
         1,
         None,
         None,
     ]
-    assert read(["1", "99"], "id", missing=["99"]).frame["x"].to_pylist() == [1, 99]
-    assert read(["DE", "ZA", "NA"], missing=["NA"]).frame["x"].to_pylist() == ["DE", "ZA", None]
-    assert read(["a", "NA"], not_missing=["NA"]).frame["x"].to_pylist() == ["a", "NA"]
+    assert read(["1", "99"], "id", missing=["99"]).table.data["x"].to_pylist() == [1, 99]
+    assert read(["DE", "ZA", "NA"], missing=["NA"]).table.data["x"].to_pylist() == ["DE", "ZA", None]
+    assert read(["a", "NA"], not_missing=["NA"]).table.data["x"].to_pylist() == ["a", "NA"]
 
 
 def test_changes_are_reported(read):
@@ -147,14 +147,14 @@ def test_changes_are_reported(read):
     assert "dates" in read(["20240131"]).notes[0]
 
 
-def test_a_late_value_decides_the_type(read, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.cells.inspection.PIECE_ROWS", 100)
-    assert read(["1.000"] * 500 + ["2,5"], delimiter=";").frame["x"].to_pylist() == [1000.0] * 500 + [2.5]
+def test_a_late_value_decides_the_type(read, limits):
+    limits(text_piece_rows=100)
+    assert read(["1.000"] * 500 + ["2,5"], delimiter=";").table.data["x"].to_pylist() == [1000.0] * 500 + [2.5]
 
 
 def test_row_order_does_not_choose_the_spelling(read):
     for cells in (["ab", "AB", "Ab"], ["Ab", "ab", "AB"]):
-        assert set(read(cells).frame["x"].to_pylist()) == {"AB"}
+        assert set(read(cells).table.data["x"].to_pylist()) == {"AB"}
 
 
 LABELS = ["Zürich", 'the "best"', "a,b;c", "two\nlines", "tab\there", "x|y"]
@@ -186,5 +186,5 @@ def test_round_trip(tmp_path, rows, delimiter, decimal, line_end, encoding, date
         for key, wage, label, day in rows:
             wage = gap if wage is None else repr(wage).replace(".", decimal)
             writer.writerow([key, wage, label, day.strftime(date_format) if day else gap])
-    table = read_local(str(path), ReadOptions(), needs_of(None, "wage", ["label", "day"], id="key")).frame
+    table = read_local(str(path), ReadOptions(), needs_of(None, "wage", ["label", "day"], id="key")).table.data
     assert [tuple(row.values()) for row in table.to_pylist()] == rows

@@ -142,6 +142,6 @@ def test_running_out_of_memory_names_the_remedy(failure, monkeypatch):
     def fail(_):
         raise failure
 
-    monkeypatch.setattr("subcure_spark.pipeline.auditing.solve", fail)
+    monkeypatch.setattr("subcure_spark.pipeline.audit.search", fail)
     with pytest.raises(SubcureError, match="ran out of memory. Use --engine spark"):
         repair(FRAME, QUERY)

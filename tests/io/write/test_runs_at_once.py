@@ -14,7 +14,7 @@ from references import study
 from subcure_spark import ClaimsError, InputError, Query, repair, repair_many
 from subcure_spark.cli import main
 from subcure_spark.io.write import export, folders, saved
-from subcure_spark.pipeline import many
+from subcure_spark.pipeline import audit
 
 FRAME, QUERY = study(200, effect=1), Query("t", "y", ["x"])
 WORKER = """
@@ -108,7 +108,7 @@ def test_a_batch_that_was_cut_short_needs_no_overwrite_but_other_results_do(monk
         raise KeyboardInterrupt
 
     repair(FRAME, QUERY, out="out/c")
-    meanwhile(monkeypatch, many, "_index", die)
+    meanwhile(monkeypatch, audit, "_index", die)
     with pytest.raises(KeyboardInterrupt):
         repair_many(FRAME, CLAIMS, out="out")
     with pytest.raises(ClaimsError) as failed:
@@ -119,7 +119,7 @@ def test_a_batch_that_was_cut_short_needs_no_overwrite_but_other_results_do(monk
 
 
 def test_of_two_batches_the_later_wins(monkeypatch):
-    meanwhile(monkeypatch, many, "_index", lambda: repair_many(FRAME[:150], CLAIMS, out="out"))
+    meanwhile(monkeypatch, audit, "_index", lambda: repair_many(FRAME[:150], CLAIMS, out="out"))
     with pytest.raises(InputError, match="Another run"):
         repair_many(FRAME, CLAIMS, out="out")
     assert [json.loads(file.read_text())["rows"] for file in Path("out").glob("*/result.json")] == [150, 150]

@@ -43,18 +43,16 @@ def test_it_needs_an_id_and_real_columns():
         repair(wide(), QUERY, id="id", save_columns=["spar1"])
 
 
-def test_spark_saves_them_in_every_way_and_suggests_it(spark, tmp_path, monkeypatch):
+def test_spark_saves_them_in_every_way_and_suggests_it(spark, tmp_path, limits):
     wide().to_parquet(tmp_path / "in.parquet")
     frame, expected = spark.read.parquet(str(tmp_path / "in.parquet")), repair(wide(), QUERY, id="id").removed_rows
-    monkeypatch.setattr("subcure_spark.pipeline.record.LONG_ROWS", 1_000)
-    monkeypatch.setattr("subcure_spark.report.rest_sample.MOST_ROWS", 1_000)
-    monkeypatch.setattr("subcure_spark.report.rest_sample.DUPLICATE_ROWS", 20)
-    monkeypatch.setattr("subcure_spark.engine.selected.UpTo.__init__.__defaults__", (30_000,))  # the ids alone fit
-    monkeypatch.setattr("subcure_spark.pipeline.result.SURELY_FETCHED_VALUES", 0)
+    limits(long_rows=1_000, rest_rows=1_000, duplicate_rows=20)
+    limits(fetched_bytes=30_000)  # the ids alone fit
+    limits(surely_fetched_values=0)
     claims = {"all": {"query": QUERY}, "some": {"query": QUERY, "save_columns": ["spare1"]}}
     results = repair_many(frame, claims, id="id", out=tmp_path / "out")
     assert ["--save-columns" in "".join(result.notes) for result in results.values()] == [True, False]
-    monkeypatch.setattr("subcure_spark.engine.selected.UpTo.__init__.__defaults__", (0,))
+    limits(fetched_bytes=0)
     alone = repair(frame, QUERY, id="id", save_columns=["spare1"], out=tmp_path / "alone")
     for folder in ("out/some", "alone"):
         saved = pd.read_parquet(tmp_path / folder / "removed").sort_values("id", ignore_index=True)

@@ -186,7 +186,7 @@ def test_output_tables_in_spark_s_own_catalog(spark, monkeypatch, capsys):
 def test_a_bad_history_is_refused_before_the_audit(place, spark, monkeypatch):
     Path("damaged").mkdir()
     Path("damaged/a.parquet").write_text("no")
-    monkeypatch.setattr("subcure_spark.pipeline.auditing.solved", None)
+    monkeypatch.setattr("subcure_spark.pipeline.audit.fit", None)
     with pytest.raises(InputError):
         repair(FRAME, QUERY, history=place)
 

@@ -12,7 +12,7 @@ from references import LONG, study
 
 from subcure_spark import ClaimsError, InputError, Query, Target, repair, repair_many
 from subcure_spark.cli import entry_points as cli
-from subcure_spark.search.joint.programme import Programme
+from subcure_spark.search.programme import Programme
 
 
 def metrics(rows=600, seed=0):

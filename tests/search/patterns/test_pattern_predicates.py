@@ -14,7 +14,6 @@ from subcure_spark.cli import main
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block
 from subcure_spark.errors import InputError
-from subcure_spark.search.patterns import pattern_sample as sample
 from subcure_spark.search.patterns.literals import family, json_value
 from subcure_spark.search.patterns.predicates import Predicate, in_words, saved_selection
 from subcure_spark.search.patterns.sql import describe
@@ -160,8 +159,8 @@ def test_apply_deletes_the_group_from_newer_data(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{"max_predicates": 2}, {"method": "walk", "sample_share": 0.5}])
-def test_spark_gives_the_local_answer(spark, tmp_path, monkeypatch, options):
-    monkeypatch.setattr(sample, "MOST_ROWS", 1000)
+def test_spark_gives_the_local_answer(spark, tmp_path, limits, options):
+    limits(pattern_rows=1000)
     frame = planted_table(3000)
     frame.to_parquet(tmp_path / "t.parquet")
     data = spark.read.parquet(str(tmp_path / "t.parquet")).repartition(2)

@@ -8,7 +8,6 @@ from references import ESTIMATORS, examples, ols
 
 from subcure_spark import Query, Target
 from subcure_spark.errors import InputError
-from subcure_spark.search.patterns import pattern_sample as sample
 from subcure_spark.search.patterns import screened as auto
 
 COLUMNS = ["grade", "town", "member"]
@@ -72,8 +71,8 @@ def test_a_threshold_is_refined_to_the_best_value_in_the_data():
     assert result.pattern["predicates"][0]["value"] in set(frame.age)
 
 
-def test_rows_that_mask_each_other_are_found_as_a_group(monkeypatch):
-    monkeypatch.setattr(auto, "FULL_BUDGET", 0)
+def test_rows_that_mask_each_other_are_found_as_a_group(limits):
+    limits(lattice_work=0)
     rng = np.random.default_rng(0)
     x = rng.normal(size=2000)
     t = (x + rng.normal(size=2000) > 0).astype(int)
@@ -118,12 +117,12 @@ def test_runners_up_differ_from_the_best_and_are_no_smaller():
 
 @pytest.mark.half_long
 @pytest.mark.parametrize(("estimator", "kind"), [("ols", "range"), ("ipw", "range"), ("ols", "significance")])
-def test_a_table_larger_than_the_sample_gives_an_exact_answer_near_the_best(monkeypatch, estimator, kind):
+def test_a_table_larger_than_the_sample_gives_an_exact_answer_near_the_best(limits, estimator, kind):
     frame = planted_table(12_000)
     target = Target.near(0.4, 0.002) if kind == "range" else Target.lose_significance()
     options = {"id": "id", "estimator": estimator, "max_predicates": 2}
     unsampled = find(frame, target, **options)
-    monkeypatch.setattr(sample, "MOST_ROWS", 1500)
+    limits(pattern_rows=1500)
     result = find(frame, target, **options)
     assert result.status == "reached" and result.removed <= 1.1 * unsampled.removed
     assert not result.search["complete"] and "sample of 1,500 rows" in repr(result)
@@ -159,11 +158,11 @@ def test_bad_pattern_columns_are_reported_together():
         find(small_table(0).assign(tags=[[1]] * 60), pattern_columns=["towns", "tags"])
 
 
-def test_exhaustive_refuses_a_large_lattice_and_a_large_table(monkeypatch):
+def test_exhaustive_refuses_a_large_lattice_and_a_large_table(limits):
     frame = planted_table(3000)
     with pytest.raises(InputError, match="lattice is too large.*--max-predicates"):
         find(frame, id="id", method="exhaustive")
-    monkeypatch.setattr(sample, "MOST_ROWS", 1000)
+    limits(pattern_rows=1000)
     with pytest.raises(InputError, match="distinct rows in memory"):
         find(frame, id="id", method="exhaustive", max_predicates=1)
 

@@ -39,8 +39,8 @@ def members(frame, group):
 
 @pytest.mark.half_long
 @pytest.mark.parametrize("held", [100_000, 4_000])
-def test_planted_groups_are_found_with_what_each_contributes(held, monkeypatch):
-    monkeypatch.setattr("subcure_spark.search.patterns.pattern_sample.MOST_ROWS", held)
+def test_planted_groups_are_found_with_what_each_contributes(held, limits):
+    limits(pattern_rows=held)
     frame = batches()
     result = repair(frame, Query("t", "y"), AIM, mode="pattern", max_groups=3, id="id")
     groups = result.pattern["groups"]

@@ -6,8 +6,6 @@ from hypothesis import strategies as st
 from references import ESTIMATORS, QUERY, awkward_table, effects_without, examples, fewest_rows, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.bounds import two_arms
-from subcure_spark.search.rows import pooled as auto
 
 both = pytest.mark.parametrize("estimator", ["ols", "ipw"])
 
@@ -77,19 +75,19 @@ def test_without_confounders_the_repair_is_the_proven_optimum(treated, controls,
 
 
 @both
-def test_small_pools_are_refreshed_and_lose_almost_nothing(estimator, monkeypatch):
+def test_small_pools_are_refreshed_and_lose_almost_nothing(estimator, limits):
     frame = study(30_000)
     roomy = repair(frame, QUERY, estimator=estimator, bound="none")
-    monkeypatch.setattr(auto, "FIRST_POOL", 256)
+    limits(first_pool=256)
     cramped = repair(frame, QUERY, estimator=estimator, bound="none")
     assert roomy.removed > 1000 and cramped.removed <= 1.005 * roomy.removed
     assert ESTIMATORS[estimator](cramped.kept_rows)[0] <= 1e-8
 
 
-def test_the_exact_optimum_grows_its_pool(monkeypatch):
+def test_the_exact_optimum_grows_its_pool(limits):
     frame = study(5000)
     expected = repair(frame, Query("t", "y"))
-    monkeypatch.setattr(two_arms, "FIRST_POOL", 16)
+    limits(arm_pool=16)
     result = repair(frame, Query("t", "y"))
     assert result.removed == result.lower_bound == expected.removed > 16
 

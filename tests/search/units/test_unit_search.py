@@ -52,12 +52,9 @@ def no_proof(monkeypatch):
 
 
 @pytest.fixture
-def small_driver(monkeypatch):
+def small_driver(limits):
     """The table no longer fits, and a unit of over 40 rows comes as sums."""
-    monkeypatch.setattr("subcure_spark.design.first_pass.SAMPLE_CELLS", 256)
-    monkeypatch.setattr("subcure_spark.search.units.choosing.ALL_HELD", 100)
-    monkeypatch.setattr("subcure_spark.search.units.choosing.LARGE_UNIT", 40)
-    monkeypatch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 700)
+    limits(sample_cells=256, all_held=100, large_unit=40, block_rows=700)
 
 
 @pytest.mark.half_long
@@ -166,12 +163,12 @@ def test_a_staggered_rollout_over_large_states(request, no_proof):
 
 
 @pytest.mark.parametrize("name", ["the cluster", "a fixed effect"])
-def test_a_repair_that_no_pool_can_hold(name, request, monkeypatch):
+def test_a_repair_that_no_pool_can_hold(name, request, limits):
     query = MODELS[name]
     frame = weak(panel(20_000, units=2_000), query, 12)
     held = repair(frame, query, id="id", unit="unit")
     request.getfixturevalue("small_driver")
-    monkeypatch.setattr("subcure_spark.problem.pool.MOST_POOL_VALUES", 40_000)
+    limits(pool_values=40_000)
     pooled = repair(frame, query, id="id", unit="unit")
     assert_agrees(pooled, frame, query)
     assert pooled.removed > 2_000 and pooled.units["removed"] <= 1.02 * held.units["removed"]

@@ -12,11 +12,11 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.cell_counts import CellCounts, profile_of
 from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.strings import any_of, matches
+from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import fold, listing
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
-PIECE_ROWS = 131_072
 _TOTAL = r"(?i)\s*((grand|overall) )?(totals?|sum|summe|gesamt|totaal|totale)\s*:?\s*"
 LIKE_A_TOTAL = _TOTAL + r"|\s*((.* )?(sub-?|zwischen)?(totals?|summe|totaal|totale)|total [(a-z].*)\s*:?\s*"
 
@@ -33,13 +33,13 @@ class Cells:
 
     def slices(self) -> list["Cells"]:
         """The rows in parts that can be worked on side by side."""
-        starts = range(PIECE_ROWS, len(self.table), PIECE_ROWS)
-        rest = [Cells(self.file, self.header, self.table.slice(start, PIECE_ROWS)) for start in starts]
-        return [replace(self, table=self.table.slice(0, PIECE_ROWS)), *rest]
+        starts = range(LIMITS.text_piece_rows, len(self.table), LIMITS.text_piece_rows)
+        rest = [Cells(self.file, self.header, self.table.slice(start, LIMITS.text_piece_rows)) for start in starts]
+        return [replace(self, table=self.table.slice(0, LIMITS.text_piece_rows)), *rest]
 
     def pieces(self) -> Iterator[list[pa.Array]]:
-        for start in range(0, len(self.table), PIECE_ROWS):
-            yield [column.combine_chunks() for column in self.table.slice(start, PIECE_ROWS).columns]
+        for start in range(0, len(self.table), LIMITS.text_piece_rows):
+            yield [column.combine_chunks() for column in self.table.slice(start, LIMITS.text_piece_rows).columns]
 
 
 def total_pattern(options: ReadOptions) -> str:
@@ -85,7 +85,7 @@ def merged(surveys: Sequence[Inspection]) -> Inspection:
     return surveys[0]
 
 
-def inspect_cells(cells: Cells, options: ReadOptions, needs: Needs) -> Inspection:
+def inspect_cells(cells: Cells, options: ReadOptions, needs: ColumnRoles) -> Inspection:
     header, roles = cells.header, needs.roles(cells.header)
     facts = {name: {value} for name, value in cells.facts.items()}
     inspection = Inspection(cells.file, header, [CellCounts() for _ in header], [CellCounts() for _ in header], facts)

@@ -11,15 +11,15 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Account, Loaded, Rereading
 from subcure_spark.io.read.cells.column_types import Decision, Unreadable, habits_of
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged, split_totals, total_pattern
 from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.strings import matches, text_array
-from subcure_spark.spec.needs import RULES, STORED, Needs
+from subcure_spark.io.read.source import Guesses, Rereading, Source
+from subcure_spark.spec.needs import RULES, STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 MOST_TOTALS = 0.25  # of the rows. More are a category
@@ -32,7 +32,6 @@ class Plan:
     columns: Sequence[Column]
     totals: str | None  # the pattern of the first cell of rows that are dropped
     guesses: dict[str, Any]
-    notes: Sequence[str]
 
     @property
     def schema(self) -> pa.Schema:
@@ -45,7 +44,7 @@ class Plan:
             yield pa.RecordBatch.from_arrays(arrays, schema=self.schema)
 
 
-def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Needs, locate: Locate) -> Plan:
+def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: ColumnRoles, locate: Locate) -> Plan:
     """`locate` says where some cells are. It is called only to word an error."""
     if not (rows := inspection.counts.pop("rows", 0)):
         raise InputError(f"{inspection.file!r} has column names but no rows. Export the table again.")
@@ -90,7 +89,7 @@ def plan_for(inspection: Inspection, files: int, options: ReadOptions, needs: Ne
             columns.append(
                 _as_stored(Decision(name, position, None, own, plain, replace(habits, rules=RULES)), is_text)
             )
-    return Plan(columns, total_pattern(options) if drop_totals else None, guesses, account.notes(guesses))
+    return Plan(columns, total_pattern(options) if drop_totals else None, guesses)
 
 
 def _without_values(guess: str, detail: Any) -> Any:
@@ -115,27 +114,27 @@ def _as_stored(decision: Decision, is_text: bool) -> Column:
 
 
 def planned(
-    inspection: Inspection, files: int, options: ReadOptions, needs: Needs, locate: Locate
+    inspection: Inspection, files: int, options: ReadOptions, needs: ColumnRoles, locate: Locate
 ) -> tuple[Plan, Rereading]:
     """`plan_for`, and a way to tell from the same inspection whether other needs get the same columns."""
     plan, header = plan_for(deepcopy(inspection), files, options, needs, locate), inspection.header
 
-    def ids(some: Needs) -> set[str]:
+    def ids(some: ColumnRoles) -> set[str]:
         return {name for name, role in some.roles(header).items() if role == "id" and options.missing}
 
-    def for_needs(other: Needs) -> Account | None:
+    def again(other: ColumnRoles) -> Guesses | None:
         if ids(other) != ids(needs) or any(each.found_in(header) < len(each.names) for each in (needs, other)):
             return None  # the inspection, or the choice of the header, may differ
         try:
             theirs = plan_for(deepcopy(inspection), files, options, other, lambda _: {})
         except InputError:
             return None
-        return (theirs.guesses, theirs.notes) if theirs.columns == plan.columns else None
+        return theirs.guesses if theirs.columns == plan.columns else None
 
-    return plan, for_needs
+    return plan, again
 
 
-def _names(inspection: Inspection, needs: Needs) -> dict[int, str]:
+def _names(inspection: Inspection, needs: ColumnRoles) -> dict[int, str]:
     """A distinct name for each column, leaving out those with neither a name nor a value."""
     names: dict[int, str] = {}
     taken, seen, roles = set(inspection.header), set(), needs.roles(inspection.header)
@@ -164,13 +163,12 @@ def _refuse(problems: Sequence[tuple[Decision, Unreadable]], locate: Locate) -> 
 MOST_THREADS = 8
 
 
-def typed_table(cells: Sequence[Cells], options: ReadOptions, needs: Needs, locate: Locate) -> Loaded:
+def typed_table(cells: Sequence[Cells], options: ReadOptions, needs: ColumnRoles, locate: Locate) -> Source:
     """`cells` has one entry per file."""
     parts = [part for whole in cells for part in whole.slices()]
     with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as threads:
         inspection = merged(list(threads.map(lambda part: inspect_cells(part, options, needs), parts)))
-        plan, for_needs = planned(inspection, len(cells), options, needs, locate)
+        plan, again = planned(inspection, len(cells), options, needs, locate)
         batches = list(chain.from_iterable(threads.map(lambda part: list(plan.batches(part)), parts)))
-    return Loaded(
-        pa.Table.from_batches(batches, plan.schema), plan.guesses, plan.notes, for_needs=for_needs, columns=plan.columns
-    )
+    table = LocalTable(pa.Table.from_batches(batches, plan.schema))
+    return Source(table, cells=plan.columns).guessing(plan.guesses, again)

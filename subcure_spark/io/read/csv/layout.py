@@ -10,7 +10,7 @@ from itertools import pairwise
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.labels import STATA_GAPS, USUAL_GAPS
 from subcure_spark.io.read.cells.strings import SPACES
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 HEAD_LINES = 200
@@ -62,7 +62,7 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(weights, key=lambda width: (weights[width], width), default=0)
 
 
-def header_index(rows: Sequence[Row], needs: Needs) -> int:
+def header_index(rows: Sequence[Row], needs: ColumnRoles) -> int:
     """The row with most of the names that the user typed, or else the first one that is about full."""
     filled = [_filled(row) for row in rows]
     counts = sorted(count for count in filled if count > 1) or [1]
@@ -115,7 +115,7 @@ def _are_row_names(values: Sequence[str], header: Row, quoted: bool) -> bool:
     return len(set(values)) == len(values) and (quoted or likely)
 
 
-def check_header(header: Row, needs: Needs, file: str) -> None:
+def check_header(header: Row, needs: ColumnRoles, file: str) -> None:
     numeric = sum(bool(_NUMBER.fullmatch(name)) for name in header)
     if numeric and 2 * numeric >= _filled(header) and needs.names and not needs.found_in(header):
         raise InputError(
@@ -150,7 +150,7 @@ def _quoting_faults(lines: Sequence[str], separator: str, escape: str | None) ->
 
 
 def _candidate(
-    lines: Sequence[str], first: int, separator: str, options: ReadOptions, needs: Needs
+    lines: Sequence[str], first: int, separator: str, options: ReadOptions, needs: ColumnRoles
 ) -> tuple[tuple[float, ...], TextLayout]:
     """The layout under one separator, and how well it fits."""
     escaped = any('\\"' in line for line in lines) and (
@@ -183,7 +183,7 @@ def _candidate(
     return ((found, round(agreement, 1), len(header)) if splits else (0, 0, 0)), layout
 
 
-def layout_of(head: Sequence[str], options: ReadOptions, needs: Needs, file: str) -> TextLayout:
+def layout_of(head: Sequence[str], options: ReadOptions, needs: ColumnRoles, file: str) -> TextLayout:
     """`head` holds the file's first lines, each with a line end."""
     first = options.skip_lines or 0
     separators = options.separator or _SEPARATORS

@@ -14,7 +14,7 @@ import pyarrow.csv
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.strings import SPACES, any_of, text_array, trimmed
 from subcure_spark.io.read.csv.layout import HEAD_LINES, TextLayout, layout_of
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 BLOCK_BYTES = 4 << 20
@@ -41,7 +41,9 @@ def head_lines(text: bytes, options: ReadOptions) -> list[bytes]:
     return lines[:wanted]
 
 
-def read_text(text: bytes, options: ReadOptions, needs: Needs, file: str) -> tuple[TextLayout, pa.Table, Counter[str]]:
+def read_text(
+    text: bytes, options: ReadOptions, needs: ColumnRoles, file: str
+) -> tuple[TextLayout, pa.Table, Counter[str]]:
     """A whole file in UTF-8 as its layout, its cells and the counts of dropped rows."""
     head = head_lines(text, options)
     layout = layout_of([line.decode() for line in head], options, needs, file)

@@ -5,14 +5,14 @@ from functools import partial
 
 import pyarrow as pa
 
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.cells.inspection import Cells
 from subcure_spark.io.read.cells.plan import Cell, typed_table
 from subcure_spark.io.read.cells.strings import SPACES, text_array
 from subcure_spark.io.read.csv import splitting as delimited
 from subcure_spark.io.read.csv.charsets import to_utf8
 from subcure_spark.io.read.listing import Fetch, File, content, unzipped
-from subcure_spark.spec.needs import Needs
+from subcure_spark.io.read.source import Source
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 
@@ -20,12 +20,12 @@ def _decoded(file: File, data: bytes, options: ReadOptions) -> tuple[bytes, str]
     return to_utf8(unzipped(file, data), options.encoding, file.name)
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     cells = [text_cells(file, content(file, fetch), options, needs) for file in files]
     return typed_table(cells, options, needs, partial(locate_lines, files, fetch, options, needs))
 
 
-def text_cells(file: File, data: bytes, options: ReadOptions, needs: Needs) -> Cells:
+def text_cells(file: File, data: bytes, options: ReadOptions, needs: ColumnRoles) -> Cells:
     text, encoding = _decoded(file, data, options)
     layout, table, dropped = delimited.read_text(text, options, needs, file.name)
     keys = {key: value for key, value in file.partition.items() if key not in layout.header}
@@ -36,7 +36,7 @@ def text_cells(file: File, data: bytes, options: ReadOptions, needs: Needs) -> C
 
 
 def locate_lines(
-    files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs, wanted: set[Cell]
+    files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles, wanted: set[Cell]
 ) -> dict[Cell, str]:
     """The first line on which each of these cells occurs."""
     places: dict[Cell, str] = {}

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 MEANING_OPTIONS = ("missing", "not_missing", "keep_totals", "spellings", "numeric", "missing_outcome")  # in any format
 TYPED_OPTIONS = (*MEANING_OPTIONS, "decimal", "date_order")
+DELTA_OPTIONS = (*TYPED_OPTIONS, "table_version")  # a folder with a log, and no format of a file
 _CELL_OPTIONS = (*TYPED_OPTIONS, "skip_lines", "drop_totals")
 
 
 @dataclass(frozen=True)
 class Format:
-    """`reader` names a module below `io/read/` that has `read(files, fetch, options, needs) -> Loaded`.
+    """`reader` names a module below `io/read/` that has `read(files, fetch, options, needs) -> Source`.
 
     It is imported on first use, as some readers are slow to load.
     """

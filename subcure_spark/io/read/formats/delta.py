@@ -4,15 +4,17 @@ import re
 from inspect import signature
 from pathlib import Path
 
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Loaded
+from subcure_spark.io.read.formats.catalogue import DELTA_OPTIONS
 from subcure_spark.io.read.formats.parquet import in_common_types
+from subcure_spark.io.read.source import Source
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.read_options import ReadOptions
 
 
-def read_delta(folder: Path, options: ReadOptions) -> Loaded:
+def read_delta(folder: Path, options: ReadOptions) -> Source:
+    options.allow_only(DELTA_OPTIONS, "a Delta table")
     try:
         from deltalake import DeltaTable
     except ImportError:
@@ -36,5 +38,5 @@ def read_delta(folder: Path, options: ReadOptions) -> Loaded:
             f"The Delta table {folder} cannot be read without Spark ({cause_of(problem)}). {remedy}, or use a Spark "
             "session that has Delta Lake."
         ) from None
-    guesses: dict[str, object] = {"format": "delta", "table_version": str(table.version())}
-    return Loaded(in_common_types(data), guesses, account.notes(guesses), stored_bytes=data.nbytes)
+    guesses = {"format": "delta", "table_version": str(table.version())}
+    return Source(LocalTable(in_common_types(data))).guessing(guesses)

@@ -12,15 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.cells import numbers
 from subcure_spark.io.read.cells.strings import text_array
 from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.listing import Fetch, File
+from subcure_spark.io.read.source import Source
 from subcure_spark.spec.levels import Declaration
-from subcure_spark.spec.needs import STORED, Needs
+from subcure_spark.spec.needs import STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _SPARK_TYPES = {
@@ -88,7 +88,7 @@ def stored_schema(reader: pyarrow.parquet.ParquetFile) -> pa.Schema:
     return pa.schema(fields, schema.metadata)
 
 
-def in_one_spelling(schemas: Sequence[pa.Schema], needs: Needs) -> list[pa.Schema]:
+def in_one_spelling(schemas: Sequence[pa.Schema], needs: ColumnRoles) -> list[pa.Schema]:
     """As in Spark, one file's `y` is another's `Y`, unless some file has both."""
     counts = (Counter(map(str.lower, schema.names)) for schema in schemas)
     twice, first = {name for own in counts for name, count in own.items() if count > 1}, dict[str, str]()
@@ -184,7 +184,7 @@ def _cast(column: pa.ChunkedArray, field: pa.Field, file: File) -> pa.ChunkedArr
         ) from None
 
 
-def table_schema(files: Sequence[File], schemas: Sequence[pa.Schema], needs: Needs) -> pa.Schema:
+def table_schema(files: Sequence[File], schemas: Sequence[pa.Schema], needs: ColumnRoles) -> pa.Schema:
     partitions = partition_schema(files)
     schema = pa.schema([*data_schema(schemas, partitions.names, bool(needs.stored)), *partitions])
     for index in (schemas[0].pandas_metadata or {}).get("index_columns", ()):
@@ -248,7 +248,7 @@ def _with_range_index(table: pa.Table) -> pa.Table:
     return table
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     schemas = in_one_spelling(stored_schemas(files, fetch), needs)
     schema, guesses = table_schema(files, schemas, needs), guesses_of(schemas)
     if needs.stored:
@@ -259,4 +259,4 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs
             tables.append(file_table(file, stream, schema))
     table = _with_range_index(pa.concat_tables(tables))
     with fetch(files[0]) as stream:
-        return Loaded(table, guesses, account.notes(guesses), declared=declared_in(files[0], stream))
+        return Source(LocalTable(table), declared_in(files[0], stream)).guessing(guesses)

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.formats.value_labels import LabelledFile, labelled_table, shown
 from subcure_spark.io.read.listing import Fetch, File, only_file
-from subcure_spark.spec.needs import Needs
+from subcure_spark.io.read.source import Source
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     try:
         import pyreadstat
     except ImportError:

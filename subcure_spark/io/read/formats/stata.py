@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Sequence
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.formats.value_labels import LabelledFile, labelled_table
 from subcure_spark.io.read.listing import Fetch, File, only_file
-from subcure_spark.spec.needs import Needs
+from subcure_spark.io.read.source import Source
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _DOT = 2_147_483_621  # the key of "." among value labels. ".a" to ".z" follow it
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     data = only_file(files, fetch)
     try:
         with warnings.catch_warnings():

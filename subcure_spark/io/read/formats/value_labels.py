@@ -9,16 +9,16 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Account, Loaded
 from subcure_spark.io.read.cells.numbers import is_code
 from subcure_spark.io.read.cells.strings import any_of, matches, null_where
+from subcure_spark.io.read.source import Guesses, Source
 from subcure_spark.io.read.typed_tables import without_missing
-from subcure_spark.spec.levels import Declaration
+from subcure_spark.spec.levels import Declaration, Declarations
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.needs import STORED, Needs
+from subcure_spark.spec.needs import STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _NO_ANSWER = re.compile(
@@ -38,21 +38,20 @@ class LabelledFile:
     guesses: Mapping[str, Any] = field(default_factory=dict)
 
 
-def labelled_table(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
-    def for_needs(other: Needs) -> Account | None:
-        theirs = _read(file, options, other)
-        is_same = (theirs.frame.schema, theirs.declared) == (loaded.frame.schema, loaded.declared)
-        return (theirs.guesses, theirs.notes) if is_same else None
+def labelled_table(file: LabelledFile, options: ReadOptions, needs: ColumnRoles) -> Source:
+    def again(other: ColumnRoles) -> Guesses | None:
+        theirs, their_declared, their_guesses = _read(file, options, other)
+        return their_guesses if (theirs.schema, their_declared) == (table.schema, declared) else None
 
-    loaded = _read(file, options, needs)
+    table, declared, guesses = _read(file, options, needs)
     if needs.stored and options.missing:
-        stored = _read(file, replace(options, missing=None), replace(needs, rules=2)).frame
-        names = [*loaded.frame.column_names, *(STORED + name for name in stored.column_names)]
-        return replace(loaded, frame=pa.table([*loaded.frame.columns, *stored.columns], names))
-    return replace(loaded, for_needs=for_needs)
+        stored = _read(file, replace(options, missing=None), replace(needs, rules=2))[0]
+        names = [*table.column_names, *(STORED + name for name in stored.column_names)]
+        table = pa.table([*table.columns, *stored.columns], names)
+    return Source(LocalTable(table), declared).guessing(guesses, again)
 
 
-def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
+def _read(file: LabelledFile, options: ReadOptions, needs: ColumnRoles) -> tuple[pa.Table, Declarations, Guesses]:
     roles, columns = needs.roles(list(file.frame.columns)), {}
     guesses = dict(file.guesses)
     declared: dict[str, Declaration] = {}
@@ -86,7 +85,7 @@ def _read(file: LabelledFile, options: ReadOptions, needs: Needs) -> Loaded:
             if known and role and not is_nominal:
                 note("value_codes", ", ".join(f"{shown(code)} is {text!r}" for code, text in list(known.items())[:5]))
         columns[name] = values
-    return Loaded(pa.table(columns), guesses, account.notes(guesses), declared=declared)
+    return pa.table(columns), declared, guesses
 
 
 def _refuse_missing_codes(name: str, values: pa.Array, labels: Mapping[Any, str], options: ReadOptions) -> None:

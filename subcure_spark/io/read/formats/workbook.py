@@ -8,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property, partial
 from itertools import islice
@@ -17,8 +17,6 @@ from typing import Any
 import pyarrow as pa
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.cells import numbers
 from subcure_spark.io.read.cells.cell_counts import profile_of
 from subcure_spark.io.read.cells.column_types import habits_of
@@ -37,11 +35,12 @@ from subcure_spark.io.read.csv.layout import (
 from subcure_spark.io.read.csv.splitting import without_filler
 from subcure_spark.io.read.formats.sheet_markup import Markup
 from subcure_spark.io.read.listing import Fetch, File, content
+from subcure_spark.io.read.source import Source
+from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import listing, matching_columns, suggestion
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
-MOST_UNPACKED_BYTES = 512 << 20
 MOST_CELLS = 100_000_000  # the rows that are not empty, times such columns
 _LOOKS_GROUPED = re.compile(numbers.PLAIN_SHAPES["point or group"])
 
@@ -69,18 +68,17 @@ class _Sheet:
         return [*range(width), *sorted({p for row in self.rows[self.start :] for p in row if p >= width})]
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Needs) -> Loaded:
+def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     sheets = [_read(file, content(file, fetch), options, needs) for file in files]
     guesses: dict[str, Any] = {}
     cells = [_cells(file, sheet, options, needs, guesses) for file, sheet in zip(files, sheets, strict=True)]
-    loaded = typed_table(cells, options, needs, partial(locate_cells, files, sheets))
+    found = typed_table(cells, options, needs, partial(locate_cells, files, sheets))
     if not any(any(sheet.markup) or sheet.percentages or sheet.durations for sheet in sheets):
-        return loaded
-    notes = [*loaded.notes, *account.notes(guesses)]
-    return replace(loaded, guesses=loaded.guesses | guesses, notes=notes, for_needs=lambda _: None)
+        return found
+    return found.guessing(guesses, lambda _: None)
 
 
-def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesses: dict[str, Any]) -> Cells:
+def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: ColumnRoles, guesses: dict[str, Any]) -> Cells:
     """What the markup says about columns with a role is added to `guesses`."""
     names = sheet.rows[sheet.skipped]
     header = tuple(clean_name(names.get(position, "")) for position in sheet.positions)
@@ -128,7 +126,9 @@ def _cells(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesse
     return Cells(file.name, header, without_filler(table, header, dropped), facts, dropped)
 
 
-def _data_rows(file: File, sheet: _Sheet, options: ReadOptions, needs: Needs, guesses: dict[str, Any]) -> list[int]:
+def _data_rows(
+    file: File, sheet: _Sheet, options: ReadOptions, needs: ColumnRoles, guesses: dict[str, Any]
+) -> list[int]:
     """The numbers of the rows that are read. An empty one counts if a merged cell runs through it."""
     end = len(sheet.rows)
     kept = {number for number in range(sheet.start, end) if sheet.rows[number]}
@@ -169,7 +169,7 @@ def locate_cells(files: Sequence[File], sheets: Sequence[_Sheet], wanted: set[Ce
     return places
 
 
-def _read(file: File, data: bytes, options: ReadOptions, needs: Needs) -> _Sheet:
+def _read(file: File, data: bytes, options: ReadOptions, needs: ColumnRoles) -> _Sheet:
     with _opened(file, data) as book:
         sheet = _chosen_sheet(book, file, options, needs)
         rows = list(_rows(sheet, options))
@@ -203,9 +203,9 @@ def _opened(file: File, data: bytes) -> Iterator[Any]:
             raise InputError(
                 f"{file.name!r} is a zip archive but not an .xlsx workbook. Unpack it, or save it as .xlsx or CSV."
             )
-        if sum(member.file_size for member in members) > MOST_UNPACKED_BYTES:
+        if sum(member.file_size for member in members) > LIMITS.workbook_bytes:
             raise InputError(
-                f"The workbook {file.name!r} unpacks to more than {MOST_UNPACKED_BYTES >> 20} MB. "
+                f"The workbook {file.name!r} unpacks to more than {LIMITS.workbook_bytes >> 20} MB. "
                 "Save the sheet as CSV."
             )
         with warnings.catch_warnings():
@@ -217,13 +217,13 @@ def _opened(file: File, data: bytes) -> Iterator[Any]:
         raise InputError(f"The workbook {file.name!r} is damaged ({problem}). Save it again.") from None
 
 
-def _skipped(head: Sequence[Sequence[str]], options: ReadOptions, needs: Needs) -> int:
+def _skipped(head: Sequence[Sequence[str]], options: ReadOptions, needs: ColumnRoles) -> int:
     if options.skip_lines is None:
         return header_index(head, needs)
     return next((i for i in range(options.skip_lines, len(head)) if head[i]), len(head))
 
 
-def _chosen_sheet(book: Any, file: File, options: ReadOptions, needs: Needs) -> Any:
+def _chosen_sheet(book: Any, file: File, options: ReadOptions, needs: ColumnRoles) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if options.sheet is not None:
         if named := matching_columns(options.sheet, list(sheets)):

@@ -21,9 +21,8 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.strings import joined_lines
 from subcure_spark.io.read.listing import Fetch, File
 from subcure_spark.io.read.spark.spark_files import paths_of, root_of
+from subcure_spark.spec.limits import LIMITS
 
-MOST_BYTES = 512 << 20
-MOST_CELL_BYTES = 16 << 20  # the JVM holds several copies of a cell, so a larger file travels as lines
 _GZIP_RATIO = 4
 _FETCHED_BYTES = 1 << 20
 
@@ -31,18 +30,18 @@ _FETCHED_BYTES = 1 << 20
 def whole_files(spark: SparkSession, files: Sequence[File], why: str) -> DataFrame:
     """A frame for `assembled`. All the rows of a file are in one partition."""
     for file in files:
-        limit = MOST_BYTES // _GZIP_RATIO if file.name.endswith(".gz") else MOST_BYTES
+        limit = LIMITS.whole_file_bytes // _GZIP_RATIO if file.name.endswith(".gz") else LIMITS.whole_file_bytes
         if file.size > limit:
             raise InputError(
                 f"Spark cannot read {file.name!r} in parts, and at {file.size >> 20:,} MB it is over the limit of "
                 f"{limit >> 20} MB for a file that is read in one piece. {why} Or use smaller files, or --engine local."
             )
     frames = []
-    if small := [file for file in files if file.size <= MOST_CELL_BYTES]:
+    if small := [file for file in files if file.size <= LIMITS.file_cell_bytes]:
         cells = spark.read.format("binaryFile").load(paths_of(small))
         frames.append(cells.select("path", "length", F.lit(0).cast("long").alias("start"), "content"))
     for file in files:
-        if file.size > MOST_CELL_BYTES:
+        if file.size > LIMITS.file_cell_bytes:
             lines = spark.read.text(paths_of([file]), lineSep="\n").select(
                 F.lit(file.path).alias("path"),
                 F.col("_metadata.file_size").alias("length"),
@@ -61,7 +60,7 @@ def assembled(batches: Iterable[pa.RecordBatch], root: str) -> Iterator[tuple[Fi
             splits[start].append(lines)
         data = b"\n".join(lines for start in sorted(splits) for lines in splits.pop(start))
         # Spark drops a last line feed and a UTF-8 mark of 3 bytes, and unpacks the lines of a .gz file.
-        unpacked = size > MOST_CELL_BYTES and path.endswith(".gz")
+        unpacked = size > LIMITS.file_cell_bytes and path.endswith(".gz")
         if len(data) % 2 if unpacked else size - len(data) in (1, 4):
             data += b"\n"
         yield File(path, (path if path.startswith(root) else unquote(path)).removeprefix(root), size), data
@@ -112,7 +111,7 @@ def fetched(spark: SparkSession, files: Sequence[File]) -> Fetch:
                 row = {"path": [file.path], "content": [data[start : start + _FETCHED_BYTES]]}
                 yield pa.RecordBatch.from_pydict(row)
 
-    if any(file.size > MOST_CELL_BYTES for file in files):
+    if any(file.size > LIMITS.file_cell_bytes for file in files):
         frame = map_tasks(frame, task, "path string, content binary")
     pieces = defaultdict(list)
     for row in collected(frame):

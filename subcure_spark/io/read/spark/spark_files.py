@@ -8,7 +8,7 @@ from pathlib import Path
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from subcure_spark.engine.spark import collected
+from subcure_spark.engine.spark import SparkTable, collected
 from subcure_spark.engine.spark_errors import is_spark_error, reason
 from subcure_spark.errors import DataChangedError, InputError
 from subcure_spark.io.places import mounted_uri
@@ -105,3 +105,10 @@ def first_lines(spark: SparkSession, file: File, count: int) -> list[bytes]:
     start = spark.read.text(paths_of([file])).where("_metadata.file_block_start = 0")
     lines = start.select(F.substring(F.col("value").cast("binary"), 1, _LONGEST_HEAD_LINE))
     return [bytes(row[0]) for row in lines.limit(count).collect()]
+
+
+def table_of(frame: DataFrame, files: Sequence[File], passes: int = 0) -> SparkTable:
+    """It was read from these files, which took so many passes."""
+    table = SparkTable(frame, None, sum(file.size for file in files))
+    table.passes = passes
+    return table

@@ -10,20 +10,19 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import LongType, StringType, StructField, StructType
 
-from subcure_spark.engine.scan import BLOCK_ROWS
 from subcure_spark.engine.session import runs_here
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.spark_arrow import mapped
 from subcure_spark.engine.spark_errors import is_spark_error
 from subcure_spark.errors import InputError
-from subcure_spark.io.read import account
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.formats import parquet
 from subcure_spark.io.read.listing import File
-from subcure_spark.io.read.spark import spark_files
-from subcure_spark.io.read.spark.file_per_task import MOST_BYTES, Merging, assembled, whole_files
+from subcure_spark.io.read.source import Source
+from subcure_spark.io.read.spark.file_per_task import Merging, assembled, whole_files
+from subcure_spark.io.read.spark.spark_files import is_not_found, paths_of, root_of, table_of
 from subcure_spark.spec.levels import Declaration
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.limits import LIMITS
+from subcure_spark.spec.needs import ColumnRoles
 
 _SHARED_TYPES = {
     *("boolean", "byte", "short", "integer", "long", "float", "double", "decimal", "string", "binary"),
@@ -40,13 +39,13 @@ Reading = tuple[StructField, str]
 
 
 def read_parquet(
-    spark: SparkSession, files: Sequence[File], schemas: Sequence[pa.Schema] | None, needs: Needs
-) -> Loaded:
+    spark: SparkSession, files: Sequence[File], schemas: Sequence[pa.Schema] | None, needs: ColumnRoles
+) -> Source:
     """`schemas` are those of the files, if the driver can open them."""
     passes = 0
     if schemas is None:
         if readings := _inferred(spark, files, needs):
-            return Loaded(_native(spark, files, readings))
+            return Source(table_of(_native(spark, files, readings), files))
         schemas, passes = _remote_schemas(spark, files), 1
     schemas = parquet.in_one_spelling(schemas, needs)
     schema, guesses = parquet.table_schema(files, schemas, needs), parquet.guesses_of(schemas)
@@ -54,18 +53,18 @@ def read_parquet(
     frame = _native(spark, files, readings) if readings else _with_arrow(spark, files, schema)
     if not runs_here(spark):
         frame.select(F.lit(1)).limit(1).collect()  # fails now if the executors cannot see the files
-    return Loaded(frame, guesses, account.notes(guesses), passes)
+    return Source(table_of(frame, files, passes)).guessing(guesses)
 
 
-def with_remote_declarations(spark: SparkSession, file: File, loaded: Loaded) -> Loaded:
+def with_remote_declarations(spark: SparkSession, file: File, found: Source) -> Source:
     """Spark's reader drops what pandas or Polars declared, so one task reads a file that Spark did not write."""
     if re.search(r"part-\d+-.*c\d{3}\.", file.name):
-        return loaded
-    if file.size > MOST_BYTES:
-        return replace(loaded, guesses=loaded.guesses | {"undeclared": f"{MOST_BYTES >> 20} MB"})
+        return found
+    if file.size > LIMITS.whole_file_bytes:
+        return found.guessing({"undeclared": f"{LIMITS.whole_file_bytes >> 20} MB"})
     kernel = Merging(_Declarations())
-    parts = kernel.parts(whole_files(spark, [file], ""), spark_files.root_of(file))
-    return replace(loaded, declared=SparkTable(parts).scan(kernel))
+    parts = kernel.parts(whole_files(spark, [file], ""), root_of(file))
+    return replace(found, declared=SparkTable(parts).scan(kernel))
 
 
 class _Declarations:
@@ -76,13 +75,13 @@ class _Declarations:
         return {name: declared for part in parts for name, declared in part.items()}
 
 
-def _inferred(spark: SparkSession, files: Sequence[File], needs: Needs) -> list[Reading] | None:
+def _inferred(spark: SparkSession, files: Sequence[File], needs: ColumnRoles) -> list[Reading] | None:
     """The columns as Spark finds them, if it can read them all."""
     reader = spark.read.options(mergeSchema="true", recursiveFileLookup="true")
     try:
-        stored = reader.parquet(*spark_files.paths_of(files)).schema
+        stored = reader.parquet(*paths_of(files)).schema
     except Exception as problem:
-        if spark_files.is_not_found(problem) or not is_spark_error(problem):
+        if is_not_found(problem) or not is_spark_error(problem):
             raise
         return None
     if any(field.dataType.typeName() not in _SHARED_TYPES for field in stored):
@@ -124,26 +123,26 @@ def _native(spark: SparkSession, files: Sequence[File], readings: Sequence[Readi
     # Spark 3 refuses old dates in files that it did not write. Those of its own files keep their calendar.
     reader = reader.options(datetimeRebaseMode="CORRECTED", int96RebaseMode="CORRECTED")
     if partitions.names:
-        reader = reader.option("basePath", spark_files.root_of(files[0]))
+        reader = reader.option("basePath", root_of(files[0]))
     safe = [f"c{position}" for position in range(len(readings))]
-    frame = reader.parquet(*spark_files.paths_of(files)).toDF(*safe)
+    frame = reader.parquet(*paths_of(files)).toDF(*safe)
     frame = frame.selectExpr(*(sql.format(name) for name, (_, sql) in zip(safe, readings, strict=True)))
     return frame.toDF(*(field.name for field, _ in readings))
 
 
 def _with_arrow(spark: SparkSession, files: Sequence[File], schema: pa.Schema) -> DataFrame:
-    root = spark_files.root_of(files[0])
+    root = root_of(files[0])
 
     def convert(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for file, data in assembled(batches, root):
-            yield from parquet.file_table(file, pa.BufferReader(data), schema).to_batches(BLOCK_ROWS)
+            yield from parquet.file_table(file, pa.BufferReader(data), schema).to_batches(LIMITS.block_rows)
 
     return mapped(whole_files(spark, files, _REMEDY), convert, schema)
 
 
 def _remote_schemas(spark: SparkSession, files: Sequence[File]) -> list[pa.Schema]:
     kernel = Merging(_Footers())
-    parts = kernel.parts(whole_files(spark, files, _REMEDY), spark_files.root_of(files[0]))
+    parts = kernel.parts(whole_files(spark, files, _REMEDY), root_of(files[0]))
     footers = SparkTable(parts).scan(kernel, "finding the columns' types")
     return [_schema(file, footer) for file, footer in footers.values()]
 

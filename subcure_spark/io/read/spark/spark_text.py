@@ -10,29 +10,29 @@ from subcure_spark.engine.scan import Kernel
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.spark_arrow import mapped
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.account import Loaded
 from subcure_spark.io.read.cells.inspection import Inspection
 from subcure_spark.io.read.cells.plan import Cell, planned
 from subcure_spark.io.read.csv.charsets import encoding_of
 from subcure_spark.io.read.csv.layout import HEAD_LINES, layout_of
 from subcure_spark.io.read.listing import GZIP, File
-from subcure_spark.io.read.spark import spark_files
+from subcure_spark.io.read.source import Source
 from subcure_spark.io.read.spark.file_per_task import Merging, assembled, whole_files
-from subcure_spark.io.read.spark.text_tasks import Finding, Inspecting, Lines, WholeFiles, decoded
-from subcure_spark.spec.needs import Needs
+from subcure_spark.io.read.spark.spark_files import first_lines, lines_of, root_of, table_of
+from subcure_spark.io.read.spark.text_tasks import Inspecting, Lines, Locating, WholeFiles, decoded
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 
 class TextReading:
     """Reads by lines, in parallel. Files for which that fails are read whole, one to a task."""
 
-    def __init__(self, spark: SparkSession, files: Sequence[File], options: ReadOptions, needs: Needs) -> None:
+    def __init__(self, spark: SparkSession, files: Sequence[File], options: ReadOptions, needs: ColumnRoles) -> None:
         self.spark, self.files, self.options, self.needs = spark, files, options, needs
         self.passes = 0
 
-    def load(self) -> Loaded:
+    def load(self) -> Source:
         reader: Lines | WholeFiles
-        frame, root = spark_files.lines_of(self.spark, self.files), spark_files.root_of(self.files[0])
+        frame, root = lines_of(self.spark, self.files), root_of(self.files[0])
         try:
             reader, inspection = self._by_lines(frame)
         except InputError as obstacle:
@@ -41,28 +41,22 @@ class TextReading:
             inspection = self._survey(frame, reader)
 
         def locate(wanted: set[Cell]) -> dict[Cell, str]:
-            return self._scan(frame, Finding(reader, wanted, self.needs), "finding the faulty cells")
+            return self._scan(frame, Locating(reader, wanted, self.needs), "finding the faulty cells")
 
-        plan, for_needs = planned(inspection, len(self.files), self.options, self.needs, locate)
+        plan, again = planned(inspection, len(self.files), self.options, self.needs, locate)
 
         def convert(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for rows in batches if isinstance(reader, Lines) else assembled(batches, root):
                 for cells in reader(rows):
                     yield from plan.batches(cells)
 
-        return Loaded(
-            mapped(frame, convert, plan.schema),
-            plan.guesses,
-            plan.notes,
-            self.passes,
-            for_needs=for_needs,
-            columns=plan.columns,
-        )
+        table = table_of(mapped(frame, convert, plan.schema), self.files, self.passes)
+        return Source(table, cells=plan.columns).guessing(plan.guesses, again)
 
     def _scan(self, frame: DataFrame, kernel: Kernel[Any], purpose: str) -> Any:
         if "line" not in frame.columns:  # a frame of whole files
             kernel = Merging(kernel)
-            frame = kernel.parts(frame, spark_files.root_of(self.files[0]))
+            frame = kernel.parts(frame, root_of(self.files[0]))
         table = SparkTable(frame)
         table.passes, self.passes = self.passes, self.passes + 1
         return table.scan(kernel, purpose)
@@ -78,7 +72,7 @@ class TextReading:
     def _by_lines(self, frame: DataFrame) -> tuple[Lines, Inspection]:
         if self.files[0].partition:
             raise InputError("It is in a partitioned folder.")
-        head = spark_files.first_lines(self.spark, self.files[0], HEAD_LINES + (self.options.skip_lines or 0))
+        head = first_lines(self.spark, self.files[0], HEAD_LINES + (self.options.skip_lines or 0))
         start, given = b"\n".join(head), self.options.encoding
         if start.startswith(GZIP):
             raise InputError("It is compressed, but its name does not end in .gz.")

@@ -1,9 +1,11 @@
 """The changes of typed_tables.py, made to a DataFrame. Results keep the values that the DataFrame had."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cache, reduce
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pyarrow as pa
 from pyspark.sql import Column as SparkColumn
@@ -12,14 +14,50 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import FloatType, NumericType, StringType
 
+from subcure_spark.engine.scan import Table
+from subcure_spark.engine.session import setting
 from subcure_spark.engine.shipping import ship_package
 from subcure_spark.engine.spark import SparkTable
 from subcure_spark.engine.values import kind_of
+from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.strings import SPACES
-from subcure_spark.io.read.typed_tables import Changes, converted, missing_numbers
+from subcure_spark.io.read.source import Source
+from subcure_spark.io.read.typed_tables import Changes, Hold, TypedReading, converted, missing_numbers, refuse_repeated
+from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.names import distinct_names
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
+
+
+def typed_on_spark(source: Source, options: ReadOptions, needs: ColumnRoles, hold: Hold | None) -> Source:
+    stored, where, passes = cast(SparkTable, source.table), needs.where, source.table.passes
+    refuse_repeated(stored.frame.columns, needs)
+    rows_of = cache(lambda among: stored if among is None else stored.filtered(among))
+
+    def view(paths: Mapping[str, tuple[str, ...]], among: str | None) -> Table:
+        if hold is None or among != where or any(len(path) > 1 for path in paths.values()):
+            return view_of(rows_of(among), paths)
+        with suppress(InputError):  # the question may fit the table only once that is changed
+            hold(rows_of(where), source.declared)
+        held.callback(rows_of(where).release)
+        return rows_of(where)
+
+    with ExitStack() as held:
+        typed = TypedReading(source, view, options)
+        if changes := typed(needs):
+            seen, whole, restore = changed_frame(stored.frame, changes, options)
+            table = SparkTable(seen, where, stored.stored_bytes)
+            source = replace(source, table=table, original=SparkTable(whole, where), restore=restore)
+        else:
+            source = replace(source, table=rows_of(where))
+            held.pop_all()
+    if "format" not in source.guesses:  # a file is read alike on both engines
+        zone = setting(stored.session(), "spark.sql.session.timeZone")
+        instants = (item.name for item in source.table.schema if getattr(item.type, "tz", None))
+        source = replace(source, declared=dict.fromkeys(instants, Declaration(zone=zone)))
+    source.table.passes = passes + typed.passes
+    return typed.accounted(source, changes, stored.frame.columns)
 
 
 class ChangedFrame(NamedTuple):

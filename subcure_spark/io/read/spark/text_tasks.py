@@ -17,7 +17,7 @@ from subcure_spark.io.read.csv import splitting as delimited
 from subcure_spark.io.read.csv.layout import TextLayout
 from subcure_spark.io.read.csv.text import text_cells
 from subcure_spark.io.read.listing import File
-from subcure_spark.spec.needs import Needs
+from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 
@@ -54,7 +54,7 @@ class WholeFiles:
     """Files that are each read in one piece, exactly as the local engine reads them."""
 
     options: ReadOptions
-    needs: Needs
+    needs: ColumnRoles
 
     def __call__(self, rows: Any) -> Iterator[Cells]:
         file, data = rows
@@ -67,7 +67,7 @@ class Inspecting:
 
     reader: Lines | WholeFiles
     options: ReadOptions
-    needs: Needs
+    needs: ColumnRoles
     columns = ("line",)
 
     def __call__(self, block: Block | tuple[File, bytes]) -> Inspection | InputError | None:
@@ -87,12 +87,12 @@ class Inspecting:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Locating:
     """For each wanted cell, some of the model's values in a row that has it. A part of a file has no line numbers."""
 
     reader: Lines | WholeFiles
     wanted: set[Cell]
-    needs: Needs
+    needs: ColumnRoles
     columns = ("line",)
 
     def __call__(self, block: Block | tuple[File, bytes]) -> dict[Cell, str]:

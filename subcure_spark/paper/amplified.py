@@ -1,0 +1,185 @@
+"""The paper's search for large tables: choose rows in a sample, and delete their neighbours in the full table.
+
+Each round is one pass. It refits the table without the rows deleted so far, and finds the neighbours of the
+rows that the clustered search has chosen since.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.scan import Block
+from subcure_spark.engine.session import spark_session
+from subcure_spark.errors import InputError
+from subcure_spark.estimators.interface import SETTLED, Fit
+from subcure_spark.io.write.opening import open_folder
+from subcure_spark.paper.clustered import ClusteredSearch
+from subcure_spark.paper.kmeans import Metric, Points
+from subcure_spark.paper.neighbors import Neighbors, NeighborScan, most_pairs
+from subcure_spark.paper.sample import OfflineSample, SamplePlan, draw_sample, matching_rows, read_sample, sample_size
+from subcure_spark.paper.updates import first_estimate
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.confirm import confirm, step_without
+from subcure_spark.problem.deletions import Copies
+from subcure_spark.problem.statement import Problem
+from subcure_spark.results.schema import SearchRecord
+from subcure_spark.search.rows.pooled import pool_of
+from subcure_spark.search.rows.search_space import SearchSpace, State, heading
+from subcure_spark.spec.limits import LIMITS
+from subcure_spark.spec.target import Goal
+
+IDLE_ROUNDS = 3  # in a row without a deletion, after which the search ends
+FEWEST_CHOSEN = 10
+
+
+def search_neighbors(problem: Problem) -> Answer:
+    neighbors = problem.options.neighbors
+    if neighbors > (pairs := most_pairs(problem.encoding)):
+        raise InputError(f"--neighbors can be at most {pairs:,} with these columns, not {neighbors:,}.")
+    sample, cells = _sample(problem)
+    chooser = _Chooser(problem, cells, pairs // neighbors)
+    answer, amplified = _amplify(problem, chooser, cells)
+    details: SearchRecord = {
+        "sample_rows": len(sample.rows),
+        "strata": sample.clusters,
+        "clusters": chooser.search.clusters,
+        "amplified_rows": amplified,
+    }
+    warnings = (*_sample_warnings(problem, sample), *answer.warnings, *chooser.search.estimate.cautions())
+    return replace(answer, details=details, warnings=warnings)
+
+
+def _amplify(problem: Problem, chooser: "_Chooser", cells: Rows) -> tuple[Answer, int]:
+    """The best answer, and the number of chosen rows whose neighbours were tried."""
+    goal, metric = problem.goal, Metric.of(Points.of(problem.sample, problem.encoding))
+    deleted = emptied = cells.take(np.zeros(0, np.intp))
+    answers: list[Answer | None] = []
+    fit, waiting, amplified, idle = problem.before, np.zeros(0, np.intp), 0, 0
+    warnings: tuple[str, ...] = ()
+    for _ in range(LIMITS.neighbor_rounds):
+        arrived = goal.met(fit)
+        if idle == IDLE_ROUNDS or problem.out_of_time():
+            break
+        if not arrived and not len(waiting):
+            waiting = chooser.choose(fit, finely=idle > 0)
+        if not arrived and (not len(waiting) or deleted.copies.sum() >= problem.most_removed):
+            break
+        queries, order = np.unique(waiting[:0] if arrived else waiting, return_inverse=True)
+        scan = NeighborScan(problem.encoding, metric, cells.take(queries), problem.options.neighbors, emptied.cell)
+        purpose = "confirming the repair" if arrived else "finding neighbours"
+        if (found := step_without(problem, Copies(deleted), fit, purpose, lambda *_: scan)) is None:  # noqa: B023
+            break
+        (space, state), fresh = pool_of(problem, found, problem.rows), found.answer.fit
+        if state is None:
+            break
+        if not len(deleted):
+            problem = replace(problem, before=fresh)
+        if fresh.drift < SETTLED:
+            answers.append(found.answer)
+            if goal.met(fresh):
+                break
+        moved, used = delete_neighbors(space, state, found.gathered, order)
+        waiting, amplified, fit = waiting[used:], amplified + used, moved.fit if moved.size > state.size else fresh
+        idle = 0 if moved.size > state.size else idle + bool(used)
+        deleted = space.cells.with_copies(moved.removed).where(moved.removed > 0)
+        emptied = space.cells.where(moved.removed == space.copies)
+    else:
+        warnings = (
+            f"The search stopped after {LIMITS.neighbor_rounds} rounds of neighbours. Raise --neighbors to go further.",
+        )
+    if not any(answer and answer.removed.rows == deleted.copies.sum() for answer in answers[-1:]):
+        answers.append(confirm(problem, Copies.of(deleted), fit))
+    best = min(filter(None, answers), key=lambda a: (problem.miss(a.fit), a.removed.rows), default=problem.unchanged())
+    return replace(best, warnings=warnings, before=problem.before), amplified
+
+
+def _sample(problem: Problem) -> tuple[OfflineSample, Rows]:
+    options, table, columns = problem.options, problem.table, problem.encoding.columns
+    if options.sample is None:
+        sample_size(problem.rows, options.sample_share, len(columns))
+        plan = SamplePlan(
+            columns, problem.query.categorical, options.id, options.clusters, options.sample_share, options.seed
+        )
+        sample = draw_sample(table, plan)
+        return sample, problem.encoding(Block.of(sample.rows)).collapsed()
+    sample = read_sample(open_folder(options.sample, lambda: table.session() or spark_session()))
+    return sample, problem.encoding(matching_rows(sample, options.sample, table, columns)).collapsed()
+
+
+def _sample_warnings(problem: Problem, sample: OfflineSample) -> Iterator[str]:
+    if sample.population < problem.rows:
+        yield (
+            f"The sample stands for {sample.population:,} of the {problem.rows:,} rows analysed: the others lack a "
+            "value in a column that only the sample uses. They can still be deleted as neighbours."
+        )
+
+
+class _Chooser:
+    """The clustered search on the sample, which is asked to move its own estimate as far as the table's must move."""
+
+    def __init__(self, problem: Problem, cells: Rows, most_queries: int) -> None:
+        rows = int(cells.copies.sum())
+        self.goal, self.share, self.most_queries = problem.goal, rows / problem.rows, most_queries
+        estimate = first_estimate(problem.estimator.scaled(self.share), cells, problem.options)
+        if estimate is None:
+            raise InputError(
+                f"The effect cannot be estimated on the sample's {rows:,} rows: an arm is missing, or the "
+                "confounders determine it. Raise --sample-share, or use --method clustered or auto."
+            )
+        self.search = ClusteredSearch(problem, estimate, rows - 2)
+
+    def choose(self, fit: Fit, finely: bool) -> np.ndarray:
+        """The next chosen rows, in order. `fit` is the full table's.
+
+        `finely` asks for rows that are small enough to land in the range, when each stands only for itself.
+        """
+        direction, near, far = heading(self.goal, self.goal.statistic(fit))
+        # The standard error of a sample is larger by the root of its share.
+        goal = Goal(-math.inf, math.inf, self.goal.error_factor * math.sqrt(self.share))
+        start = goal.statistic(self.search.estimate)
+        moves = (near / self.share, far / self.share) if finely else (1e6 * (near + self.search.shift_scale), math.inf)
+        low, high = sorted(start + direction * move for move in moves)
+        chosen: list[int] = []
+        distinct: set[int] = set()
+        for position in self.search.deletions(replace(goal, low=low, high=high)):
+            chosen.append(position)
+            distinct.add(position)
+            moved = direction * (goal.statistic(self.search.estimate) - start)
+            if len(distinct) == self.most_queries or (moved >= near and len(chosen) >= FEWEST_CHOSEN):
+                break
+        return np.array(chosen, np.intp)
+
+
+def delete_neighbors(space: SearchSpace, state: State, neighbors: Neighbors, queries: np.ndarray) -> tuple[State, int]:
+    """Delete one batch of neighbours per query until the goal is met. Also returns how many queries were used."""
+    goal, count = space.problem.goal, space.problem.options.neighbors
+    places = np.searchsorted(space.cells.cell, neighbors.cells.cell)
+    for used, query in enumerate(queries):
+        if not goal.gap(state.statistic) or state.size >= space.most or space.problem.out_of_time():
+            return state, used
+        near = places[neighbors.of(query)]
+        reach = np.minimum(np.cumsum(space.copies[near] - state.removed[near]), min(count, space.most - state.size))
+        state = _delete_batch(space, state, np.repeat(near, np.diff(reach, prepend=0)))
+    return state, len(queries)
+
+
+def _delete_batch(space: SearchSpace, state: State, batch: np.ndarray) -> State:
+    """The whole batch if that stays short of the range. Otherwise row by row, without those that jump over it."""
+    goal = space.problem.goal
+    direction = heading(goal, state.statistic)[0]
+    whole = space.moved(state, batch)
+    if whole is not None and direction * goal.gap(whole.statistic) > 0:
+        return whole if space.closer(goal, whole, state) else state
+    best, refused = state, -1
+    for place in batch:
+        trial = None if place == refused else space.moved(state, np.array([place]))
+        if trial is None or direction * goal.gap(trial.statistic) < 0:
+            refused = place
+            continue
+        state, best = trial, trial if space.closer(goal, trial, best) else best
+        if not goal.gap(state.statistic):
+            break
+    return best

@@ -1,0 +1,238 @@
+"""From a solved problem to its record: the figures, the yardstick, the findings and the gates."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+from subcure_spark.design.arms import TwoArms
+from subcure_spark.engine.caching import cached_property
+from subcure_spark.engine.derived import Derived, sources_of
+from subcure_spark.engine.scan import Selection, contiguous, log
+from subcure_spark.errors import DataChangedError, without_secrets
+from subcure_spark.estimators.interface import Fit
+from subcure_spark.io.read.source import Source
+from subcure_spark.io.write.saved import to_json
+from subcure_spark.pipeline.checks import findings_of
+from subcure_spark.pipeline.questions import no_typical_size
+from subcure_spark.pipeline.terms import describe_terms
+from subcure_spark.pipeline.yardstick.typical import Typical, typical_size
+from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Problem
+from subcure_spark.report.figures import cell_texts
+from subcure_spark.results.joint_words import joint_share
+from subcure_spark.results.reading import amount, ratio
+from subcure_spark.results.schema import (
+    Finding,
+    JointRecord,
+    Record,
+    TargetRecord,
+    UnitRecord,
+    UnitsRecord,
+    as_analysed,
+    extent,
+    with_findings,
+)
+from subcure_spark.results.summary import typical_words
+from subcure_spark.results.wording import cause_of, percent, share
+from subcure_spark.search.patterns.sql import among_analysed
+from subcure_spark.spec.claim import Claim
+from subcure_spark.spec.needs import RULES
+from subcure_spark.spec.options import Output, row_limit
+from subcure_spark.spec.query import compares_means, fields_in_use
+from subcure_spark.spec.target import critical_value
+
+if TYPE_CHECKING:
+    from subcure_spark.report.gathering import Gathering
+
+NAMED_UNITS = 20
+
+
+class Joint(NamedTuple):
+    """A joint repair, with all its `rows` in the input without any filter."""
+
+    record: JointRecord
+    source: Source
+    selection: Selection
+    rows: int
+
+
+@dataclass(frozen=True)
+class Solved:
+    claim: Claim
+    source: Source
+    problem: Problem
+    answer: Answer
+    may_replace: Callable[[], bool]
+    joint: Joint | None = None
+
+    @cached_property
+    def gathering(self) -> "Gathering":
+        from subcure_spark.report.gathering import Gathering
+
+        return Gathering(self.problem, self.answer)
+
+
+def explain(solved: Solved) -> Record:
+    problem, output = solved.problem, solved.claim.output
+    findings, record = findings_of(problem, solved.answer, solved.source), _figures(solved)
+    if solved.joint is not None:
+        record = _as_joint(record, solved.joint)
+        findings += [Finding("joint", text, False) for text in filter(None, [joint_share(record)])]
+    if output.fail_below_typical is not None and record.typical_removed is None:
+        raise no_typical_size("an effect whose standard error is zero")
+    if problem.table.is_holding:  # while that is cheap, and so that a costly frame is computed only once more
+        with warn_on_failure("The report", findings.append):
+            solved.gathering.narrow()
+    if problem.options.cross_check:
+        from subcure_spark.report.cross_check import cross_check, cross_check_notes
+
+        with warn_on_failure("The cross-check", findings.append):
+            record = replace(record, cross_check=cross_check(problem, solved.answer, solved.gathering.drawn))
+            findings += [Finding("cross-check", text, False) for text in cross_check_notes(as_analysed(record))]
+    message = tripped_gates(record, output)
+    record = replace(with_findings(record, findings), gate_tripped=bool(message), gate_message=message or None)
+    return Record(**json.loads(to_json(vars(record))))  # in plain types
+
+
+def _figures(solved: Solved) -> Record:
+    problem, answer, source, profile = solved.problem, solved.answer, solved.source, solved.problem.profile
+    typical = typical_size(problem, answer) if solved.joint is None else Typical(None)
+    estimates: dict[str, Any] = {}
+    for when, fit in (("before", problem.before), ("after", answer.fit)):
+        estimates |= {f"{name}_{when}": value for name, value in _estimates(problem, fit).items()}
+    sample, unit_count = problem.options.sample, answer.units.count if answer.units else None
+    return Record(
+        status="not_found" if not problem.goal.met(answer.fit) else "reached" if answer.removed.rows else "already_met",
+        rows=profile.complete,
+        rows_excluded=profile.rows - profile.complete,
+        removed=answer.removed.rows,
+        lower_bound=None if answer.units else answer.lower_bound,
+        unproven=answer.unproven,
+        typical_removed=typical.removed,
+        typical_range=typical.range,
+        yardstick=typical.details,
+        units=_units(problem, answer),
+        pattern=answer.pattern and among_analysed(answer.pattern, problem),
+        **estimates,
+        notes=[],
+        warnings=[],
+        query=_query(problem),
+        target=cast(TargetRecord, {key: getattr(problem.target, key) for key in TargetRecord.__annotations__}),
+        settings=asdict(problem.options) | {"sample": sample and without_secrets(sample)},
+        input={
+            "source": source.place and without_secrets(source.place),
+            "options": asdict(solved.claim.reading),
+            "guessed": source.guesses,
+            "missing": {name: count for name, count in sorted(problem.missing.items()) if count},
+            "weightless": profile.excluded["weightless"],
+            "other_arms": profile.excluded["other_arms"],
+            "without_comparison": profile.excluded["without_comparison"],
+            "rules": RULES,
+        },
+        terms=describe_terms(problem.query, problem.encoding, problem.before, unit_count),
+        search={"most_removed": problem.most_removed, **(answer.details or {})},
+        fingerprints={"input": str(problem.fingerprint)},
+        engine=problem.table.engine,
+    )
+
+
+def _estimates(problem: Problem, fit: Fit) -> dict[str, object]:
+    model, ends = problem.estimator.model, fit.interval(critical_value(problem.goal.alpha, fit.freedom))
+    low, high = (float(end) if math.isfinite(end) else None for end in ends)
+    arms = fit.arms if compares_means(problem.query) or model.compares_arms else None
+    return {
+        "ate": fit.effect,
+        "se": fit.reported.error,
+        "low": low,
+        "high": high,
+        "arms": arms and {"treated": arms[0], "control": arms[1]},
+        "clusters": fit.clusters,
+        "degrees_of_freedom": fit.freedom,
+        "first_stage_f": fit.first_stage_f,
+        "trimmed": model.trimmed(fit),
+    }
+
+
+def _as_joint(record: Record, joint: Joint) -> Record:
+    size, is_found = joint.record["removed"], not any(claim["conflicts"] for claim in joint.record["claims"])
+    return replace(
+        record,
+        joint={**joint.record, "analysed": record.removed},
+        status="not_found" if not is_found else "reached" if size else "already_met",
+        removed=joint.rows,
+        units=record.units and {**record.units, "removed": size},
+    )
+
+
+def _query(problem: Problem) -> dict[str, Any]:
+    query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
+    if problem.encoding.cohorts is not None:
+        query["treatment"] = sources_of([problem.query.treatment])[0]
+    levels = {"treated": problem.encoding.treated}
+    if isinstance(arms := problem.encoding.among, TwoArms):
+        levels["control"] = arms.control
+    query |= {key: arm if isinstance(arm, str | int | float | None) else str(arm) for key, arm in levels.items()}
+    query["categorical"] = [name for name in problem.query.categorical if not isinstance(name, Derived)]
+    if problem.expansion is not None:
+        query["formula"] = problem.expansion.text
+        query |= {"combination": problem.expansion.combination} if problem.expansion.combination else {}
+    return query
+
+
+def _units(problem: Problem, answer: Answer) -> UnitsRecord | None:
+    if (units := answer.units) is None:
+        return None
+    leading, spread = units.removed[:NAMED_UNITS], units.leave_one_out
+    labels = cell_texts(contiguous(leading["unit"]))
+    record: UnitsRecord = {
+        "column": str(problem.options.unit),
+        "count": units.count,
+        "removed": len(units.removed),
+        "lower_bound": answer.lower_bound,
+        "leading": [
+            cast(UnitRecord, {**u, "unit": label}) for u, label in zip(leading.to_pylist(), labels, strict=True)
+        ],
+        "leave_one_out": None,
+    }
+    if spread is not None:
+        lowest, highest = map(str, cell_texts(spread.units))
+        record["leave_one_out"] = {
+            "low": {"unit": lowest, "ate": spread.effects[0]},
+            "high": {"unit": highest, "ate": spread.effects[1]},
+            "exact": spread.exact,
+            "unidentified": spread.unidentified,
+        }
+    return record
+
+
+def tripped_gates(record: Record, output: Output) -> str:
+    """Why the run must fail. Empty if it need not."""
+    (size, items, _), typical, reasons = extent(record), record.typical_removed or 0, []
+    limit, measured = output.fail_below_typical, ratio(record)
+    is_below_chance = size < (record.typical_range or [0])[0]
+    if limit is not None and measured and is_below_chance and size <= row_limit("fail_below_typical", limit, typical):
+        reasons.append(
+            f"The repair is unusually small: it takes {size:,}, which is {percent(measured)} of the typical "
+            f"{typical_words(record)}, and the limit is {limit}."
+        )
+    limit = output.fail_if_fragile
+    if limit is not None and record.status != "not_found" and size <= row_limit("fail_if_fragile", limit, items):
+        removed = f"{amount(record, size)} ({share(size, items)})"
+        reasons.append(f"The claim is fragile: removing {removed} meets the target, and the limit is {limit}.")
+    return " ".join(reasons)
+
+
+@contextmanager
+def warn_on_failure(name: str, note: Callable[[Finding], None]) -> Iterator[None]:
+    """The audit stands without this part, so its failure is only a warning. Changed data stays an error."""
+    try:
+        yield
+    except DataChangedError:
+        raise
+    except Exception as failure:
+        log.debug("%s failed", name, exc_info=True)
+        text = f"{without_secrets(name)} failed and was left out. The audit's own numbers do not depend on it."
+        note(Finding("failed-part", f"{text} Cause: {cause_of(failure)}"))

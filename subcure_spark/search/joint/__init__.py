@@ -1,1 +1,0 @@
-"""One deletion for several claims."""
