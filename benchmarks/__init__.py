@@ -1,5 +1,5 @@
 """Measurements. Run them from the project's root, as `python -m benchmarks.NAME`."""
 
-from subcure_spark.engine.threads import use_one_blas_thread
+from subcure_spark.engine.session import use_one_blas_thread
 
 use_one_blas_thread()

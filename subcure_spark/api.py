@@ -15,8 +15,7 @@ from subcure_spark.spec.fields import build, explained, flag, refuse_unknown
 from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.target import Target
-from subcure_spark.spec.target_options import TargetOptions, TargetWords, override
+from subcure_spark.spec.target import Target, TargetOptions, TargetWords, override
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from subcure_spark.engine.threads import use_one_blas_thread
+from subcure_spark.engine.session import use_one_blas_thread
 from subcure_spark.spec.limits import LIMITS
 
 use_one_blas_thread()

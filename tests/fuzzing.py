@@ -13,11 +13,11 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["subcure_spark.io", "subcure_spark.spec", "subcure_spark.design.formula"]):
-    import subcure_spark.design.formula.expanding  # these two are otherwise imported on first use
     import subcure_spark.io.read.csv.text  # noqa: F401
+
     from subcure_spark import InputError, Query, Target, repair
-    from subcure_spark.io.read.local_paths import read_local
-    from subcure_spark.spec.needs import ColumnRoles
+    from subcure_spark.io.read.files import read_local
+    from subcure_spark.spec.claim import ColumnRoles
     from subcure_spark.spec.read_options import ReadOptions
 
 from models import panel

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 from subcure_spark import Query
 from subcure_spark.bounds.proofs import proven
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.spec.claim import ColumnRoles
 
 LONG = bool(os.environ.get("SUBCURE_TEST_LONG"))  # all repetitions, as `make test-long` runs them
 QUERY = Query("t", "y", ["x", "group", "flag"])

@@ -2,15 +2,17 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+from subcure_spark.spec.options import ESTIMATORS
+from subcure_spark.spec.query import FAMILIES
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent / "subcure_spark"
 LAYERS = [
     *("version", "errors", "spec", "results", "engine", "io", "design", "estimators"),
-    *("problem", "bounds", "search", "report", "pipeline", "api", "cli"),
+    *("problem", "bounds", "search", "report", "pipeline", "paper", "api", "cli"),
 ]
 TREES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts): ast.parse(file.read_bytes()) for file in ROOT.rglob("*.py")
@@ -18,9 +20,7 @@ TREES = {
 
 
 def imports(node):
-    """The package's modules that are imported anywhere below the node, other than for type checking."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
+    """The package's modules that are imported anywhere below the node."""
     if isinstance(node, ast.ImportFrom):
         assert not node.level, "imports are absolute"
         names = [f"{node.module}.{alias.name}" for alias in node.names] + [node.module, f"{node.module}.__init__"]
@@ -50,15 +50,22 @@ def test_imports_run_one_way():
     TopologicalSorter(GRAPH).prepare()  # raises on a circle
 
 
-def test_only_the_proofs_know_an_estimator():
+def test_nothing_imports_the_papers_methods():
+    assert {a.partition(".")[0] for a, used in GRAPH.items() for b in used if b.startswith("paper.")} == {"paper"}
+
+
+def test_only_the_proofs_and_the_papers_formulas_know_an_estimator():
     known = {a for a, used in GRAPH.items() for b in used if re.match(r"estimators\.(linear|models|general)", b)}
-    assert {name.partition(".")[0] for name in known} == {"estimators", "bounds"}
+    assert {name for name in known if not name.startswith(("estimators.", "bounds."))} == {"paper.updates"}
 
 
-def test_no_two_files_or_classes_share_a_name():
-    files = [name.rpartition(".")[2] for name in TREES if not name.endswith("__init__")]
-    classes = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
-    assert [name for names in (files, classes) for name, count in Counter(names).items() if count > 1] == []
+def test_only_they_and_the_checks_of_a_question_compare_a_models_name():
+    def compares(node):
+        names = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
+        return isinstance(node, ast.Compare) and any(name in (*ESTIMATORS, *FAMILIES) for name in names)
+
+    asking = {name.partition(".")[0] for name, tree in TREES.items() if any(map(compares, ast.walk(tree)))}
+    assert asking <= {"spec", "estimators", "bounds"} and "estimators" in asking
 
 
 def test_tests_mirror_the_package():

@@ -35,7 +35,7 @@ def kmeans(study: Study, file: Path) -> list[list[Any]]:
     from pyspark.ml.clustering import KMeans
     from pyspark.ml.feature import VectorAssembler
 
-    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark.table import SparkTable
 
     frame, design = spark_session().read.parquet(str(file)), SamplePlan(study.columns)
     started = time.perf_counter()

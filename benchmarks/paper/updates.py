@@ -11,7 +11,7 @@ from benchmarks.paper.studies import Study, german, stack_overflow
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block
 from subcure_spark.paper.updates import Estimate, first_estimate
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
 
 KINDS = ("exact", "approx", "refit")

@@ -2,17 +2,122 @@
 
 An item is a row or a unit. With γ for the change in the coefficients of x, and α for that of its stratum's mean, a kept
 item adds g - 2 α Σwp + α² Σw - 2 γ'P to a sum that must not be positive.
+
+A bump at α is max(0, height - weight (centre - α)²). To bound the highest point of a sum of bumps, the line of α is
+cut into intervals. On one that lies inside a bump, the bump is that parabola. On one that holds an end of it, it is
+raised to its highest value there. So on each interval the sum is one parabola, whose coefficients add up over blocks
+and whose top is found exactly.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.bumps import ROUNDING, Bumps, BumpSums
-from subcure_spark.bounds.strata import Centred
+from subcure_spark.bounds.strata import MARGIN, Centred, Placed, Strata, by_stratum
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import first_copies, single
+
+_STEPS = 16  # to a factor of e, far from zero
+_REACH, _FINE = 88, 16
+EDGES = np.concatenate([[-np.inf], np.sinh(np.arange(-_REACH, _REACH + 1) / _STEPS) / _FINE, [np.inf]])
+INTERVALS = len(EDGES) - 1
+ROUNDING = 1e-11  # of the terms' sizes
+CHUNK = 4_096  # strata at a time
+STRADDLING = 1e30
+
+
+class Bumps(NamedTuple):
+    """Scaled so that a usual bump is about 2 wide. Each stands for some `copies`."""
+
+    places: np.ndarray
+    centre: np.ndarray
+    weight: np.ndarray
+    height: np.ndarray
+    copies: np.ndarray
+
+    def where(self, mask: np.ndarray) -> "Bumps":
+        if mask.all():
+            return self
+        chosen = np.flatnonzero(mask)
+        return Bumps(*(values[chosen] for values in self))
+
+
+class BumpSums(NamedTuple):
+    shared: np.ndarray  # the `parabolas` of the strata whose bumps may lie in any block
+    others: float  # the highest points of the other strata, and the allowance for rounding
+
+    @classmethod
+    def of(cls, bumps: Bumps, shared: int) -> "BumpSums":
+        """A bump with the place -1 is in no stratum, and counts with its height."""
+        places, centre, weight, height, copies = bumps = bumps.where(bumps.height > 0)
+        fixed = (copies * (places < 0)) @ height
+        rounding = ROUNDING * copies @ (height + weight * (1 + centre * centre))
+        table = parabolas(bumps.where((places >= 0) & (places < shared)), shared)
+        return cls(table, float(fixed + rounding) + _of_whole_strata(bumps.where(places >= shared)))
+
+    @property
+    def highest(self) -> float:
+        return highest_points(self.shared) + self.others
+
+
+def _of_whole_strata(bumps: Bumps) -> float:
+    """In most small strata it pays to leave no bump out, so the highest point is at the mean of all."""
+    places, centre, weight, height, copies = bumps
+    masses = np.bincount(places, copies * weight) + 1e-300
+    squares = weight * (centre - (np.bincount(places, copies * weight * centre) / masses)[places]) ** 2
+    recentring = weight * (np.bincount(places, copies * squares) / masses)[places]
+    doubtful = np.bincount(places, squares + recentring > height)[places] > 0
+    return float((copies * ~doubtful) @ (height - squares)) + highest_points_of(bumps.where(doubtful))
+
+
+def _interval(points: np.ndarray) -> np.ndarray:
+    steps = np.arcsinh(_FINE * points) * _STEPS
+    return np.clip(steps + (_REACH + 1), 0, INTERVALS - 1).astype(np.intp)
+
+
+def parabolas(bumps: Bumps, strata: int) -> np.ndarray:
+    """By stratum and interval, the change in (a, b, c) of the parabola c + 2bα - aα² from the interval before."""
+    places, centre, weight, height, copies = bumps
+    radius = np.sqrt(height / weight)
+    radius += 1e-12 * (radius + np.abs(centre))
+    first, last = _interval(centre - radius), _interval(centre + radius)
+
+    def highest(interval: np.ndarray) -> np.ndarray:
+        nearest = np.minimum(np.maximum(centre, EDGES.take(interval)), EDGES[1:].take(interval))
+        return copies * np.maximum(height - weight * (centre - nearest) ** 2, 0)
+
+    def summed(interval: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.bincount(interval, values, strata * INTERVALS + 1).astype(float, copy=False)
+
+    ends = highest(first), highest(last) * (last > first)
+    inner, first, last = copies * (last > first + 1), first + places * INTERVALS, last + places * INTERVALS
+    mass = inner * weight
+    terms = mass, mass * centre, inner * height - mass * centre**2
+    changes = np.array([summed(first + 1, term) - summed(last, term) for term in terms])[:, :-1]
+    flat = (summed(first, ends[0]) + summed(last, ends[1]))[:-1]
+    return np.vstack([changes, flat]).reshape(4, strata, INTERVALS)
+
+
+def highest_points(table: np.ndarray) -> float:
+    """The sum over the strata, from the total of `parabolas`."""
+    a, b, c = np.cumsum(table[:3, :, 1:-1], axis=2)
+    top = np.clip(b / np.maximum(a, 1e-200), EDGES[1:-2], EDGES[2:-1])
+    values = table[3].copy()
+    values[:, 1:-1] += c + top * (2 * b - np.maximum(a, 0) * top)
+    return float(values.max(axis=1).sum())
+
+
+def highest_points_of(bumps: Bumps) -> float:
+    """For strata whose bumps are all at hand."""
+    places = np.unique(bumps.places, return_inverse=True)[1]
+    total, count = 0.0, int(places.max(initial=-1)) + 1
+    for start in range(0, count, CHUNK):
+        some = bumps._replace(places=places - start).where((places >= start) & (places < start + CHUNK))
+        total += highest_points(parabolas(some, min(CHUNK, count - start)))
+    return total
 
 
 class Items(NamedTuple):
@@ -117,3 +222,97 @@ def sums_of(items: Items, shared: int, trial: Tuning) -> ItemSums:
     bumps = BumpSums.of(Bumps(np.where(mass > 0, items.places, -1), centre, mass, height, items.copies), shared)
     base = items.copies @ (1 - if_deleted * ((1 + ROUNDING) / trial.price))
     return ItemSums(float(base), bumps, slopes, gram, squares)
+
+
+class Moves(NamedTuple):
+    """Sums over the items that are kept, from which a better contrast follows."""
+
+    slope: np.ndarray
+    strata: np.ndarray  # of the shared ones: Σwp and Σw
+
+    @classmethod
+    def of(cls, items: Items, shared: int, kept: np.ndarray) -> "Moves":
+        sums = [
+            np.bincount(items.places + 1, kept * line, shared + 1)[1 : shared + 1] for line in (items.pull, items.mass)
+        ]
+        return cls(items.vectors.total(kept * items.factor), np.array(sums, float))
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """p = (λu + v/λ)/2 less any mix of x and any `shifts` by stratum, and m = (λu - v/λ)/2 less a mix of Z."""
+
+    strata: Strata
+    balance: float  # λ
+    of_plus: np.ndarray
+    shifts: np.ndarray
+    squares: float  # about those of p and m, on which rounding depends
+    of_minus: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, strata: Strata, balance: float, products: np.ndarray) -> "Contrast":
+        """`products` are the table's uu, uv and vv."""
+        mix = np.array([balance, 1 / balance])
+        return cls(
+            strata, balance, mix / 2 @ strata.explained, np.zeros(len(strata.shared.keys)), mix**2 @ products[::2]
+        )
+
+    def moved(self, moves: Moves) -> "Contrast":
+        shifts = self.shifts + moves.strata[0] / np.where(moves.strata[1] > 0, moves.strata[1], np.inf)
+        return replace(self, of_plus=self.of_plus + self.strata.inverse @ moves.slope, shifts=shifts)
+
+    def remainder(self, rows: Rows, radius: float) -> np.ndarray | None:
+        """For a model that is not linear: each row's weight in a Gram matrix that covers its curvature."""
+        return None
+
+    def minus(self, rows: Rows) -> np.ndarray:
+        minus = (self.balance * rows.treated - rows.outcome / self.balance) / 2
+        return minus if self.of_minus is None else minus - rows.times(self.of_minus)
+
+    def terms(self, rows: Rows) -> tuple[Placed, np.ndarray, np.ndarray]:
+        """Also each row's wp and its gain. A row with the damping ω keeps √ω of its wp, or ω in a unit."""
+        return rows.remembered("terms", self, lambda: self._terms(rows))
+
+    def _terms(self, rows: Rows) -> tuple[Placed, np.ndarray, np.ndarray]:
+        placed, mix, u = self.strata(rows), -self.of_plus, len(self.strata.partition.numeric)
+        mix[u : u + 2] = self.balance / 2, 0.5 / self.balance
+        plus = placed.x.times(mix)
+        if self.shifts.any():
+            plus -= np.append(self.shifts, 0).take(np.minimum(placed.places, len(self.shifts)))
+        pull = own = placed.weight * plus
+        if len(self.strata.partition.damped) and not self.strata.by_unit:
+            root = np.sqrt(placed.weight / rows.weighted(1.0))
+            pull = rows.weighted(root * plus)
+            own = 2 * pull / (1 + root)
+        return placed, pull, own * plus - rows.weighted(self.minus(rows) ** 2)
+
+    def of_rows(self, rows: Rows) -> Items:
+        (x, places, _, weight, reach), pull, gain = self.terms(rows)
+        moves, length = places >= 0, np.abs(pull) * np.sqrt(reach)
+        return Items(rows.copies, gain, places, weight * moves, pull * moves, weight * reach, length, x, pull, weight)
+
+    def unit_totals(self, rows: Rows) -> ByKey:
+        """The lows are the least and minus the greatest label of a unit's strata."""
+        (x, places, keys, _, _), items, units = self.strata(rows), self.of_rows(rows), rows.by_unit()
+        shared = len(self.shifts)
+        labels = np.where(places < shared, places, (keys >> np.uint64(12)).astype(float).take(x.places) + shared)
+        lows = [np.where(places < 0, np.inf, sign * labels) for sign in (1, -1)]
+        lines = items.gain, items.mass, items.pull, items.leverage
+        found = ByKey.of(units, [rows.copies * line for line in lines], lows)
+        vectors = by_stratum(x.rows, units.places, len(units.keys), rows.copies * items.factor)
+        if x.means is not None:  # p adds up to zero in a stratum that lies within the unit
+            stratum = np.zeros(len(units.keys), np.intp)
+            stratum[units.places[places >= 0]] = x.places[places >= 0]
+            vectors -= found.sums[2][:, None] * x.means[stratum]
+        return replace(found, sums=np.vstack([found.sums, vectors.T]))
+
+    def of_units(self, units: ByKey) -> Items:
+        """A unit in several strata that can move is marked by its leverage."""
+        (gain, mass, pull, leverage), dense, count = units.sums[:4], units.sums[4:], len(units.keys)
+        (label, negated), shared, ones = units.lows, len(self.shifts), np.ones(count)
+        places = np.where(label < shared, label, np.unique(label, return_inverse=True)[1] + shared)
+        places = np.where(np.isinf(label), -1, places).astype(np.intp)
+        vectors = Centred(Rows(ones, ones, dense, np.zeros((0, count), np.intp), ones, units.keys, len(dense)))
+        length = np.sqrt((1 + MARGIN) * vectors.quadratic(self.strata.inverse))
+        leverage = np.where(label < -negated, 2 * STRADDLING, leverage)
+        return Items(ones, gain, places, mass, pull, leverage, length, vectors, 1.0, None)

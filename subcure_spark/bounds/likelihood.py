@@ -8,21 +8,17 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Tuning
-from subcure_spark.bounds.contrast import Contrast
-from subcure_spark.bounds.gains import surveyed
-from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.certificate import Contrast, Tuning
+from subcure_spark.bounds.measuring import Measurer, Proof, TopSums, first_size
 from subcure_spark.bounds.partitions import Partitions
-from subcure_spark.bounds.proof import Proof
 from subcure_spark.bounds.shells import Shells
 from subcure_spark.bounds.strata import MARGIN, Spread, Strata
-from subcure_spark.bounds.top_sums import TopSums, first_size
-from subcure_spark.bounds.tuning import Search, rule_out_shells
+from subcure_spark.bounds.tuning import Search, rule_out_shells, surveyed
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.estimators.families import Family, Logit, Poisson
-from subcure_spark.estimators.general.equation_fit import EquationFit
-from subcure_spark.estimators.models.glm import Glm
+from subcure_spark.estimators.general.equations import EquationFit
+from subcure_spark.estimators.models.regression import Glm
 from subcure_spark.problem.statement import Problem
 
 FARTHEST = 30.0  # of a linear predictor. Beyond it, the working rows lose their digits

@@ -1,6 +1,8 @@
-"""A proof's sums over all rows: in passes, or in memory where the table is small."""
+"""What a proof offers, and its sums over all rows: in passes, or in memory where the table is small."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
@@ -9,23 +11,87 @@ import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.level_index import LevelIndex
+from subcure_spark.design.fixed.levels import LevelIndex
 from subcure_spark.design.rows import Rows, View
 from subcure_spark.engine.by_key import NO_KEYS, ByKey, Reducing
-from subcure_spark.engine.caching import cached_property
 from subcure_spark.engine.hashing import mix
-from subcure_spark.engine.scan import Block
-from subcure_spark.engine.sums import total
-from subcure_spark.problem.absorbed import projection_of
+from subcure_spark.engine.scan import Block, total
+from subcure_spark.engine.turns import cached_property
+from subcure_spark.problem.full_fits import projection_of
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.limits import LIMITS
+from subcure_spark.spec.query import BASIC_FIELDS, fields_in_use
 
+_DROPPED_BITS = 46  # of a float64, so that 64 bins span a doubling
+_INFINITE = 0x7FF << 6  # the bin of infinity
 T = TypeVar("T")
 U = TypeVar("U")
 SMALL_VALUES = 3_000_000  # up to here, the model's columns come to the driver
 PASSES = {"auto": 5, "tight": 60}
 WORK_ON_FEW_CELLS = {"auto": 3e5, "tight": 5e6}  # for a large one with few distinct rows
 FEW_VALUES = 64  # of a numeric confounder in the sample, which may then define strata
+KNOWN_FIELDS = BASIC_FIELDS | {"weights", "cluster_by", "errors", "fixed_effects", "instruments", "continuous"}
+
+
+@dataclass(frozen=True, eq=False)
+class TopSums:
+    """Of the positive values, highest bin first. `totals` has each bin's count and sum, then sums of other columns."""
+
+    bins: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, copies: np.ndarray, *others: np.ndarray) -> "TopSums":
+        values = np.where(np.isnan(values), np.inf, values)
+        used = np.flatnonzero((values > 0) & (copies > 0))
+        values, copies = values[used], copies[used]
+        lines = [copies, copies * values, *(copies * column[used] for column in others)]
+        return cls._binned(values.view(np.int64) >> _DROPPED_BITS, lines)
+
+    @classmethod
+    def total(cls, parts: Sequence["TopSums"]) -> "TopSums":
+        return cls._binned(np.concatenate([part.bins for part in parts]), np.hstack([part.totals for part in parts]))
+
+    @classmethod
+    def _binned(cls, bins: np.ndarray, lines: Sequence[np.ndarray] | np.ndarray) -> "TopSums":
+        highest = bins.max(initial=0)
+        places = highest - bins
+        totals = np.array([np.bincount(places, line) for line in lines], float)
+        used = np.flatnonzero(totals[0])
+        return cls(highest - used, totals[:, used])
+
+    def _last(self, k: float) -> tuple[int, float]:
+        """The bin of the k-th value, and how many of its values are among the first k."""
+        reach = np.cumsum(self.totals[0])
+        place = int(np.searchsorted(reach, k))
+        return place, k - (reach[place - 1] if place else 0)
+
+    def _edges(self, place: int) -> np.ndarray:
+        return (np.minimum(self.bins[place] + np.arange(2), _INFINITE) << _DROPPED_BITS).view(float)
+
+    def __call__(self, k: float) -> float:
+        """No k of the values have a larger sum."""
+        place, taken = self._last(k)
+        whole = float(self.totals[1, :place].sum())
+        if place == len(self.bins) or not taken:
+            return whole * (1 + 1e-12)
+        (count, total), (low, high) = self.totals[:2, place], self._edges(place)
+        return np.inf if np.isinf(high) else (whole + min(taken * high, total - (count - taken) * low)) * (1 + 1e-12)
+
+    def value_at(self, k: int) -> float:
+        """About the k-th value, or the last."""
+        return float(self._edges(min(self._last(k)[0], len(self.bins) - 1))[0]) if len(self.bins) else 0.0
+
+    def others(self, k: int) -> np.ndarray:
+        """About the other columns' sums over the rows of the k largest values."""
+        place, taken = self._last(k)
+        share = taken / self.totals[0, place : place + 1]
+        return self.totals[2:, :place].sum(axis=1) + self.totals[2:, place : place + 1] @ share
+
+
+def first_size(is_possible: Callable[[int], bool], high: int) -> int:
+    """The first size from 1 that is possible, or `high`. Where a size is not, no smaller one may be."""
+    return bisect_left(range(high), True, lo=1, key=is_possible)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,3 +262,27 @@ class Measurer:
         keyed, others = self.problem.table.scan(kernel, purpose)
         self.open_keys = len(keyed[0].keys)
         return kernel.reducing().finish(keyed), others
+
+
+KNOWN_FIELDS |= {"unit", "test", "singletons", "effect", "denominator", "control", "ssc"}
+KNOWN_FIELDS |= {"family", "exposure", "offset"}
+
+
+class Proof(ABC):
+    is_sharp = False  # whether no other proof can give more
+
+    def knows(self, problem: Problem) -> bool:
+        """A field of the query that was added after the proofs voids them."""
+        return KNOWN_FIELDS.issuperset(fields_in_use(problem.query)) and self.covers(problem)
+
+    @abstractmethod
+    def covers(self, problem: Problem) -> bool:
+        """Whether it is about this model's estimate."""
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why it fails on this problem all the same. It completes "... because"."""
+        return None
+
+    @abstractmethod
+    def bound(self, measurer: Measurer, threshold: float, low: int, high: int) -> int:
+        """Between `low`, which is known, and `high`."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.bounds.measuring import Measurer
-from subcure_spark.design.fixed.level_index import LevelIndex
+from subcure_spark.design.fixed.levels import LevelIndex
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.hashing import combine, find, places_in

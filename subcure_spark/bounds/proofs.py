@@ -2,29 +2,78 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from subcure_spark.bounds.error_range import ErrorRange, error_obstacle
 from subcure_spark.bounds.likelihood import LikelihoodProof
 from subcure_spark.bounds.linear import LinearProof
-from subcure_spark.bounds.measuring import Measurer
-from subcure_spark.bounds.proof import Proof
+from subcure_spark.bounds.measuring import Measurer, Proof, TopSums, first_size
 from subcure_spark.bounds.propensity import PropensityProof
-from subcure_spark.bounds.top_sums import first_size
 from subcure_spark.bounds.two_arms import TwoArmsProof, is_exact
-from subcure_spark.bounds.unit_sizes import UnitSizes
+from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.by_key import ByKey
+from subcure_spark.engine.ranking import first_copies
+from subcure_spark.engine.scan import named
 from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
 from subcure_spark.estimators.models.regression import LinearMeans
 from subcure_spark.estimators.newton import fit_rows, settle
-from subcure_spark.problem.answer import Answer
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
-from subcure_spark.problem.statement import Problem
+from subcure_spark.problem.pool import UnitScan
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.spec.target import first_tolerance
 
+DOUBT = 1.25  # a repair is taken to need at most so many times the rows that it needs to first order
 PROOFS = (TwoArmsProof(), LinearProof(), LikelihoodProof(), PropensityProof())
 THRESHOLDS = {"auto": 1, "tight": 3}  # that are tried for a significance goal
 THRESHOLDS_IN_MEMORY = 3
 TOO_LEVERED = "a few {} could move the model too far for the proofs to follow"
+
+
+def _lines(rows: Rows) -> np.ndarray:
+    return rows.by_unit().totals([rows.copies])
+
+
+def _sizes(units: ByKey) -> ByKey:
+    sizes, counts = np.unique(np.rint(units.sums[0]).astype(np.uint64), return_counts=True)
+    return ByKey.of_keys(sizes, counts)
+
+
+def _shifts(fit: Fit, error_factor: float, side: float, rows: Rows) -> TopSums:
+    return TopSums.of(side * fit.shifts(rows, error_factor), rows.copies)
+
+
+def _no_rankings(units: ByKey) -> list[np.ndarray]:
+    return []
+
+
+class UnitSizes(NamedTuple):
+    counts: ByKey  # of the units, by their rows
+    shifts: TopSums  # of single rows, toward the goal
+
+    @classmethod
+    def of(cls, measurer: Measurer) -> "UnitSizes":
+        """Takes a pass."""
+        problem = measurer.problem
+        goal, fit = problem.goal, problem.before
+        shifts = partial(_shifts, fit, goal.error_factor, math.copysign(1, goal.gap(goal.statistic(fit))))
+        scan = UnitScan(problem.encoding, _lines, _no_rankings, [], kept_lines=0, summary=_sizes, many=0)
+        kernel = named(units=scan.kernel, shifts=Summarised(problem.encoding, shifts))
+        found = problem.table.scan(kernel, "counting the units' rows")
+        return cls(scan.kernel.finish(found.units).summary, found.shifts)
+
+    def rows(self, units: int) -> int:
+        return round(first_copies(self.counts.sums[0, ::-1], units) @ self.counts.keys[::-1])
+
+    def rows_to_repair(self, problem: Problem) -> float:
+        """No bound in rows is expected to pass this."""
+        gap = problem.miss(problem.before)
+        return DOUBT * first_size(lambda rows: self.shifts(rows) >= gap, problem.rows)
 
 
 def prove(problem: Problem, answer: Answer) -> Answer:

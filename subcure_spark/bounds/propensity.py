@@ -11,16 +11,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from subcure_spark.bounds.measuring import Measurer
-from subcure_spark.bounds.proof import Proof
+from subcure_spark.bounds.measuring import Measurer, Proof, TopSums, first_size
 from subcure_spark.bounds.strata import MARGIN, ROUNDING
-from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import single
-from subcure_spark.estimators.general.equation_fit import EquationFit
+from subcure_spark.estimators.general.equations import EquationFit
 from subcure_spark.estimators.general.solver import GeneralSolver
-from subcure_spark.estimators.models.ipw import Ipw, Propensities
+from subcure_spark.estimators.models.weighting import Ipw, Propensities
 from subcure_spark.problem.full_fits import whole_table
 from subcure_spark.problem.statement import Problem
 

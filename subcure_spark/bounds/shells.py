@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subcure_spark.bounds.certificate import Items, Tuning, sums_of
-from subcure_spark.bounds.contrast import STRADDLING, Contrast, Moves
-from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.certificate import STRADDLING, Contrast, Items, Moves, Tuning, sums_of
+from subcure_spark.bounds.measuring import Measurer, TopSums, first_size
 from subcure_spark.bounds.strata import MARGIN, Spread
-from subcure_spark.bounds.top_sums import TopSums, first_size
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import single

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subcure_spark.bounds.measuring import TopSums
 from subcure_spark.bounds.partitions import Partition, Partitioned
-from subcure_spark.bounds.top_sums import TopSums
 from subcure_spark.design.linalg import RANK_TOLERANCE, spectrum
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey

@@ -1,18 +1,22 @@
-"""Parse the command line into a command and its values."""
+"""Parse the command line and its config file into a command, its values and its claims."""
 
-from collections.abc import Sequence
-from dataclasses import Field
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, fields
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from subcure_spark.cli.commands import COMMANDS
-from subcure_spark.cli.config import read_config
-from subcure_spark.cli.usage import label, parser
+from subcure_spark.cli.commands import CLAIM_GROUPS, COMMANDS, label, parser
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.fields import flag, value_type
+from subcure_spark.spec.claim import Claim
+from subcure_spark.spec.fields import build, flag, refuse_unknown, value_type
 from subcure_spark.spec.names import suggestion
-from subcure_spark.spec.target_options import override
+from subcure_spark.spec.query import IN_A_FORMULA, Query
+from subcure_spark.spec.target import override
 
 _TRUTH = {"true": True, "false": False}
+_EXAMPLE = "such as [claims.revenue], with the keys of `subcure repair` below it"
 
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, object]]:
@@ -68,3 +72,64 @@ def _joined(words: Sequence[str], items: list[Field[object]]) -> tuple[list[str]
             takes_next = not equals and rest and rest[0].partition("=")[0] not in known
             joined.append(f"{name}={rest.pop(0)}" if takes_next else word)
     return plain + joined, switches
+
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+CONFIG_VERSION = 1
+
+
+def read_config(path: str, kinds: Sequence[type], with_claims: bool = False) -> dict[str, object]:
+    try:
+        raw = Path(path).expanduser().read_bytes()
+        table = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as problem:
+        raise InputError(f"Cannot read the config file {path}: {problem.strerror}.") from None
+    except ValueError as problem:
+        raise InputError(f"The config file {path} is not valid TOML in UTF-8: {problem}") from None
+    values = underscored(table, f"The config file {path}")
+    if (version := values.pop("config_version", CONFIG_VERSION)) not in (CONFIG_VERSION, str(CONFIG_VERSION)):
+        raise InputError(
+            f"{path} has config-version {version!r}; this release reads {CONFIG_VERSION}. Upgrade subcure."
+        )
+    if "claims" in values and not with_claims:
+        raise InputError(f"The config file {path} has a table of claims. Run it with `subcure repair-many`.")
+    refuse_unknown({key: None for key in values if key != "claims"}, kinds, f"a key of the config file {path}")
+    return values
+
+
+def underscored(table: dict[str, object], owner: str) -> dict[str, object]:
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError(f"{owner} gives a key twice, with - and with _. Keep one.")
+    return values
+
+
+def claim_of(values: Mapping[str, object]) -> Claim:
+    return Claim.of(build(Query, values), values)
+
+
+def claim_makers(values: Mapping[str, object]) -> dict[str, Callable[[], Claim]]:
+    """`values` has the config file's `claims`, and the defaults for them."""
+    tables = values.get("claims")
+    if not isinstance(tables, dict) or not tables:
+        raise InputError(f"repair-many needs --config FILE with a table for each claim, {_EXAMPLE}.")
+    return {name: partial(_with_defaults, table, values) for name, table in tables.items()}
+
+
+def _with_defaults(table: object, defaults: Mapping[str, object]) -> Claim:
+    if not isinstance(table, dict):
+        raise InputError(f"A claim is a table, {_EXAMPLE}.")
+    own = underscored(table, "The claim")
+    if nested := [key for key, value in own.items() if isinstance(value, dict)]:
+        raise InputError(f'It holds a table {nested[0]!r}. Put a name that has a dot in quotes: [claims."v1.2"].')
+    if whole := [key for key in ("input", "out", "json", "jointly") if key in own]:
+        raise InputError(f"{whole[0]!r} is the same for all claims. Move it to the top of the config file.")
+    refuse_unknown(own, list(CLAIM_GROUPS.values()), "a key of a claim")
+    replaced = IN_A_FORMULA if own.get("formula") else ("formula",) if own.get("outcome") else ()
+    inherited = {key: value for key, value in defaults.items() if key not in replaced}
+    values = {key: value for key, value in override(inherited, own).items() if own.get(key) != ""}
+    return claim_of(complete(values, [item for kind in CLAIM_GROUPS.values() for item in fields(kind)]))

@@ -1,14 +1,24 @@
-"""The commands, and the groups of options that each one takes."""
+"""The commands, the groups of options that each one takes, and from those the parser and the text of --help."""
 
-from dataclasses import Field, dataclass, fields
-from typing import NamedTuple
+import argparse
+import re
+import textwrap
+from dataclasses import MISSING, Field, dataclass, fields
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
 
-from subcure_spark.spec.fields import option
-from subcure_spark.spec.options import Options, Output
+from subcure_spark.errors import InputError
+from subcure_spark.spec.fields import choices_of, flag, number_or_percentage, option, value_type
+from subcure_spark.spec.options import ApplyRequest, Options, Output, SampleRequest, input_option
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.requests import ApplyRequest, SampleRequest, input_option
-from subcure_spark.spec.target_options import TargetOptions
+from subcure_spark.spec.target import TargetOptions
+from subcure_spark.version import VERSION
+
+WIDTH = 80
+_PLACEHOLDERS = {list: "COL,COL", int: "N", float: "X", number_or_percentage: "X"}
+_PAPER = "the SubCure paper's methods"
+Arguments = dict[str, dict[str, Any]]  # by an option's name, the keywords of `add_argument`
 
 
 @dataclass(frozen=True)
@@ -86,3 +96,90 @@ COMMANDS = {
         "paper.sample.save_sample",
     ),
 }
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = partial(argparse.RawDescriptionHelpFormatter, max_help_position=26)
+        super().__init__(formatter_class=formatter, add_help=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+    def add_section(self, title: str, arguments: Arguments) -> None:
+        group = self.add_argument_group(title)
+        for name, settings in arguments.items():
+            group.add_argument(*["-h"] * (name == "help"), flag(name), **settings)
+
+
+def label(item: Field[object]) -> str:
+    return item.name.upper() if item.metadata.get("positional") else flag(item.name)
+
+
+def parser() -> argparse.ArgumentParser:
+    common = _Parser(usage=argparse.SUPPRESS)
+    common.add_section("common options of `subcure repair`", _sections(COMMANDS["repair"])["common options"])
+    top = _Parser(
+        prog="subcure",
+        usage="subcure COMMAND [options]",
+        description=f"Stress-test a causal claim by deleting rows.\n\n{_examples('repair')}\n\n{common.format_help()}",
+        epilog="`subcure COMMAND --help` lists all the options of a command.",
+        allow_abbrev=False,
+    )
+    commands = top.add_subparsers(title="commands", dest="command", required=True, metavar="COMMAND")
+    version = {"action": "version", "version": f"subcure-spark {VERSION}", "help": "show the version"}
+    top.add_section("other options", {"version": version, "help": _HELP})
+    for name, command in COMMANDS.items():
+        slots = [item for item in command.options if item.metadata.get("positional")]
+        purpose = textwrap.fill(f"{command.purpose[0].upper()}{command.purpose[1:]}.", WIDTH)
+        meanings = textwrap.fill(" ".join(f"{label(item)} is {item.metadata['help']}." for item in slots), WIDTH)
+        own = commands.add_parser(
+            name,
+            help=command.purpose,
+            description=f"{purpose}\n\n{_examples(name)}\n\n{meanings}",
+            usage=f"subcure {name} {' '.join(map(label, slots))} [options]",
+            prog=f"subcure {name}",
+            argument_default=argparse.SUPPRESS,
+        )
+        own.add_argument("paths", nargs="*", help=argparse.SUPPRESS)
+        for title, arguments in _sections(command).items():
+            own.add_section(title, arguments)
+    return top
+
+
+_HELP = {"action": "help", "help": "show this help"}
+_CONFIG = {"metavar": "FILE", "help": "a TOML file whose keys are these options; flags win over it"}
+
+
+def _examples(name: str) -> str:
+    lines = ["examples:"]
+    for purpose, arguments in COMMANDS[name].examples.items():
+        lines += [f"  # {purpose}", f"  subcure {name}"]
+        for part in re.split(" (?=--)", arguments):
+            if len(lines[-1]) + len(part) > WIDTH - 3:
+                lines[-1:] = [f"{lines[-1]} \\", " " * 5]
+            lines[-1] += f" {part}"
+    return "\n".join(lines)
+
+
+def _sections(command: Command) -> dict[str, Arguments]:
+    """The common options come first, and no option stands twice."""
+    sections: dict[str, Arguments] = {title: {} for title in command.groups}
+    for title, kind in command.groups.items():
+        for item in fields(kind):
+            is_papers = bool({"method", "update"} & set(item.metadata.get("only", ())))
+            sections.setdefault(_PAPER if is_papers else title, {})[item.name] = _described(item)
+    sections["other options"] = sections.pop("other options") | {"config": _CONFIG, "help": _HELP}
+    common = {name: own.pop(name) for name in command.common for own in sections.values() if name in own}
+    return {"common options": common, **sections}
+
+
+def _described(item: Field[object]) -> dict[str, Any]:
+    rules, kind = item.metadata, value_type(item)
+    text = f"another way to give {label(item)}" if rules.get("positional") else rules["help"].replace("%", "%%")
+    if kind is bool:
+        return {"action": "store_true", "help": text}
+    if item.default not in (None, (), MISSING):
+        text += f" (default: {item.default})"
+    placeholder = rules.get("placeholder") or "|".join(choices_of(item)) or _PLACEHOLDERS.get(kind, "COL")
+    return {"metavar": placeholder, "help": text}

@@ -10,10 +10,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TextIO
 
-from subcure_spark.cli.arguments import parse
-from subcure_spark.cli.claims import claim_makers, claim_of
+from subcure_spark.cli.arguments import claim_makers, claim_of, parse
 from subcure_spark.cli.commands import COMMANDS, Command, ManyRequest
-from subcure_spark.engine.threads import use_one_blas_thread
+from subcure_spark.engine.session import use_one_blas_thread
 from subcure_spark.errors import SubcureError
 from subcure_spark.spec.claim import ALONE
 from subcure_spark.spec.fields import build
@@ -74,7 +73,7 @@ def _repair(command: str, values: dict[str, object]) -> None:
     makers = {ALONE: partial(lambda claim: claim, claim_of(values))} if is_alone else claim_makers(values)
     output = build(Output, {key: values.get(key) for key in ("out", "overwrite")})
     from subcure_spark.engine.session import stopping_own_session
-    from subcure_spark.io.write.saved import to_json
+    from subcure_spark.io.write.results import to_json
     from subcure_spark.pipeline.audit import audit
 
     with stopping_own_session():

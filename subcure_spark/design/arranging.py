@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.level_solver import MOST_DENSE
-from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
-from subcure_spark.engine.grouping import Buckets, Grouping, distinct_keys, finest, has_many_keys
+from subcure_spark.design.fixed.projection import MOST_DENSE
+from subcure_spark.engine.by_key import Buckets, ByKey, Grouping, Keyed, Reducing, distinct_keys, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import Block, Scan, Table, each_of
 from subcure_spark.spec.limits import LIMITS

@@ -8,17 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from subcure_spark.design.arms import treated_value
-from subcure_spark.design.domains import Domains
 from subcure_spark.design.encoding import Categorical, Encoding, Numeric
-from subcure_spark.design.first_pass import MOST_COLUMNS, Among, FirstPass, Profile, check_rows
+from subcure_spark.design.first_pass import MOST_COLUMNS, Among, Domains, FirstPass, Profile, check_rows
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats, kind_of
 from subcure_spark.errors import refuse
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.query import Query, compares_means, model_columns, unit_of
-from subcure_spark.spec.roles import columns_by_role, names_in
+from subcure_spark.spec.query import Query, columns_by_role, compares_means, model_columns, names_in, unit_of
 
 Changes = Mapping[str, tuple[str, str]]  # by confounder, the columns behind `Rows.changes`
 

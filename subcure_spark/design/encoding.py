@@ -9,11 +9,9 @@ import numpy as np
 from subcure_spark.design.first_pass import Among, Complete
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.design.rows import Rows, Whole
-from subcure_spark.engine.derived import identity_of
 from subcure_spark.engine.hashing import combine, value_words
-from subcure_spark.engine.scan import Block, Table
-from subcure_spark.engine.sums import total
-from subcure_spark.engine.values import Level, as_floats, codes_in
+from subcure_spark.engine.scan import Block, Table, total
+from subcure_spark.engine.values import Level, as_floats, codes_in, identity_of
 from subcure_spark.errors import DataChangedError
 
 T = TypeVar("T")

@@ -1,26 +1,43 @@
-"""The first pass: missing values, levels and a bounded sample of the model's columns."""
+"""The first pass: missing values, levels, the values that a model allows, and a bounded sample of its columns."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.design.domains import Domain
 from subcure_spark.engine.hashing import hash_rows, mix, tally, value_words
 from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.engine.values import Level, as_floats, decoded, factorise, is_present, shown_texts
 from subcure_spark.errors import InputError
 from subcure_spark.spec.limits import LIMITS
 
+SHARE = "0 or 1, or a share between them"
 MOST_COLUMNS = 2_000
 MOST_LABELS = 10_000
 LARGEST_VALUE = 1e60  # fourth powers must stay finite
 SAMPLE_VALUES = 500_000
 _WHOLE_UP_TO = {16: 2**11, 32: 2**24, 64: 2**53}  # by the bits of a floating-point type
+
+
+class Domain(NamedTuple):
+    column: str
+    kind: str
+    label: str
+    advice: str
+
+    def check(self, values: np.ndarray) -> None:
+        is_wrong = (values < 0) | (values > 1) if self.kind == SHARE else values < 0
+        if len(wrong := values[values <= 0 if self.kind == "positive" else is_wrong]):
+            raise InputError(
+                f"The {self.label} {self.column!r} holds {wrong[0]:g}, but it must be {self.kind}. {self.advice}"
+            )
+
+
+Domains = Sequence[Domain]
 
 
 class Among(Protocol):

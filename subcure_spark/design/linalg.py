@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from subcure_spark.engine.caching import cached_property
+from subcure_spark.engine.turns import cached_property
 
 RANK_TOLERANCE = 1e-11
 NO_DUMMIES = slice(0, 0)

@@ -8,22 +8,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.adoption import onsets_of, period_text
 from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import Complete, FirstPass, check_rows
-from subcure_spark.design.panel import Cohorts, EmptyAsNever, Onsets, Panel, WithoutLevels
-from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
-from subcure_spark.engine.derived import Derived
-from subcure_spark.engine.grouping import Buckets, Grouping, count_buckets, finest, has_many_keys
+from subcure_spark.design.panel import Cohorts, EmptyAsNever, Onsets, Panel, WithoutLevels, onsets_of, period_text
+from subcure_spark.engine.by_key import Buckets, ByKey, Grouping, Keyed, Reducing, count_buckets, finest, has_many_keys
 from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import Block, Table, each_of, named
-from subcure_spark.engine.values import as_floats, codes_in, is_present, kind_of
+from subcure_spark.engine.values import Derived, as_floats, codes_in, is_present, kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import item_noun
 from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.options import Options
-from subcure_spark.spec.query import Query, model_columns, unit_of
-from subcure_spark.spec.roles import names_in
+from subcure_spark.spec.query import Query, model_columns, names_in, unit_of
 
 MOST_CELLS = 250_000  # cohorts times periods
 MOST_PERIODS = 2_000

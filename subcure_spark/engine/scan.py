@@ -1,4 +1,4 @@
-"""The scan interface: run a NumPy kernel over a table's Arrow blocks and merge the small results."""
+"""The scan interface: run a NumPy kernel over a table's Arrow blocks, and merge or sum the small results."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.engine.derived import Derived, identity_of
-from subcure_spark.engine.sums import total
+from subcure_spark.engine.values import Derived, identity_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -23,6 +22,31 @@ EVERY_COPY = np.iinfo(np.int64).max
 SPREAD = -1  # the part of a row whose group is too large for one block
 
 log = logging.getLogger("subcure_spark")
+
+
+def add(parts: Sequence[T | None]) -> T:
+    given: list[Any] = [part for part in parts if part is not None]
+    fields = zip(*given, strict=True)
+    make: Any = getattr(type(given[0]), "_make", tuple)
+    return make(map(total, fields))
+
+
+def total(terms: Sequence[Any]) -> Any:
+    """Tuples, lists and dicts add up item by item. A type with a `total` adds many terms at once, which is quicker."""
+    if isinstance(terms[0], tuple):
+        return add(terms)
+    if isinstance(terms[0], list):
+        return [total(each) for each in zip(*terms, strict=True)]
+    if type(terms[0]) is dict:
+        return {key: total([term[key] for term in terms]) for key in terms[0]}
+    return terms[0].total(terms) if hasattr(terms[0], "total") else sum(terms[1:], terms[0])
+
+
+def subtract(whole: T, part: T) -> T:
+    both: list[Any] = [whole, part]
+    return type(both[0])(*(a - b for a, b in zip(*both, strict=True)))
+
+
 log.setLevel(log.level or logging.WARNING)  # progress only on request: importing pyfixest sets the root logger to INFO
 
 

@@ -61,7 +61,7 @@ def _laptop_memory() -> dict[str, Any]:
 
 def setting(session: "SparkSession", key: str) -> str | None:
     """None if it is not set, or hidden: serverless compute raises for most keys, even with a default."""
-    from subcure_spark.engine.spark_errors import is_spark_error
+    from subcure_spark.engine.spark.errors import is_spark_error
 
     try:
         return session.conf.get(key, None)
@@ -145,3 +145,9 @@ def stopping_own_session() -> Iterator[None]:
     finally:
         while len(_started) > earlier:
             _started.pop().stop()
+
+
+def use_one_blas_thread() -> None:
+    """Blocks are scanned in parallel, so more threads only wait for each other. Call it before NumPy is imported."""
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.scan import SPREAD, Block, Kernel, Parts, Selection, Table, each_of
 from subcure_spark.engine.turns import Abandoned, Coroutine
+from subcure_spark.engine.values import sources_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -1,9 +1,10 @@
 """Run ordinary functions as coroutines: each has a thread, and pauses whenever it asks for something."""
 
+import functools
 import threading
 from collections.abc import Callable
 from queue import SimpleQueue
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 R = TypeVar("R")
 
@@ -58,3 +59,17 @@ class Coroutine(Generic[R]):
     def abandon(self) -> None:
         """The function ends at its next pause."""
         self._replies.put(Abandoned())
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """It may pause for a shared pass. Before Python 3.12, that of functools holds one lock for all instances."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            value = vars(instance)[self.attrname] = self.func(instance)
+            return value

@@ -1,6 +1,7 @@
-"""Arrow columns as NumPy arrays, the same whichever engine or file they came from."""
+"""Arrow columns as NumPy arrays, the same from every engine and file, and columns that are computed when asked for."""
 
-from typing import Any, Literal
+from collections.abc import Iterable
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -98,3 +99,47 @@ def codes_in(array: pa.Array, code_of: dict[Level, int]) -> np.ndarray:
         return np.array([code_of.get(value, -1) for value in (*values, *negatives)], np.intp).take(stored.to_numpy())
     codes, distinct = factorise(array)
     return np.array([*(code_of.get(value, -1) for value in distinct.to_pylist()), -1], np.intp).take(codes)
+
+
+class Computation(Protocol):
+    """A hashable block recipe that gives an Arrow array."""
+
+    @property
+    def sources(self) -> tuple[str, ...]: ...
+
+    def __call__(self, block: Any) -> pa.Array: ...
+
+
+class Derived(str):
+    """A name that carries its computation, so it can stand wherever a column's name does. No stored column has it."""
+
+    computation: Computation
+    type: pa.DataType
+
+    def __new__(cls, name: str, computation: Computation, data_type: pa.DataType) -> "Derived":
+        column = super().__new__(cls, name)
+        column.computation, column.type = computation, data_type
+        return column
+
+    def __reduce__(self) -> tuple:
+        return Derived, (str.__str__(self), self.computation, self.type)
+
+    def __str__(self) -> str:
+        return self
+
+
+def sources_of(names: Iterable[str]) -> tuple[str, ...]:
+    """The stored columns that it takes to read these."""
+    groups = (name.computation.sources if isinstance(name, Derived) else (name,) for name in names)
+    return tuple(dict.fromkeys(source for group in groups for source in group))
+
+
+def with_derived(schema: pa.Schema, names: Iterable[str]) -> pa.Schema:
+    """The schema, and after it those of the names that are derived."""
+    derived = [pa.field(name, name.type) for name in names if isinstance(name, Derived)]
+    return pa.schema([*schema, *derived]) if derived else schema
+
+
+def identity_of(name: str) -> tuple[str, object]:
+    """Two formulas may give one name to different computations."""
+    return name, name.computation if isinstance(name, Derived) else None

@@ -9,11 +9,15 @@ import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.level_counts import LevelCounts
-from subcure_spark.design.fixed.level_index import LevelIndex
-from subcure_spark.design.fixed.level_means import averaged, with_moved_means
-from subcure_spark.design.fixed.level_solver import MOST_DENSE
-from subcure_spark.design.fixed.projection import MANY_CODES, Projected, fit_levels
+from subcure_spark.design.fixed.levels import LevelCounts, LevelIndex
+from subcure_spark.design.fixed.projection import (
+    MANY_CODES,
+    MOST_DENSE,
+    Projected,
+    averaged,
+    fit_levels,
+    with_moved_means,
+)
 from subcure_spark.design.rows import Measure, Rows, View, concatenate
 from subcure_spark.engine.hashing import combine
 from subcure_spark.estimators.reweighting import Predictor, WorkingProjection, reweighted

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subcure_spark.design.rows import Rows
+from subcure_spark.estimators.families import UndefinedError
 from subcure_spark.estimators.model import Effect
-from subcure_spark.estimators.undefined import UndefinedError
 from subcure_spark.spec.query import Query
 
 NEARLY_ZERO = 1e-12  # of the other arm's mean. A mean that is zero but for rounding counts as zero

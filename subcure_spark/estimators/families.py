@@ -1,4 +1,4 @@
-"""The likelihoods of a row's outcome, given its linear predictor."""
+"""The likelihoods of a row's outcome given its linear predictor, under which an effect may have no finite value."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -6,15 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.domains import SHARE, Domain
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.first_pass import SHARE, Domain
 from subcure_spark.design.rows import Rows
 from subcure_spark.errors import InputError
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import Query
 
+LEAST_INFORMATION = 1e-6  # about a coefficient, in typical rows. With less, it is on its way to infinity
+SEPARATED = "the treatment and the other columns predict some outcomes with certainty, which is separation"
 FARTHEST = 100.0  # of a linear predictor, so that its exponential stays finite
 MOST_BINARY_LEVELS = 400
+
+
+class UndefinedError(Exception):
+    """Its message completes "... because"."""
 
 
 class Terms(NamedTuple):

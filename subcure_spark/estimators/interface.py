@@ -10,15 +10,13 @@ import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.design.fixed.level_counts import LevelCounts
+from subcure_spark.design.fixed.levels import LevelCounts
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Measure, Rows, View
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.clusters import ClusterScores, ScoreLookup
-from subcure_spark.estimators.contributions import Contributions
-from subcure_spark.estimators.residuals import Residuals
+from subcure_spark.estimators.residuals import Contributions, Residuals
 from subcure_spark.estimators.support import Support
-from subcure_spark.estimators.variance import Variance
+from subcure_spark.estimators.variance import ClusterScores, ScoreLookup, Variance
 
 if TYPE_CHECKING:
     from subcure_spark.estimators.model import Model

@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.fixed.level_index import LevelIndex
-from subcure_spark.design.fixed.level_solver import LevelSystem, UnconvergedError
-from subcure_spark.design.fixed.projection import LevelSums, Projection
+from subcure_spark.design.fixed.levels import LevelIndex
+from subcure_spark.design.fixed.projection import LevelSums, LevelSystem, Projection, UnconvergedError
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Measure, Rows, View
 from subcure_spark.engine.hashing import places_in
-from subcure_spark.estimators.families import FARTHEST, Family
-from subcure_spark.estimators.undefined import LEAST_INFORMATION, SEPARATED, UndefinedError
+from subcure_spark.estimators.families import FARTHEST, LEAST_INFORMATION, SEPARATED, Family, UndefinedError
 
 MOST_STEPS = 80
 LONGEST_STEP = 4.0  # of a coefficient, on the scale of the linear predictor

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.estimators.contributions import Contributions
+from subcure_spark.estimators.residuals import Contributions
 
 FEW_IN_AN_ARM = 10
 FEW_RESIDUALS = 5

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from subcure_spark.design.rows import Rows, View, concatenate
-from subcure_spark.engine.sums import add, subtract
+from subcure_spark.engine.scan import add, subtract
 from subcure_spark.estimators.interface import Estimator, Fit, Sums
 from subcure_spark.estimators.newton import fit_rows
 

@@ -9,8 +9,8 @@ from itertools import pairwise
 from pyspark.sql import DataFrame, SparkSession
 
 from subcure_spark.engine.session import setting
-from subcure_spark.engine.spark import plan_of, scanned_paths
-from subcure_spark.engine.spark_errors import is_spark_error, reason
+from subcure_spark.engine.spark.errors import is_spark_error, reason
+from subcure_spark.engine.spark.table import plan_of, scanned_paths
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import NAME_PART, TABLE, name_parts
 

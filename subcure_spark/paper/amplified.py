@@ -15,19 +15,17 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import SETTLED, Fit
-from subcure_spark.io.write.opening import open_folder
+from subcure_spark.io.write.results import open_folder
 from subcure_spark.paper.clustered import ClusteredSearch
 from subcure_spark.paper.kmeans import Metric, Points
 from subcure_spark.paper.neighbors import Neighbors, NeighborScan, most_pairs
 from subcure_spark.paper.sample import OfflineSample, SamplePlan, draw_sample, matching_rows, read_sample, sample_size
 from subcure_spark.paper.updates import first_estimate
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm, step_without
-from subcure_spark.problem.deletions import Copies
-from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import SearchRecord
-from subcure_spark.search.rows.pooled import pool_of
-from subcure_spark.search.rows.search_space import SearchSpace, State, heading
+from subcure_spark.problem.refit import Copies, confirm, step_without
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.record import SearchRecord
+from subcure_spark.search.rows import pool_of
+from subcure_spark.search.space import SearchSpace, State, heading
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.target import Goal
 

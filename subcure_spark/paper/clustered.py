@@ -15,9 +15,8 @@ from subcure_spark.engine.scan import log
 from subcure_spark.paper.kmeans import Clusters, Points, cluster_count, cluster_points
 from subcure_spark.paper.ranked import collect, conclude
 from subcure_spark.paper.updates import Estimate
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.rows.search_space import heading
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.search.space import heading
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.target import Goal
 

@@ -11,13 +11,11 @@ from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.paper.updates import Estimate, first_estimate
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm
-from subcure_spark.problem.deletions import Copies
 from subcure_spark.problem.pool import all_cells
-from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import SearchRecord
-from subcure_spark.search.rows.search_space import heading
+from subcure_spark.problem.refit import Copies, confirm
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.record import SearchRecord
+from subcure_spark.search.space import heading
 
 MOST_RESUMPTIONS = 20
 MOST_RANKED_ROWS = 2_000_000

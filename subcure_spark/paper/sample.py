@@ -12,26 +12,23 @@ import pyarrow as pa
 
 from subcure_spark.design.building import is_categorical
 from subcure_spark.design.first_pass import FirstPass, Profile
-from subcure_spark.engine.fingerprint import Digest
 from subcure_spark.engine.hashing import checksum, combine, hash_rows, mix, tally, value_words
-from subcure_spark.engine.identity import KeySelection, key_columns
+from subcure_spark.engine.identity import Digest, KeySelection, fetch_selected, key_columns
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Arrays, Block, Scan, Table, keeping, named
-from subcure_spark.engine.selected import fetch_selected
 from subcure_spark.engine.values import decoded, factorise, kind_of
 from subcure_spark.errors import DataChangedError, InputError, explaining_memory, refuse, without_secrets
+from subcure_spark.io.folders import SIGNATURE, Check, Folder, FolderLayout, Pieces
 from subcure_spark.io.read.opening import open_source
-from subcure_spark.io.write.folders import SIGNATURE, Check, Folder, FolderLayout, Pieces
-from subcure_spark.io.write.opening import open_folder
-from subcure_spark.io.write.saved import content_fingerprint, write_folder
+from subcure_spark.io.write.results import content_fingerprint, open_folder, write_folder
 from subcure_spark.paper.kmeans import Clusters, ClusterSums, PlainColumns, cluster_count, cluster_points, refine
 from subcure_spark.results.wording import rows, share
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import find_column, fold, listing
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.spec.options import SampleRequest
+from subcure_spark.spec.query import Reading
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.requests import SampleRequest
-from subcure_spark.spec.roles import Reading
 from subcure_spark.version import TOOL
 
 MOST_SAMPLE_VALUES = 2_500_000

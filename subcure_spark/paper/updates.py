@@ -21,9 +21,9 @@ import numpy as np
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.linalg import RANK_TOLERANCE, safe_ratio, whitener
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.caching import cached_property
+from subcure_spark.engine.turns import cached_property
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.general.equation_fit import EquationFit
+from subcure_spark.estimators.general.equations import EquationFit
 from subcure_spark.estimators.general.solver import GeneralSolver
 from subcure_spark.estimators.interface import Estimator, Fit
 from subcure_spark.estimators.linear.partialling import OlsFit

@@ -8,12 +8,10 @@ import numpy as np
 
 from subcure_spark.engine.hashing import combine
 from subcure_spark.paper.updates import first_estimate
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.patterns.confirming import Confirmed
-from subcure_spark.search.patterns.finalists import Finalists, capacity
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.search.patterns.finalists import Confirmed, Finalists, capacity
 from subcure_spark.search.patterns.lattice import Lattice, Pattern
-from subcure_spark.search.patterns.pattern_sample import PatternSample, search_on_sample
+from subcure_spark.search.patterns.sample import PatternSample, search_on_sample
 from subcure_spark.search.patterns.trials import Trial, Trials
 from subcure_spark.spec.options import Options
 

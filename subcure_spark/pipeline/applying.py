@@ -8,33 +8,28 @@ from typing import Any
 import numpy as np
 
 from subcure_spark.design.first_pass import Complete
-from subcure_spark.engine.fingerprint import fingerprint
-from subcure_spark.engine.identity import KeySelection, key_columns, key_counts
+from subcure_spark.engine.identity import KeySelection, count_selected, fingerprint, key_columns, key_counts
 from subcure_spark.engine.scan import EVERY_COPY, Selection, Table, named
-from subcure_spark.engine.selected import count_selected
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import DataChangedError, InputError, SubcureError, explaining_memory, without_secrets
 from subcure_spark.estimators.registry import model_named
+from subcure_spark.io.folders import Pieces
 from subcure_spark.io.places import table_name
-from subcure_spark.io.read.formats.catalogue import MEANING_OPTIONS
+from subcure_spark.io.read.formats.known import MEANING_OPTIONS
 from subcure_spark.io.read.formats.parquet import is_row_label
 from subcure_spark.io.read.opening import open_source
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.export import SEPARATORS, check_export, export
-from subcure_spark.io.write.folders import Pieces
-from subcure_spark.io.write.opening import open_folder
-from subcure_spark.io.write.saved import read_result
-from subcure_spark.pipeline.questions import two_arms
-from subcure_spark.pipeline.resolving import bind_to, fingerprint_columns, resolve
-from subcure_spark.results.schema import PatternRecord, Record, as_analysed
+from subcure_spark.io.write.results import open_folder, read_result
+from subcure_spark.pipeline.binding import bind_to, fingerprint_columns, resolve, two_arms
+from subcure_spark.results.record import PatternRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
-from subcure_spark.search.units.membership import UnitSelection, list_units
+from subcure_spark.search.units.scoring import UnitSelection, list_units
+from subcure_spark.spec.claim import RULES, STORED, ColumnRoles
 from subcure_spark.spec.fields import build
-from subcure_spark.spec.needs import RULES, STORED, ColumnRoles
-from subcure_spark.spec.options import ESTIMATORS, Options
+from subcure_spark.spec.options import ESTIMATORS, ApplyRequest, Options
 from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.requests import ApplyRequest
 
 _FROM_A_FORMULA = ("formula", "treatment", "treated", "continuous", "combination")
 
@@ -139,7 +134,7 @@ def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
     if source.table.engine == "local":
         named = kept.select(list(stored)).rename_columns(list(stored.values())) if stored else kept
         return Pieces(lambda: [named.replace_schema_metadata(kept.schema.metadata)])
-    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark.table import SparkTable
 
     if stored:
         kept = kept.toDF(*(f"c{i}" for i in range(len(kept.columns)))).select(*(f"c{i}" for i in stored))

@@ -10,18 +10,15 @@ from subcure_spark.engine.sharing import SharedTable
 from subcure_spark.errors import InputError, explaining_memory
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.opening import Input
-from subcure_spark.io.write.claim_folders import BatchFolder, claim_place
 from subcure_spark.io.write.history import Run, append_history, check_history
-from subcure_spark.io.write.opening import open_folder
-from subcure_spark.io.write.saved import RESULT
+from subcure_spark.io.write.results import RESULT, BatchFolder, claim_place, open_folder
 from subcure_spark.pipeline.batch import Batch, Opened, in_shared_passes
+from subcure_spark.pipeline.binding import bind_and_hold, check_claim
 from subcure_spark.pipeline.explain import Solved, explain, warn_on_failure
+from subcure_spark.pipeline.fitting import fit
 from subcure_spark.pipeline.joint import audit_jointly
-from subcure_spark.pipeline.preparing import fit
-from subcure_spark.pipeline.questions import check_claim
-from subcure_spark.pipeline.resolving import bind_and_hold
 from subcure_spark.pipeline.result import Result
-from subcure_spark.results.schema import Finding
+from subcure_spark.results.record import Finding
 from subcure_spark.search.methods import search
 from subcure_spark.spec.claim import ALONE, Claim
 from subcure_spark.spec.options import Output
@@ -132,8 +129,7 @@ def _write_histories(batch: Batch, opened: Mapping[str, Opened]) -> None:
 
 
 def _index(batch: Batch, opened: Mapping[str, Opened]) -> str:
-    from subcure_spark.report.index import index_page
-    from subcure_spark.report.overlap import SavedRepair, overlaps
+    from subcure_spark.report.index import SavedRepair, index_page, overlaps
 
     audited, failures, found, saved = batch.results._audited(), list[Finding](), [], []
     hidden = {name for name, _ in audited if opened[name].claim.output.hide_rows}

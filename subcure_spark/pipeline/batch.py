@@ -12,7 +12,7 @@ from subcure_spark.engine.scan import Table, log
 from subcure_spark.engine.sharing import Scheduler, SharedPassFailed, SharedTable, share
 from subcure_spark.errors import SubcureError, explaining_memory
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.resolving import Binding, bind_to
+from subcure_spark.pipeline.binding import Binding, bind_to
 from subcure_spark.pipeline.result import ClaimsError, FragileError, Result, Results
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import ALONE, Claim

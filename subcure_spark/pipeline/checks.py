@@ -6,21 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import contiguous
-from subcure_spark.engine.values import Level, as_floats, kind_of
+from subcure_spark.engine.values import Derived, Level, as_floats, kind_of, sources_of
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.support import FEW_CLUSTERS
-from subcure_spark.io.read.account import guess_warnings
-from subcure_spark.io.read.cells.numbers import FEW_VALUES, is_code
-from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.assignment import is_experiment
-from subcure_spark.pipeline.data_checks import RARE
+from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
+from subcure_spark.io.read.source import Source, guess_warnings
+from subcure_spark.pipeline.doubts import RARE, is_experiment
 from subcure_spark.pipeline.terms import dropped_notes, level_notes
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import Finding
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.record import Finding
 from subcure_spark.spec.levels import yes_level
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import listing

@@ -8,23 +8,21 @@ from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from subcure_spark.design.arms import TwoArms
-from subcure_spark.engine.caching import cached_property
-from subcure_spark.engine.derived import Derived, sources_of
 from subcure_spark.engine.scan import Selection, contiguous, log
+from subcure_spark.engine.turns import cached_property
+from subcure_spark.engine.values import Derived, sources_of
 from subcure_spark.errors import DataChangedError, without_secrets
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.write.saved import to_json
+from subcure_spark.io.write.results import to_json
+from subcure_spark.pipeline.binding import no_typical_size
 from subcure_spark.pipeline.checks import findings_of
-from subcure_spark.pipeline.questions import no_typical_size
 from subcure_spark.pipeline.terms import describe_terms
-from subcure_spark.pipeline.yardstick.typical import Typical, typical_size
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
+from subcure_spark.pipeline.yardstick import Typical, typical_size
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.report.figures import cell_texts
-from subcure_spark.results.joint_words import joint_share
-from subcure_spark.results.reading import amount, ratio
-from subcure_spark.results.schema import (
+from subcure_spark.results.reading import amount, joint_share, ratio
+from subcure_spark.results.record import (
     Finding,
     JointRecord,
     Record,
@@ -38,8 +36,7 @@ from subcure_spark.results.schema import (
 from subcure_spark.results.summary import typical_words
 from subcure_spark.results.wording import cause_of, percent, share
 from subcure_spark.search.patterns.sql import among_analysed
-from subcure_spark.spec.claim import Claim
-from subcure_spark.spec.needs import RULES
+from subcure_spark.spec.claim import RULES, Claim
 from subcure_spark.spec.options import Output, row_limit
 from subcure_spark.spec.query import compares_means, fields_in_use
 from subcure_spark.spec.target import critical_value

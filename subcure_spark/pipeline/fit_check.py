@@ -8,13 +8,12 @@ from typing import cast
 import numpy as np
 
 from subcure_spark.design.first_pass import Complete
-from subcure_spark.engine.derived import sources_of
 from subcure_spark.engine.scan import Block, Scan
-from subcure_spark.engine.values import as_floats, kind_of
+from subcure_spark.engine.values import as_floats, kind_of, sources_of
 from subcure_spark.errors import InputError
 from subcure_spark.pipeline.terms import dropped_columns
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.fits.facts import FitFacts
+from subcure_spark.spec.fits import FitFacts
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import compares_means
 

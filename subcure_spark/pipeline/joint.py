@@ -9,10 +9,10 @@ from subcure_spark.engine.sharing import Scheduler, SharedPassFailed, SharedTabl
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.batch import Opened, Outcomes, bound_claims, shared_tables
+from subcure_spark.pipeline.binding import no_typical_size
 from subcure_spark.pipeline.explain import Joint, Solved
-from subcure_spark.pipeline.questions import no_typical_size
 from subcure_spark.pipeline.result import Result
-from subcure_spark.results.schema import JointClaim, JointRecord
+from subcure_spark.results.record import JointClaim, JointRecord
 from subcure_spark.results.wording import cause_of
 from subcure_spark.search.methods import removal_for
 from subcure_spark.search.removal import Together

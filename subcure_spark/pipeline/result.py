@@ -14,19 +14,18 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from subcure_spark.design.encoding import Summarised
-from subcure_spark.engine.caching import cached_property
-from subcure_spark.engine.fingerprint import fingerprint
+from subcure_spark.engine.identity import fingerprint
 from subcure_spark.engine.scan import Table
 from subcure_spark.engine.session import spark_session
+from subcure_spark.engine.turns import cached_property
 from subcure_spark.errors import DataChangedError, InputError, SubcureError
-from subcure_spark.io.write.folders import Pieces
-from subcure_spark.io.write.opening import open_folder
-from subcure_spark.io.write.saved import RESULT, content_fingerprint, to_json, write_folder
+from subcure_spark.io.folders import Pieces
+from subcure_spark.io.write.results import RESULT, content_fingerprint, open_folder, to_json, write_folder
 from subcure_spark.pipeline.explain import Solved, warn_on_failure
-from subcure_spark.problem.answer import CHANGED
 from subcure_spark.problem.full_fits import digest_of
+from subcure_spark.problem.statement import CHANGED
 from subcure_spark.results.overview import Audited, overview, overview_parts
-from subcure_spark.results.schema import (
+from subcure_spark.results.record import (
     CurvePoint,
     EventPoint,
     Finding,

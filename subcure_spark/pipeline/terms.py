@@ -5,11 +5,10 @@ import numpy as np
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.linalg import whitener
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.results.schema import Term
+from subcure_spark.results.record import Term
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.names import listing
-from subcure_spark.spec.query import Query
-from subcure_spark.spec.roles import columns_by_role
+from subcure_spark.spec.query import Query, columns_by_role
 
 
 def describe_terms(query: Query, encoding: Encoding, fit: Fit, units: int | None) -> list[Term]:

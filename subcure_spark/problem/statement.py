@@ -1,29 +1,86 @@
-"""One audit's table, model and goal: all that a search needs."""
+"""One audit's table, model and goal, which are all that a search needs, and the answer that it returns."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.first_pass import Profile
 from subcure_spark.design.formula.expanding import Expansion
 from subcure_spark.design.panel import Panel
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.derived import sources_of
-from subcure_spark.engine.fingerprint import Digest
-from subcure_spark.engine.identity import KeySelection, key_columns
-from subcure_spark.engine.scan import Table
+from subcure_spark.engine.identity import Digest, KeySelection, key_columns
+from subcure_spark.engine.scan import Selection, Table
+from subcure_spark.engine.values import sources_of
 from subcure_spark.estimators.interface import SETTLED, Estimator, Fit
 from subcure_spark.estimators.newton import settle
-from subcure_spark.problem.answer import Answer
+from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
+from subcure_spark.results.record import PatternRecord, SearchRecord
 from subcure_spark.results.wording import item_noun
 from subcure_spark.spec.levels import Stored
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.target import Goal, Target
+
+CHANGED = "The table changed after the repair was found. Audit a snapshot of it."
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """The two units whose deletion gives the lowest and the highest effect, and those effects from fresh fits."""
+
+    units: pa.Array
+    effects: tuple[float, float]
+    exact: bool  # that no other unit goes further
+    unidentified: int  # units without which there is no effect
+
+
+@dataclass(frozen=True)
+class RemovedUnits:
+    """`removed` has the columns unit, rows, shift and exact, with the most influential unit first.
+
+    `steps` has the exact fits without the first few of them, by their number, where those are cheap. `binned`
+    covers all units.
+    """
+
+    count: int
+    removed: pa.Table
+    binned: Residuals | None
+    steps: Mapping[int, Fit] | None = None
+    leave_one_out: LeaveOneOut | None = None
+    by_arm: np.ndarray | None = None  # the treated and the control units, before and after, if none is in both arms
+    in_both_arms: int = 0
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A deletion and the fresh fit without it. `removed` is the digest of the deleted rows' cells.
+
+    `pattern` and `details` go into result.json, and `notes` and `warnings` into the summary. `before` is a better
+    fit of the full table, if the search made one on its way.
+    """
+
+    selection: Selection
+    removed: Digest
+    fit: Fit
+    pattern: PatternRecord | None = None
+    details: SearchRecord | None = None
+    notes: tuple[str, ...] = ()
+    lower_bound: int | None = None  # where the search itself is a proof
+    warnings: tuple[str, ...] = ()
+    before: Fit | None = None
+    units: RemovedUnits | None = None  # with these, the bound counts units
+    encoding: Encoding | None = None  # as the fit saw the rows. With fixed effects they have the kept copies
+    unproven: str | None = None  # why there is no bound beyond 1
+
+    @property
+    def size(self) -> int:
+        """In the items that the search counts."""
+        return self.removed.rows if self.units is None else len(self.units.removed)
 
 
 @dataclass(frozen=True)

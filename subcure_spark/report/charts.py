@@ -1,4 +1,4 @@
-"""The fragility curve and the event study as inline SVG, drawn with leather. Their colours come from report.css."""
+"""The fragility curve and the event study as SVG from leather, and the gauge. report.css has the colours."""
 
 import math
 import xml.etree.ElementTree as ET
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subcure_spark.report.figures import figure, steady
-from subcure_spark.results.schema import CurvePoint, EventPoint
+from subcure_spark.results.reading import is_unusual, ratio
+from subcure_spark.results.record import CurvePoint, EventPoint, Record, extent
 from subcure_spark.spec.target import Goal
 
 
@@ -133,3 +134,17 @@ def _svg(chart: leather.Chart, label: str, width: int, height: int) -> str:
     svg = ET.Element("svg", {"viewBox": view, "role": "img", "aria-label": label})
     svg.append(chart.to_svg_group(width, height))
     return ET.tostring(svg, encoding="unicode")
+
+
+def gauge(record: Record, reach: float | None = None) -> str:
+    """HTML, or nothing without a share. It ends at `reach` times the typical size, or a little past what it shows."""
+    if ratio(record) is None or not (typical := record.typical_removed) or not (span := record.typical_range):
+        return ""
+    sizes = extent(record)[0], span[0], typical, span[1]
+    end = reach * typical if reach else 1.1 * max(sizes[0], min(span[1], 3 * typical))
+    repair, low, middle, high = (100 * min(size / end, 1) for size in sizes)
+    return (
+        f'<div class="track" aria-hidden="true"><span style="left: {low:.1f}%; width: {high - low:.1f}%"></span>'
+        f'<i class="{"low" * is_unusual(record)}" style="width: {repair:.1f}%"></i>'
+        f'<b style="left: {middle:.1f}%"></b></div>'
+    )

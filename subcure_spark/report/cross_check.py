@@ -10,11 +10,10 @@ from subcure_spark.errors import InputError
 from subcure_spark.estimators.interface import Budget, Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_for
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.report.cross_check_rows import CrossCheckRows, Drawn, build_sample
 from subcure_spark.report.figures import percent
-from subcure_spark.results.schema import CrossCheckRecord, OtherEstimate, Record, WorstCase
+from subcure_spark.results.record import CrossCheckRecord, OtherEstimate, Record, WorstCase
 from subcure_spark.results.summary import decimals
 from subcure_spark.results.wording import number
 from subcure_spark.spec.options import ESTIMATORS, Options

@@ -11,30 +11,25 @@ import pyarrow as pa
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.caching import cached_property
-from subcure_spark.engine.derived import sources_of, with_derived
-from subcure_spark.engine.identity import key_columns
+from subcure_spark.engine.identity import fetch_if_small, key_columns, on_selected
 from subcure_spark.engine.scan import Kernel, Scan, Selection, Table, named
-from subcure_spark.engine.selected import fetch_if_small, on_selected
-from subcure_spark.engine.values import kind_of
+from subcure_spark.engine.turns import cached_property
+from subcure_spark.engine.values import kind_of, sources_of, with_derived
 from subcure_spark.errors import DataChangedError
-from subcure_spark.problem.answer import CHANGED, Answer
 from subcure_spark.problem.full_fits import digest_of
-from subcure_spark.problem.statement import Problem
+from subcure_spark.problem.statement import CHANGED, Answer, Problem
 from subcure_spark.report.balance import Imbalance, imbalances, sum_balance
+from subcure_spark.report.contrast import Contents, count_contents
 from subcure_spark.report.cross_check_rows import Drawn, draw_sides
-from subcure_spark.report.curve import CurveSums, is_refitted, point
+from subcure_spark.report.curve import CurveSums, ShiftCurve, is_refitted, point, unit_curve
 from subcure_spark.report.event_study import event_study
-from subcure_spark.report.faults import Contents, count_contents
 from subcure_spark.report.figures import cut, figure, stored
 from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, MostInfluential, leading_cells
 from subcure_spark.report.outcomes import Outcomes, band_edges, count_outcomes
-from subcure_spark.report.rest_sample import RestSample, Wanted
-from subcure_spark.report.shift_curve import ShiftCurve, unit_curve
-from subcure_spark.report.split import Remembered, SplitKernel, SplitScan
+from subcure_spark.report.split import Remembered, RestSample, SplitKernel, SplitScan, Wanted
 from subcure_spark.report.tallies import MOST_COLUMNS, Labels, Numbers, Tally, TallyColumns, pooled
-from subcure_spark.results.schema import CurvePoint, EventPoint
-from subcure_spark.spec.roles import SHARED
+from subcure_spark.results.record import CurvePoint, EventPoint
+from subcure_spark.spec.query import SHARED
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The report as HTML. The template escapes every value."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,15 +11,16 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined, Template
 
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.io.write.folders import SIGNATURE
-from subcure_spark.report import balance, context, cross_check
-from subcure_spark.report.charts import event_chart, fragility_chart
+from subcure_spark.io.folders import SIGNATURE
+from subcure_spark.report import balance, cross_check
+from subcure_spark.report.charts import event_chart, fragility_chart, gauge
+from subcure_spark.report.contrast import contrast
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
-from subcure_spark.report.findings import contrast
 from subcure_spark.report.gathering import ReportData
-from subcure_spark.report.gauge import gauge
 from subcure_spark.results import summary
-from subcure_spark.results.schema import Record, RunnerUp, extent
+from subcure_spark.results.record import Record, RunnerUp, extent
+from subcure_spark.results.summary import interval, is_lift
+from subcure_spark.results.wording import rows
 from subcure_spark.search.patterns.predicates import in_words
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.target import Goal
@@ -83,8 +85,8 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         hide_rows=hide_rows,
         in_words=in_words,
         runners_up=[other for other in runners_up if other["removed"] >= fewest],
-        random_deletion=context.random_deletion(record),
-        konfound=context.konfound(record),
+        random_deletion=random_deletion(record),
+        konfound=konfound(record),
         cross=cross_check,
         notes=_other_notes(record, runners_up),
         listing=listing,
@@ -113,4 +115,44 @@ def html_document(title: str, body: str) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">\n'
         f'<title>{escape(title)}</title>\n</head>\n<body style="margin: 0">\n{body}\n</body>\n</html>\n'
+    )
+
+
+def random_spread(record: Record) -> float:
+    """The standard deviation of the effect over random deletions of k rows: se * sqrt(k / (n - k)), to first order."""
+    return record.se_before * math.sqrt(record.removed / (record.rows - record.removed))
+
+
+def random_deletion(record: Record) -> str:
+    independent_rows = record.clusters_before is None and record.units is None
+    if not independent_rows or not (spread := random_spread(record)):
+        return ""
+    moved = abs(record.ate_after - record.ate_before)
+    usual, chosen = figure(spread, 2, is_lift(record)), figure(moved, 3, is_lift(record))
+    return (
+        f"Deleting {rows(record.removed)} at random would typically move the effect by about {usual}, "
+        f"up or down (one standard deviation, approximated from the standard error). The chosen deletion moves it by "
+        f"{chosen}, about {figure(moved / spread, 2)} times as far. A search that looks for the worst rows "
+        "will beat chance on any table, so this is a scale and not a test."
+    )
+
+
+def konfound(record: Record) -> str:
+    """Frank et al. (2013): the bias that separates the estimate from the threshold of significance."""
+    alpha = record.target["alpha"] or 0.05
+    size = abs(effect := record.ate_before)
+    threshold = abs(effect - interval(record, "before")[effect < 0])  # as far as the interval reaches toward zero
+    level, shown = f"at the {100 * alpha:g}% level", figure(threshold, 3, is_lift(record))
+    if not 0 < threshold < math.inf:
+        return ""
+    if size <= threshold:
+        return (
+            f"The estimate is not significant {level}, so there is no inference to invalidate. "
+            f"Its size falls {1 - size / threshold:.1%} short of the threshold, {shown}."
+        )
+    bias = 1 - threshold / size
+    return (
+        f"{bias:.1%} of the estimate would have to be bias for it to lose significance {level}. That is like "
+        f"replacing about {rows(round(bias * record.rows))} with rows in which the treatment has no effect. "
+        "KonFound replaces average rows, whereas a repair deletes chosen ones, so the two counts can lie far apart."
     )

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from subcure_spark.results.joint_words import joint_table, joint_verdict
-from subcure_spark.results.reading import amount, is_unusual, judgement, ratio
-from subcure_spark.results.schema import Record, as_analysed, extent
+from subcure_spark.results.reading import amount, is_unusual, joint_table, joint_verdict, judgement, ratio
+from subcure_spark.results.record import Record, as_analysed, extent
 from subcure_spark.results.summary import brief, proof, verdict
 from subcure_spark.results.wording import percent
 

@@ -3,9 +3,8 @@
 import math
 import re
 
-from subcure_spark.results.joint_words import joint_verdict
-from subcure_spark.results.reading import amount, judgement, noun, ratio, what_stands_out
-from subcure_spark.results.schema import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
+from subcure_spark.results.reading import amount, joint_verdict, judgement, noun, ratio, what_stands_out
+from subcure_spark.results.record import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
 from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value

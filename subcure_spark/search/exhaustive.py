@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.estimators.shortcuts import SubsetScreen
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
+from subcure_spark.estimators.model import SubsetScreen
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.removal import Removal
-from subcure_spark.search.rows.search_space import SearchSpace
+from subcure_spark.search.space import SearchSpace
 
 MOST_FAILED_PASSES = 8
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subcure_spark.engine.ranking import first_copies, single
-from subcure_spark.problem.answer import Answer
+from subcure_spark.problem.statement import Answer
 from subcure_spark.search.programme import Programme
 from subcure_spark.search.removal import NO_ITEMS, Removal, Share, Together
-from subcure_spark.search.rows.search_space import State
+from subcure_spark.search.space import State
 
 FEW_MOVES = 12  # with more, a step takes half of them
 MOST_STEPS, MOST_IMPROVEMENTS = 40, 8

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.removal import Removal
-from subcure_spark.search.rows.pooled import RowRemoval
+from subcure_spark.search.rows import RowRemoval
 from subcure_spark.spec.names import imported
 from subcure_spark.spec.options import METHODS
 from subcure_spark.spec.target import last_tolerance
@@ -17,7 +16,7 @@ def removal_for(problem: Problem, claims: int = 1) -> Removal:
     """For one of so many claims that are repaired jointly."""
     if problem.options.unit is None:
         return RowRemoval(problem, claims)
-    from subcure_spark.search.units.unit_search import UnitRemoval
+    from subcure_spark.search.units.removal import UnitRemoval
 
     return UnitRemoval(problem, claims)
 

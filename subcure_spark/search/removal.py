@@ -8,12 +8,10 @@ import numpy as np
 
 from subcure_spark.engine.scan import Selection, Table
 from subcure_spark.estimators.interface import Fit
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import confirm
-from subcure_spark.problem.deletions import Deletion
 from subcure_spark.problem.pool import largest_pool
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.rows.search_space import SearchSpace, State
+from subcure_spark.problem.refit import Deletion, confirm
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.search.space import SearchSpace, State
 
 ARBITRARY_ITEMS = 1_024  # that a claim adds to a joint pool, for steps of every size
 Together = Callable[[Sequence[Callable[[], Any]]], list[Any]]  # runs one function for each claim, in shared passes

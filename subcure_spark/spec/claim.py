@@ -1,17 +1,92 @@
-"""One audit as it was asked for: the question, and all its options."""
+"""One audit as it was asked for, and what a reader must know about the columns that it names."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 from subcure_spark.spec.fields import build
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.spec.formula import Formula
+from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.options import Options, Output
-from subcure_spark.spec.query import Query, with_unit
+from subcure_spark.spec.query import READINGS, Query, Reading, check_formula, names_in, roles_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.target import Target
-from subcure_spark.spec.target_options import target_of
+from subcure_spark.spec.target import Target, target_of
 
+STORED = "\0stored "  # begins the name of a column that holds another as the input stores it
+RULES = 3  # the version of the reading rules. docs/formats.md says how they differ
 ALONE = "\0"  # in place of a name, for the only claim of `repair`
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """Names as the user typed them, each with how it is to be read.
+
+    A stored result knows its rows by their values, so it is applied under the `rules` by which it read them.
+    To write the rows out again, a reader adds `STORED` columns: a text file's "cells", or their "types" where those
+    lose nothing. `where` picks the rows that the question is about.
+    """
+
+    typed: tuple[tuple[str, Reading], ...] = ()
+    rules: int = RULES
+    outcome: str | None = None
+    stored: Literal["cells", "types"] | None = None
+    where: str | None = None
+
+    @classmethod
+    def of(cls, query: Query, id_column: str | None) -> "ColumnRoles":
+        pairs = [(typed, role.reading) for name, role in roles_of(query).items() for typed in names_in(query, name)]
+        for text in names_in(query, "cluster_by"):  # either it is a column's name, or its parts are
+            pairs += [(part.strip(), "group") for part in re.split("[,^]", str(text)) if part.strip()]
+        if query.continuous and query.formula is None:  # a dose is read as numbers are
+            pairs = [(name, "outcome" if reading == "treatment" else reading) for name, reading in pairs]
+        if query.period is not None and not query.fixed_effects:  # a cohort is read as its periods are
+            pairs = [(name, "computed" if reading == "treatment" else reading) for name, reading in pairs]
+        outcome: str | None = query.outcome
+        if query.formula is not None:
+            formula = check_formula(query)
+            pairs = [*_formula_needs(formula), *pairs[1:]]
+            outcome = formula.outcome.expression.column
+        return replace(cls.listed([*pairs, (id_column, "id")]), outcome=outcome)
+
+    @classmethod
+    def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "ColumnRoles":
+        given = [(name, reading) for name, reading in pairs if name is not None]
+        return cls(tuple(sorted(given, key=lambda pair: READINGS.index(pair[1]))))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.typed))
+
+    @property
+    def modelled(self) -> list[str]:
+        return [name for name, reading in self.typed if reading not in ("categorical", "id")]
+
+    def roles(self, columns: Sequence[str]) -> dict[str, str]:
+        """How to read each of these columns that the question names."""
+        return {column: reading for name, reading in self.typed for column in matching_columns(name, columns)}
+
+    def found_in(self, columns: Sequence[str]) -> int:
+        """How many of the typed names are among these columns."""
+        # As `matching_columns` would find, but in one sweep: this runs on each row that may be the header.
+        present = {fold(column.replace("_", " ")) for column in columns}
+        return sum(name in present for name in self._loose_names)
+
+    @cached_property
+    def _loose_names(self) -> list[str]:
+        return [fold(name.replace("_", " ")) for name in self.names]
+
+
+def _formula_needs(formula: Formula) -> Iterator[tuple[str, Reading]]:
+    regressors = set(formula.regressors)
+    for variable in formula.variables:
+        if (name := variable.expression.column) is None:
+            yield from ((name, "computed") for name in variable.expression.columns)
+        elif variable == formula.outcome:
+            yield name, "outcome"
+        else:
+            yield name, "confounder" if variable in regressors and not variable.is_labelled else "group"
 
 
 @dataclass(frozen=True)

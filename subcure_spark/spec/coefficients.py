@@ -1,5 +1,6 @@
-"""The name of a term or of one of its coefficients, such as `t:post`, `C(arm)[T.b]:post` or `year::2015:g`."""
+"""What a treatment names: a term or coefficient such as `C(arm)[T.b]:post`, or a combination such as `a - b`."""
 
+import math
 import re
 from dataclasses import replace
 from functools import lru_cache
@@ -13,6 +14,9 @@ _LEVEL = re.compile(  # a level may hold a bracket, but not one that a sum or a 
     r"\[(?P<contrast>T\.)?(?P<bracketed>(?:(?!\][\s)]*[-+*/]).)*?)\](?=\s*:|$)|::(?P<of_i>.*?)(?=:(?!\d\d)|$)",
     re.DOTALL,
 )
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_BEFORE_EXPONENT = re.compile(r"(^|[\s*/(+-])(\d+\.?\d*|\.\d+)e$", re.IGNORECASE)
+_CONSTANT = ""
 
 
 class Factor(NamedTuple):
@@ -67,3 +71,41 @@ def means(named: Variable, variable: Variable) -> bool:
     if named.is_labelled and not variable.is_labelled:
         return False
     return named.expression == variable.expression or named.text in (variable.text, variable.expression.column)
+
+
+def parse_combination(text: str) -> dict[str, float] | None:
+    """Each name's weight. None for text that is one name, or is no such combination."""
+    if len(text) > MOST_CHARACTERS or (weights := _sum(text)) is None or weights == {text.strip(): 1.0}:
+        return None
+    if weights.pop(_CONSTANT, 0):
+        raise InputError(f"The treatment {text!r} adds a constant. Move that into the target.")
+    return {name: weight for name, weight in weights.items() if weight} or None
+
+
+def _sum(text: str) -> dict[str, float] | None:
+    places = [i for i in outside_brackets(text, "+-") if not _BEFORE_EXPONENT.search(text[max(i - 40, 0) : i])]
+    total: dict[str, float] = {}
+    for start, end in zip([-1, *places], [*places, len(text)], strict=True):
+        if start < 0 and places and not text[:end].strip():
+            continue
+        if (weights := _product(text[start + 1 : end])) is None:
+            return None
+        for name, weight in weights.items():
+            total[name] = total.get(name, 0.0) + weight * (-1 if start >= 0 and text[start] == "-" else 1)
+    return total if all(map(math.isfinite, total.values())) else None
+
+
+def _product(text: str) -> dict[str, float] | None:
+    places, factor, named = list(outside_brackets(text, "*/")), 1.0, None
+    for start, end in zip([-1, *places], [*places, len(text)], strict=True):
+        part, divides = text[start + 1 : end].strip(), start >= 0 and text[start] == "/"
+        if _NUMBER.fullmatch(part) and not (divides and not float(part)):
+            factor = factor / float(part) if divides else factor * float(part)
+        elif divides or named is not None or not part:
+            return None
+        elif part[0] == "(" and part[-1] == ")" and not list(outside_brackets(part, ":")):
+            if (named := _sum(part[1:-1])) is None:
+                return None
+        else:
+            named = {part[1:-1] if re.fullmatch("`[^`]+`", part) else part: 1.0}
+    return {name: factor * weight for name, weight in (named or {_CONSTANT: 1.0}).items()}

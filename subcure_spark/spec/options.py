@@ -1,12 +1,12 @@
-"""Every setting of an audit. Each field is a keyword of `repair`, a flag and a config key."""
+"""Every setting of an audit, of `subcure apply` and of `subcure sample`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from decimal import Decimal, InvalidOperation
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from subcure_spark.errors import InputError
-from subcure_spark.spec.fields import Place, Text, flag, option
+from subcure_spark.spec.fields import Place, Text, flag, like, option
 from subcure_spark.spec.names import listing
 
 
@@ -18,8 +18,8 @@ class Listed(NamedTuple):
 
 ESTIMATORS = {
     "ols": Listed("OLS", "subcure_spark.estimators.models.regression.Regression"),
-    "ipw": Listed("IPW", "subcure_spark.estimators.models.ipw.Ipw"),
-    "aipw": Listed("AIPW", "subcure_spark.estimators.models.aipw.Aipw"),
+    "ipw": Listed("IPW", "subcure_spark.estimators.models.weighting.Ipw"),
+    "aipw": Listed("AIPW", "subcure_spark.estimators.models.weighting.Aipw"),
     "did2s": Listed("two-stage difference in differences", "subcure_spark.estimators.models.did2s.Did2s"),
     "callaway-santanna": Listed(
         "Callaway and Sant'Anna", "subcure_spark.estimators.models.cohorts.CallawaySantanna", True
@@ -218,3 +218,36 @@ def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:
         return int(text)
     forms = "a number of rows, such as 500, or a share" if counts else "a share"
     raise InputError(f"{flag(name)} takes {forms} up to 100%, such as 1.5%, not {limit!r}.")
+
+
+def input_option() -> Any:
+    text = "a CSV, Parquet, Excel, Stata, SPSS or SAS file, a folder, a URI that Spark reads, or table:NAME"
+    return option(None, text, required=True, positional=True, placeholder="FILE")
+
+
+@dataclass(frozen=True)
+class ApplyRequest:
+    result: str | None = option(
+        None, "the folder that `subcure repair --out` wrote", required=True, positional=True, placeholder="DIR"
+    )
+    input: str | None = input_option()
+    out: str | None = option(
+        None, "a .parquet, .csv or .tsv file, a Parquet folder, a URI or table:NAME", required=True, placeholder="FILE"
+    )
+    overwrite: bool = like(Output, "overwrite")
+    engine: str = like(Options, "engine")
+
+
+@dataclass(frozen=True)
+class SampleRequest:
+    input: str | None = input_option()
+    columns: Sequence[str] = option((), "the treatment, outcome and confounders of later queries", required=True)
+    out: str | None = option(None, "the folder or URI for the sample", required=True, placeholder="DIR")
+    categorical: Sequence[str] = option((), "numeric columns that hold codes")
+    id: str | None = like(Options, "id")
+    where: str | None = option(None, "sample only the rows that satisfy this Spark SQL condition", placeholder="SQL")
+    clusters: int | None = like(Options, "clusters")
+    sample_share: float = like(Options, "sample_share")
+    seed: int = like(Options, "seed")
+    overwrite: bool = like(Output, "overwrite")
+    engine: str = like(Options, "engine")

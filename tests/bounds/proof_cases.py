@@ -11,7 +11,7 @@ from tiny_models import awkward_cells, deletions, likelihood_fits, linear_fits, 
 
 from subcure_spark import InputError, Query, Target
 from subcure_spark.engine.local import LocalTable
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
 
 MOST = 4

@@ -13,25 +13,15 @@ from references import LONG
 from tiny_models import deletions, linear_fits
 
 from subcure_spark import InputError, Query, Target
-from subcure_spark.bounds import (
-    bumps,
-    certificate,
-    cluster_scores,
-    contrast,
-    error_range,
-    likelihood,
-    linear,
-    proofs,
-    propensity,
-    shells,
-    strata,
-    unit_sizes,
-)
+from subcure_spark.bounds import certificate, error_range, likelihood, linear, proofs, propensity, shells, strata
+from subcure_spark.bounds import certificate as bumps
+from subcure_spark.bounds import certificate as contrast
+from subcure_spark.bounds import error_range as cluster_scores
+from subcure_spark.bounds import proofs as unit_sizes
 from subcure_spark.bounds.certificate import Tuning
-from subcure_spark.bounds.gains import surveyed
-from subcure_spark.bounds.measuring import Measurer
+from subcure_spark.bounds.measuring import Measurer, TopSums
 from subcure_spark.bounds.partitions import Partitions
-from subcure_spark.bounds.top_sums import TopSums
+from subcure_spark.bounds.tuning import surveyed
 from subcure_spark.estimators.families import FAMILIES
 
 pytestmark = pytest.mark.xdist_group("proofs")  # one worker, which makes the cases once

@@ -267,7 +267,7 @@ def test_a_fit_that_does_not_converge_says_so_and_obeys_the_time_limit(monkeypat
         ("subcure_spark.report.page.fragility_chart", "The chart"),
         ("subcure_spark.report.gathering.Gathering._scan", "The report"),
         ("subcure_spark.report.cross_check.cross_check", "The cross-check"),
-        ("subcure_spark.pipeline.auditing.append_history", "The history"),
+        ("subcure_spark.pipeline.audit.append_history", "The history"),
     ],
 )
 def test_a_failed_extra_is_a_warning_and_the_result_is_saved(broken, name, tmp_path, monkeypatch):

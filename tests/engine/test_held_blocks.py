@@ -8,8 +8,8 @@ import pytest
 from references import QUERY, study
 
 from subcure_spark import DataChangedError, InputError, Target, repair
-from subcure_spark.engine import selected
-from subcure_spark.engine.spark import SparkTable
+from subcure_spark.engine import identity as selected
+from subcure_spark.engine.spark.table import SparkTable
 from subcure_spark.pipeline import audit as auditing
 from subcure_spark.report import gathering
 

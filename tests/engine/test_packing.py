@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import examples
 
-from subcure_spark.engine import packing
+from subcure_spark.engine.spark import packing
 
 
 def block(rows, seed):

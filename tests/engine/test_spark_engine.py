@@ -181,7 +181,7 @@ def test_an_ill_conditioned_table_with_a_code_gives_the_precise_answer(spark, tm
 
 
 def test_a_result_beyond_spark_s_limit_names_the_setting(spark):
-    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark.table import SparkTable
 
     class Large:
         columns, merge = ("id",), staticmethod(max)
@@ -205,7 +205,7 @@ def test_a_result_beyond_spark_s_limit_names_the_setting(spark):
 def test_other_limits_of_spark_get_their_remedy(said, remedy):
     from pyspark.errors import PySparkException
 
-    from subcure_spark.engine.spark_errors import computing
+    from subcure_spark.engine.spark.errors import computing
 
     with pytest.raises(SubcureError, match=remedy), computing(None):
         raise PySparkException(message=said)

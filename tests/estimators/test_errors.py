@@ -14,7 +14,7 @@ from references import examples
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.spec.combinations import parse_combination
+from subcure_spark.spec.coefficients import parse_combination
 
 FRAME = panel(600, units=60, effect=0.6).assign(day=lambda f: f.id % 25, count=lambda f: np.exp(f.y / 3).round())
 

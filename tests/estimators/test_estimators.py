@@ -13,7 +13,7 @@ from subcure_spark import Query, Target, repair
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block
 from subcure_spark.estimators.tracker import Tracker
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
 
 ANYTHING = Target.at_least(-1e30)

@@ -21,7 +21,7 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.paper.kmeans import GRID, Metric, Points, cluster_count
 from subcure_spark.paper.neighbors import NeighborScan
 from subcure_spark.paper.sample import SamplePlan, cluster_columns, draw_sample, first_pass_for_sample
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
 
 COLUMNS = ["t", "y", "x", "group", "flag"]
@@ -188,7 +188,7 @@ def test_a_sample_of_format_1_still_opens():
 
 
 def test_spark_gives_the_same_sample_and_repairs(spark, tmp_path, limits):
-    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark.table import SparkTable
 
     limits(sample_cells=300, kmeans_passes=2)
     frame = study(600)

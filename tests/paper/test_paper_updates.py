@@ -13,7 +13,7 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block
 from subcure_spark.paper.ranked import linear_shifts
 from subcure_spark.paper.updates import first_estimate
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
 
 

@@ -12,7 +12,7 @@ from models import panel
 
 from subcure_spark import ClaimsError, FragileError, InputError, Query, Target, cli, repair, repair_many
 from subcure_spark.engine.local import LocalTable
-from subcure_spark.engine.spark import SparkTable
+from subcure_spark.engine.spark.table import SparkTable
 from subcure_spark.io.read import source
 
 PLAIN = Query("t", "y", ["x"])

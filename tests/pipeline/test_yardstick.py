@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from references import examples
 
 from subcure_spark import FragileError, InputError, Query, Target, cli, repair
-from subcure_spark.estimators.histogram import Histogram
+from subcure_spark.estimators.residuals import Histogram
 
 QUERY = Query("t", "y", ["x"])
 

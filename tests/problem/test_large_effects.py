@@ -10,7 +10,7 @@ import pytest
 from models import assert_agrees, fixest, panel
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine.grouping import Grouping, bucket_of, count_buckets
+from subcure_spark.engine.by_key import Grouping, bucket_of, count_buckets
 from subcure_spark.engine.hashing import value_words
 from subcure_spark.engine.local import LocalTable
 
@@ -65,7 +65,7 @@ def test_blocks_hold_whole_groups_but_no_giant():
 def test_on_spark_too_and_all_is_released(spark, tmp_path):
     from pyspark import cloudpickle
 
-    from subcure_spark.engine.spark import SparkTable
+    from subcure_spark.engine.spark.table import SparkTable
 
     cloudpickle.register_pickle_by_value(sys.modules[__name__])  # the workers cannot import this file
     with_giant(300_000)[["unit"]].to_parquet(tmp_path / "in.parquet")

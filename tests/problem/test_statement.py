@@ -7,7 +7,7 @@ from references import QUERY, ols, study
 
 from subcure_spark import Target
 from subcure_spark.engine.local import LocalTable
-from subcure_spark.pipeline.preparing import prepare
+from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.names import imported
 from subcure_spark.spec.options import METHODS, Options
 

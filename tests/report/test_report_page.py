@@ -11,8 +11,8 @@ import pytest
 from report_cases import QUERY, Page, ols, page, table
 
 from subcure_spark import Query, Target, repair
-from subcure_spark.io.write.folders import SIGNATURE
-from subcure_spark.report.context import random_spread
+from subcure_spark.io.folders import SIGNATURE
+from subcure_spark.report.page import random_spread
 from subcure_spark.results.summary import proof, verdict
 
 
@@ -238,7 +238,7 @@ def test_the_page_does_not_depend_on_blocks_or_order(limits, make):
 
 
 def test_spark_gives_the_same_page_in_one_more_pass(spark, tmp_path):
-    from subcure_spark.engine.spark_arrow import frame_from_arrow
+    from subcure_spark.engine.spark.arrow import frame_from_arrow
 
     data = pa.concat_tables([awkward(200)] * 3)
     result = repair(frame_from_arrow(spark, data).repartition(3), QUERY, bound="none")

@@ -2,7 +2,7 @@ import pytest
 from references import QUERY, study
 
 from subcure_spark import repair
-from subcure_spark.results.schema import Record
+from subcure_spark.results.record import Record
 from subcure_spark.results.summary import proof
 from subcure_spark.results.wording import number, places_for
 

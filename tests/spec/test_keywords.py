@@ -9,10 +9,10 @@ import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import ClaimsError, InputError, Query, Result, Target, repair, repair_many
-from subcure_spark.results.schema import Record
+from subcure_spark.results.record import Record
 from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.target_options import TargetOptions
+from subcure_spark.spec.target import TargetOptions
 
 FRAME = study(120)
 FIELDS = {item.name: item for kind in (TargetOptions, Options, Output, ReadOptions) for item in fields(kind)}

@@ -7,9 +7,9 @@ from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, repair
 from subcure_spark.estimators.models.regression import Regression
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.fields import build
-from subcure_spark.spec.needs import ColumnRoles
-from subcure_spark.spec.roles import Role, role
+from subcure_spark.spec.query import Role, role
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subcure_spark.design.basis import EPSILON, Basis
-from subcure_spark.design.conditioning import choose_basis, is_strained
+from subcure_spark.design.basis import EPSILON, Basis, choose_basis, is_strained
 from subcure_spark.design.rows import Measure, Rows
-from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit
-from subcure_spark.estimators.general.equation_sums import EquationSums
+from subcure_spark.estimators.general.equations import Elimination, EquationFit, EquationSums
 from subcure_spark.estimators.general.solver import GeneralSolver, Progress, Step
 from subcure_spark.estimators.linear.ols import MOST_SHRINKAGE
+from subcure_spark.estimators.model import Shortcuts
 from subcure_spark.estimators.newton import UnsettledError, first_linear_fit
-from subcure_spark.estimators.shortcuts import Shortcuts
 
 
 @dataclass(frozen=True)

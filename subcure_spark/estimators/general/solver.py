@@ -7,19 +7,33 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from subcure_spark.design.basis import EPSILON, Basis
-from subcure_spark.design.conditioning import MeasureDesign, choose_basis, conditioned, is_strained, penalised, without
+from subcure_spark.design.basis import (
+    EPSILON,
+    Basis,
+    MeasureDesign,
+    choose_basis,
+    conditioned,
+    is_strained,
+    penalised,
+    without,
+)
 from subcure_spark.design.linalg import Inverse, spectrum
 from subcure_spark.design.rows import Measure, Rows
-from subcure_spark.engine.sums import add
-from subcure_spark.estimators.families import Poisson
-from subcure_spark.estimators.general.equation_fit import Elimination, EquationFit, Lift
-from subcure_spark.estimators.general.equation_sums import EquationSums, equation_sums, equations_at, is_uncertain
+from subcure_spark.engine.scan import add
+from subcure_spark.estimators.families import LEAST_INFORMATION, SEPARATED, Poisson, UndefinedError
+from subcure_spark.estimators.general.equations import (
+    Elimination,
+    EquationFit,
+    EquationSums,
+    Lift,
+    equation_sums,
+    equations_at,
+    is_uncertain,
+)
 from subcure_spark.estimators.interface import SETTLED, Budget, EstimatorOf
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
 from subcure_spark.estimators.model import Effect, Equations
 from subcure_spark.estimators.newton import fit_rows, settle
-from subcure_spark.estimators.undefined import LEAST_INFORMATION, SEPARATED, UndefinedError
 
 T = TypeVar("T")
 

@@ -5,18 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.basis import EPSILON, Basis
-from subcure_spark.design.conditioning import choose_basis, is_strained, without
+from subcure_spark.design.basis import EPSILON, Basis, choose_basis, is_strained, without
 from subcure_spark.design.linalg import Inverse
 from subcure_spark.design.rows import Measure, Rows
-from subcure_spark.engine.sums import add
-from subcure_spark.estimators.clusters import ClusterScores
+from subcure_spark.engine.scan import add
 from subcure_spark.estimators.interface import Caution, EstimatorOf, Fit
-from subcure_spark.estimators.linear.instruments import whitened_instruments
-from subcure_spark.estimators.linear.offers import ExactShortcuts
-from subcure_spark.estimators.linear.partialling import Meat, OlsFit, OlsSums, instrumented, meat_of
+from subcure_spark.estimators.linear.partialling import (
+    Meat,
+    OlsFit,
+    OlsSums,
+    instrumented,
+    meat_of,
+    whitened_instruments,
+)
+from subcure_spark.estimators.linear.shortcuts import ExactShortcuts
 from subcure_spark.estimators.model import Model
 from subcure_spark.estimators.newton import first_linear_fit
+from subcure_spark.estimators.variance import ClusterScores
 
 MOST_SHRINKAGE = 1e6  # of the squared residuals in one step. More would cancel digits
 LEAST_SPREAD = 1e-7  # in typical rows. With less, the effect is not identified

@@ -13,15 +13,13 @@ from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.panel import Cohorts, Panel
 from subcure_spark.design.panel_survey import cohort_panel
 from subcure_spark.design.rows import Measure, Rows
-from subcure_spark.engine.scan import Table
-from subcure_spark.engine.sums import add
+from subcure_spark.engine.scan import Table, add
 from subcure_spark.errors import refuse
-from subcure_spark.estimators.clusters import NO_CLUSTERS, ClusterScores, meat_change
-from subcure_spark.estimators.contributions import Contributions
 from subcure_spark.estimators.interface import EstimatorOf, Fit
-from subcure_spark.estimators.model import Model
+from subcure_spark.estimators.model import Model, Shortcuts
 from subcure_spark.estimators.newton import first_linear_fit
-from subcure_spark.estimators.shortcuts import Shortcuts
+from subcure_spark.estimators.residuals import Contributions
+from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores, meat_change
 from subcure_spark.spec.levels import Declarations
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query

@@ -11,12 +11,11 @@ import pyarrow.parquet as pq
 from subcure_spark.engine.local import LocalTable, Presenting
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.formats.parquet import common_type
 from subcure_spark.io.read.source import Guesses, Source
-from subcure_spark.io.read.typed_tables import refuse_repeated
+from subcure_spark.io.read.typed import categorical_columns, declarations, refuse_repeated
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.names import distinct_names, listing, matching_columns
-from subcure_spark.spec.needs import ColumnRoles
 
 _UNCONVERTIBLE = (pa.ArrowException, OverflowError, TypeError, ValueError)
 

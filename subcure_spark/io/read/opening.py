@@ -12,16 +12,11 @@ from subcure_spark.engine.scan import Table
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, table_name
-from subcure_spark.io.read.formats.catalogue import TYPED_OPTIONS
-from subcure_spark.io.read.local_paths import fits_in_memory, read_local
+from subcure_spark.io.read.files import fits_in_memory, read_local
+from subcure_spark.io.read.formats.known import TYPED_OPTIONS
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.read.typed_tables import (
-    Hold,
-    TypedReading,
-    changed_table,
-    columns_at,
-)
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.io.read.typed import Hold, TypedReading, changed_table, columns_at
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -71,7 +66,7 @@ def open_source(
     if isinstance(source.table, LocalTable):
         source = _typed_in_memory(source, reading, needs)
     else:
-        from subcure_spark.io.read.spark.spark_typed import typed_on_spark
+        from subcure_spark.io.read.spark.typed import typed_on_spark
 
         source = typed_on_spark(source, reading, needs, hold if engine == "spark" else None)
     if source.table.engine == engine:
@@ -80,7 +75,7 @@ def open_source(
         rows = pa.concat_tables(source.table.stream(KeySelection.nothing(), removed=False))
         return replace(source, table=LocalTable(rows), original=source.origin)
     session = spark_session(catalog)
-    from subcure_spark.engine.spark import copied_to_spark
+    from subcure_spark.engine.spark.table import copied_to_spark
 
     return replace(source, table=copied_to_spark(session, source.table), original=source.origin)
 
@@ -88,7 +83,7 @@ def open_source(
 def _as_stored(data: object, engine: str, reading: ReadOptions, needs: ColumnRoles, catalog: bool) -> Source:
     """From the reader of its kind. Their libraries are slow to load."""
     if _is_spark_frame(data):
-        from subcure_spark.engine.spark import SparkTable
+        from subcure_spark.engine.spark.table import SparkTable
 
         return Source(SparkTable(cast("DataFrame", data)))
     if not isinstance(data, str | os.PathLike):

@@ -6,24 +6,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
+from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
+from subcure_spark.io.folders import Check, Pieces
+from subcure_spark.io.local_folder import LocalFolder, check_parent, staged, write_parquet
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.write.delimited import write_delimited
-from subcure_spark.io.write.folders import Check, Pieces
-from subcure_spark.io.write.local_folder import LocalFolder, check_parent, write_parquet
-from subcure_spark.io.write.staging import staged
 
 if TYPE_CHECKING:
-    from subcure_spark.io.write.spark_folder import SparkFolder
+    from subcure_spark.io.spark_folder import SparkFolder
 
 Verify = Callable[[int], None]  # sees the number of rows written, and may refuse them
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
 UNWRITTEN = (".xlsx", ".xls", ".dta", ".sav", ".xpt", ".sas7bdat", ".json", ".gz", ".txt", ".zip")
 MARK = "_subcure"  # Spark and Arrow skip names like this one
 PART = "part-00000.parquet"
+_FORMULA = r"^\s*([=@].|[+-][^\d.\s]|[+-].*[(|!*])"
+_NUMBER = r"^\s*[+-]([$€£¥₹,][\d.,]+|(?i:inf|infinity|nan))\s*$"
 
 
 def check_export(place: str, overwrite: bool, source: Source, inputs: list[str]) -> None:
@@ -63,7 +66,7 @@ def export(place: str, rows: Pieces, source: Source, verify: Verify, check: Chec
     path, name = local_path(place), table_name(place)
     if path is not None:
         return _export_local(path, rows.stream(), source.places(), verify, check)
-    from subcure_spark.engine.spark_arrow import frame_from_arrow
+    from subcure_spark.engine.spark.arrow import frame_from_arrow
     from subcure_spark.io.write.tables import write_table
 
     frame = (
@@ -79,7 +82,7 @@ def export(place: str, rows: Pieces, source: Source, verify: Verify, check: Chec
 
 
 def _remote(place: str, source: Source) -> "SparkFolder":
-    from subcure_spark.io.write.spark_folder import spark_folder
+    from subcure_spark.io.spark_folder import spark_folder
 
     return spark_folder(source.session(), place)
 
@@ -119,3 +122,36 @@ def _digest(path: Path) -> str:
         while chunk := file.read(2**20):
             digest.update(chunk)
     return digest.hexdigest()
+
+
+def write_delimited(file: Path, pieces: Iterable[pa.Table], separator: str) -> tuple[int, list[str]]:
+    """Returns the number of rows, and notes for the summary."""
+    count = escaped = 0
+    with file.open("wb") as stream:
+        for number, piece in enumerate(pieces):
+            guarded = [_guarded(name, piece[name]) for name in piece.column_names]
+            names, in_names = _guarded("", pa.chunked_array([piece.column_names]))
+            texts = (column for column, _ in guarded if pa.types.is_string(column.type))
+            needs_quotes = any(
+                pc.any(pc.match_substring_regex(column, f'["\r\n{separator}]')).as_py() for column in texts
+            )
+            style = "needed" if needs_quotes else "none"  # the first would quote every text, even one that is a number
+            options = pyarrow.csv.WriteOptions(include_header=number == 0, delimiter=separator, quoting_style=style)
+            pyarrow.csv.write_csv(pa.table([column for column, _ in guarded], names.to_pylist()), stream, options)
+            count += len(piece)
+            escaped += sum(found for _, found in guarded) + (in_names if number == 0 else 0)
+    note = (
+        f"{escaped:,} texts that a spreadsheet would run as formulas now start with an apostrophe. "
+        "Write Parquet to keep them as they are."
+    )
+    return count, [note] if escaped else []
+
+
+def _guarded(name: str, column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
+    if pa.types.is_nested(column.type) or "binary" in str(column.type):
+        raise InputError(f"Column {name!r} has the type {column.type}, which a text file cannot hold. Write Parquet.")
+    if kind_of(column.type) != "text":
+        return column, 0
+    column = column.cast(pa.string())
+    risky = pc.and_not(pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER))
+    return pc.if_else(risky, pc.binary_join_element_wise("'", column, ""), column), pc.sum(risky).as_py() or 0

@@ -11,12 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from subcure_spark.errors import InputError, without_secrets
+from subcure_spark.io.local_folder import check_parent, staged
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.write.local_folder import check_parent
-from subcure_spark.io.write.staging import staged
 from subcure_spark.results.reading import ratio
-from subcure_spark.results.schema import Record, as_stored
+from subcure_spark.results.record import Record, as_stored
 from subcure_spark.results.summary import target_words
 
 SCHEMA = pa.schema(
@@ -71,7 +70,7 @@ def _columns(place: str, source: Source) -> list[str] | None:
             return pq.read_schema(file).names if file != path and file.suffix == ".parquet" else []
         return []
     session = source.session(catalog=True)
-    from subcure_spark.io.write.spark_folder import spark_folder
+    from subcure_spark.io.spark_folder import spark_folder
     from subcure_spark.io.write.tables import existing_output
 
     if (name := table_name(place)) is not None:
@@ -108,8 +107,8 @@ def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
             pq.write_table(rows, staging.path)
             staging.move()
         return
-    from subcure_spark.engine.spark_arrow import frame_from_arrow
-    from subcure_spark.io.write.spark_folder import reaching, spark_folder
+    from subcure_spark.engine.spark.arrow import frame_from_arrow
+    from subcure_spark.io.spark_folder import reaching, spark_folder
     from subcure_spark.io.write.tables import append_rows
 
     frame = frame_from_arrow(source.session(), rows).coalesce(1)

@@ -9,9 +9,9 @@ from pyspark.sql import DataFrame, SparkSession
 from subcure_spark.engine.session import ends_with_this_run, setting
 from subcure_spark.errors import InputError
 from subcure_spark.io.catalog import SESSION_CATALOG, CatalogEntry, explaining, full_name, quoted, tables_behind
+from subcure_spark.io.folders import Check, is_abandoned, lost_race, staging_name
 from subcure_spark.io.places import TABLE, local_path, name_parts, refuse_overlap, table_name
-from subcure_spark.io.write.folders import Check, is_abandoned, lost_race, staging_name
-from subcure_spark.io.write.spark_folder import spark_folder
+from subcure_spark.io.spark_folder import spark_folder
 from subcure_spark.version import TOOL
 
 _WRITER = "subcure.writer"

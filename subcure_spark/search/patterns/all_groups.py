@@ -4,12 +4,10 @@ import numpy as np
 
 from subcure_spark.engine.hashing import mix
 from subcure_spark.errors import InputError
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.patterns.confirming import Confirmed
-from subcure_spark.search.patterns.extend import Groups, extend
-from subcure_spark.search.patterns.grid import Grid
-from subcure_spark.search.patterns.pattern_sample import PatternSample, search_on_sample
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.search.patterns.finalists import Confirmed
+from subcure_spark.search.patterns.grid import Grid, Groups, extend
+from subcure_spark.search.patterns.sample import PatternSample, search_on_sample
 from subcure_spark.search.patterns.trials import Trials
 
 BUDGET = 200e6  # in the units of `Effects`

@@ -1,6 +1,6 @@
-"""From a sample to the table: measure many patterns in one pass, and correct the sample by what they show."""
+"""From a sample to the table: measure many patterns in one pass, refit without the leaders, and report them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -9,16 +9,21 @@ import numpy as np
 from subcure_spark.design.rows import Whole
 from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.estimators.interface import Fit, Sums
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.patterns.effects import lost
+from subcure_spark.problem.refit import Selected, refit
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.record import RunnerUp, SearchRecord
+from subcure_spark.results.wording import effect_text, places_for, rows
 from subcure_spark.search.patterns.lattice import Pattern
-from subcure_spark.search.patterns.predicates import Condition, Matcher
-from subcure_spark.search.patterns.trials import Trial, Trials
+from subcure_spark.search.patterns.predicates import Condition, Matcher, PatternSelection
+from subcure_spark.search.patterns.sql import describe
+from subcure_spark.search.patterns.trials import Trial, Trials, lost
 
 MOST_FINALISTS = 96
 MOST_REFITS = 24
 MOST_BYTES = 12_000_000
 REMEMBERED = 3000
+ATTEMPTS = 3
+NEXT_BEST = 4  # that are confirmed beside the best, where its trial fit was not exact
 
 
 def capacity(problem: Problem, whole_table: bool = False) -> int:
@@ -135,13 +140,93 @@ class Finalists:
         ridge = np.diag(2e-3 * np.diagonal(shared) + 1e-10)
         pulls = np.linalg.solve(shared + ridge, surprises[usable])
         offset = np.zeros(len(lattice.copies))
-        for rows in pieces:
-            offset[rows] = self._variance[rows] * (pulls @ inside[:, rows])
-
+        for some in pieces:
+            offset[some] = self._variance[some] * (pulls @ inside[:, some])
         kept = sorted(trials.tried.values())[:REMEMBERED]
         change, trials.offset, trials.tried = offset - trials.offset, offset, {}
-        for old, rows in zip(kept, lattice.members(lattice.padded(trial.pattern for trial in kept)), strict=True):
-            trials.tried[old.pattern] = trials.trial(old.pattern, old.size, old.statistic + change[rows].sum())
+        for old, own in zip(kept, lattice.members(lattice.padded(trial.pattern for trial in kept)), strict=True):
+            trials.tried[old.pattern] = trials.trial(old.pattern, old.size, old.statistic + change[own].sum())
         trials.tried |= self.measured
         trials.tried = {pattern: trial for pattern, trial in trials.tried.items() if trial.size <= trials.most}
         trials.smallest = min((trial.size for trial in trials.tried.values() if trial.miss == 0), default=np.inf)
+
+
+class Confirmed:
+    """Fresh fits of the full table. A pattern that is too large or leaves the effect unidentified has None."""
+
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.problem = trials, trials.problem
+        self.answers: dict[Pattern, Answer | None] = {}
+
+    def add(self, patterns: Sequence[Pattern], fits: Mapping[Pattern, Fit | None]) -> None:
+        """Fits near the result, where they are known, save passes."""
+        effects, lattice = self.trials.effects, self.trials.lattice
+        fresh = [pattern for pattern in dict.fromkeys(patterns) if pattern not in self.answers]
+        guesses = [(p, fits.get(p) or effects.refit(lattice.rows_of(p)) or effects.before) for p in fresh]
+        step = capacity(self.problem, whole_table=True)
+        for start in range(0, len(guesses), step):
+            chosen, complete = dict(guesses[start : start + step]), self.problem.encoding.complete
+            deletions = [
+                (Selected(PatternSelection(lattice.predicates(p), complete)), fit) for p, fit in chosen.items()
+            ]
+            purpose = f"refitting without each of {len(chosen)} groups" if len(chosen) > 1 else "refitting"
+            for pattern, found in zip(chosen, refit(self.problem, deletions, purpose), strict=True):
+                is_allowed = found and 0 < found.answer.removed.rows <= self.problem.most_removed
+                self.answers[pattern] = found.answer if found and is_allowed else None
+
+    def ranked(self) -> list[Trial]:
+        statistic = self.problem.goal.statistic
+        found = ((pattern, answer) for pattern, answer in self.answers.items() if answer)
+        return sorted(self.trials.trial(pattern, a.removed.rows, statistic(a.fit)) for pattern, a in found)
+
+    def add_leaders(self, among: Sequence[Trial], fits: Mapping[Pattern, Fit | None], exact: bool) -> None:
+        """Confirm the best and its runners-up, and go on to the next ones if they disappoint."""
+        trials = self.trials
+        shortest = trials.lattice.shortened if trials.sample.whole else lambda pattern: pattern
+        left = sorted(trial for trial in among if trial.miss < np.inf)
+        for _ in range(ATTEMPTS):
+            chosen = [*trials.leaders(left), *([] if exact else left[: 1 + NEXT_BEST])]
+            self.add([shortest(trial.pattern) for trial in chosen], fits)
+            left = [trial for trial in left if trial.miss == 0 and trial not in chosen]
+            best = self.ranked()[:1]
+            if best and best[0].miss == 0:
+                left = [trial for trial in left if exact and trial.size < best[0].size]
+            if not left:
+                return
+
+    def answer(self, details: SearchRecord, notes: Sequence[str]) -> Answer:
+        trials, problem = self.trials, self.problem
+        language = trials.sample.language
+        leaders = [self._described(trial.pattern) for trial in trials.leaders(self.ranked())]
+        best, *others = leaders or [problem.unchanged()]
+        runners_up: list[RunnerUp] = [
+            {
+                **other.pattern,
+                "removed": other.removed.rows,
+                "ate_after": other.fit.effect,
+                "meets_target": bool(problem.goal.met(other.fit)),
+            }
+            for other in others
+            if other.pattern
+        ]
+        places = places_for(problem.before.effect, best.fit.effect, problem.before.error, problem.target.epsilon)
+        shown = partial(effect_text, places=places, is_lift=problem.query.effect == "lift")
+        lines = [
+            f"Runner-up: {other['sql']} ({rows(other['removed'])}, effect {shown(other['ate_after'])}"
+            f"{'' if other['meets_target'] else ', misses the target'})."
+            for other in runners_up
+        ]
+        details = {
+            **details,
+            "runners_up": runners_up,
+            "pattern_columns": list(language.columns),
+            "columns_left_out": language.left_out,
+            "sampled_rows": None if trials.sample.whole else trials.sample.drawn,
+        }
+        return replace(best, details=details, notes=(*notes, *lines, *language.notes()))
+
+    def _described(self, pattern: Pattern) -> Answer:
+        answer = self.answers[pattern]
+        assert answer is not None
+        predicates, problem = self.trials.lattice.predicates(pattern), self.problem
+        return replace(answer, pattern=describe(predicates, problem.table.schema, problem.stored))

@@ -8,16 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.engine.derived import sources_of, with_derived
 from subcure_spark.engine.hashing import distinct, mix, value_words
 from subcure_spark.engine.scan import Scan
-from subcure_spark.engine.values import as_floats, checked_text, factorise, is_present
+from subcure_spark.engine.values import as_floats, checked_text, factorise, is_present, sources_of, with_derived
 from subcure_spark.errors import InputError, refuse
 from subcure_spark.problem.statement import Problem
-from subcure_spark.search.patterns.literals import family
+from subcure_spark.search.patterns.predicates import family
 from subcure_spark.spec.levels import AS_STORED
 from subcure_spark.spec.names import find_column, listing
-from subcure_spark.spec.roles import columns_by_role
+from subcure_spark.spec.query import columns_by_role
 
 SKETCH = 2048
 FEW_VALUES = 20  # a column with no more is never taken for a key

@@ -14,11 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subcure_spark.engine.values import as_floats
-from subcure_spark.search.patterns.literals import family, json_value
-from subcure_spark.search.patterns.pattern_sample import PatternSample
-from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate
+from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate, family, json_value
+from subcure_spark.search.patterns.sample import PatternSample
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.roles import SHARED
+from subcure_spark.spec.query import SHARED
 
 Pattern = tuple[int, ...]
 OPERATORS = tuple(COMPARISONS)

@@ -1,9 +1,12 @@
-"""Predicates: which rows they match, and how a pattern is saved and read back."""
+"""Predicates: which rows they match, their values as JSON without a lost digit, and reading a saved pattern."""
 
 import math
 import operator
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -12,13 +15,69 @@ import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block, Marks, Selection
-from subcure_spark.engine.values import as_floats, decoded, factorise, is_present
+from subcure_spark.engine.values import as_floats, decoded, factorise, is_present, kind_of
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.results.schema import PatternRecord
-from subcure_spark.search.patterns.literals import Value, family, stored_value
+from subcure_spark.results.record import PatternRecord
 from subcure_spark.spec.names import find_column
 
+Value = bool | int | float | str
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EPOCH = datetime(1970, 1, 1)
+_INSTANT = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)(\.\d+)?(\+00:00)?")
 COMPARISONS = {"=": operator.eq, ">=": operator.ge, "<=": operator.le}
+
+
+def family(data_type: pa.DataType) -> str:
+    """How a column is compared: integer, float, decimal, boolean, text, date, timestamp, or other for not at all."""
+    types = pa.types
+    if types.is_dictionary(data_type):
+        return family(data_type.value_type)
+    tests = {
+        "integer": types.is_integer,
+        "float": types.is_floating,
+        "decimal": types.is_decimal,
+        "boolean": types.is_boolean,
+        "date": types.is_date,
+        "timestamp": types.is_timestamp,
+    }
+    return next((name for name, test in tests.items() if test(data_type)), None) or (
+        "text" if kind_of(data_type) == "text" else "other"
+    )
+
+
+def json_value(scalar: pa.Scalar) -> Value:
+    """Decimals, dates and timestamps become text. An instant with a time zone is given in UTC."""
+    kind = family(scalar.type)
+    if kind == "timestamp":
+        per_second = TICKS_PER_SECOND[scalar.type.unit]
+        seconds, ticks = divmod(scalar.value, per_second)
+        fraction = f".{ticks * 10**9 // per_second:09d}".rstrip("0") if ticks else ""
+        return (_EPOCH + timedelta(seconds=seconds)).isoformat() + fraction + ("+00:00" if scalar.type.tz else "")
+    value = scalar.as_py()
+    return value.isoformat() if kind == "date" else f"{value:f}" if kind == "decimal" else value
+
+
+def stored_value(value: Value, data_type: pa.DataType) -> Fraction | str:
+    """A JSON value in the unit that a column of this type stores. ValueError if the two cannot be compared."""
+    data_type = data_type.value_type if pa.types.is_dictionary(data_type) else data_type
+    kind = family(data_type)
+    if isinstance(value, bool):
+        if kind == "boolean":
+            return Fraction(value)
+    elif kind in ("integer", "float", "decimal"):
+        if isinstance(value, int | float):
+            return Fraction(Decimal(repr(value)) if kind == "decimal" else value)
+        if re.fullmatch(r"-?\d+(\.\d+)?" if kind == "decimal" else r"-?\d+\.\d+", value):
+            return Fraction(value)
+    elif isinstance(value, str):
+        if kind == "text":
+            return value
+        if kind == "date":
+            return Fraction((date.fromisoformat(value) - _EPOCH.date()).days)
+        if kind == "timestamp" and (parts := _INSTANT.fullmatch(value)) and bool(parts[3]) == bool(data_type.tz):
+            seconds = (datetime.fromisoformat(parts[1]) - _EPOCH) // timedelta(seconds=1)
+            return (seconds + Fraction(parts[2] or 0)) * TICKS_PER_SECOND[data_type.unit]
+    raise ValueError(value)
 
 
 @dataclass(frozen=True)

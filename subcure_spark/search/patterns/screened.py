@@ -7,16 +7,12 @@ table in a few shared passes.
 
 import numpy as np
 
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.statement import Problem
+from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.patterns.all_groups import conclude, every_group, try_all
-from subcure_spark.search.patterns.confirming import Confirmed
-from subcure_spark.search.patterns.extend import Groups
-from subcure_spark.search.patterns.finalists import Finalists
-from subcure_spark.search.patterns.grid import COARSE_BINS, Grid
-from subcure_spark.search.patterns.pattern_sample import PatternSample, search_on_sample
-from subcure_spark.search.patterns.refine import Refiner
-from subcure_spark.search.patterns.screen import screen
+from subcure_spark.search.patterns.finalists import Confirmed, Finalists
+from subcure_spark.search.patterns.grid import COARSE_BINS, Grid, Groups
+from subcure_spark.search.patterns.sample import PatternSample, search_on_sample
+from subcure_spark.search.patterns.screen import Refiner, screen
 from subcure_spark.search.patterns.trials import Trials
 from subcure_spark.search.patterns.unions import with_unions
 from subcure_spark.spec.limits import LIMITS

@@ -1,5 +1,6 @@
 """A pattern in Spark SQL, which holds on the input as that is stored."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -8,12 +9,22 @@ import pyarrow as pa
 from subcure_spark.design.arms import TwoArms
 from subcure_spark.engine.values import COLLATED
 from subcure_spark.io.read.cells.strings import SPACES
-from subcure_spark.io.read.typed_tables import missing_numbers
+from subcure_spark.io.read.typed import missing_numbers
 from subcure_spark.problem.statement import Problem
-from subcure_spark.results.schema import PatternRecord
-from subcure_spark.search.patterns.literals import family, sql_name, sql_value
-from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate
+from subcure_spark.results.record import PatternRecord
+from subcure_spark.search.patterns.predicates import COMPARISONS, Predicate, Value, family
 from subcure_spark.spec.levels import AS_STORED, Stored
+
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_RESERVED = re.compile(
+    "all|and|anti|any|array|as|authorization|between|both|call|case|cast|check|collate|collation|column|constraint|"
+    r"create|cross|current_\w+|default|distinct|div|else|end|escape|except|execute|exists|false|fetch|filter|for|"
+    "foreign|from|full|grant|group|having|identifier|ilike|in|inner|intersect|interval|into|is|join|lateral|leading|"
+    "left|like|minus|natural|not|null|offset|on|only|or|order|outer|overlaps|primary|recursive|references|regexp|"
+    "right|rlike|select|semi|session_user|some|sql|table|then|time|to|trailing|true|union|unique|unknown|user|using|"
+    "when|where|with",
+    re.IGNORECASE,
+)
 
 
 def describe(predicates: Sequence[Predicate], schema: pa.Schema, stored: Mapping[str, Stored]) -> PatternRecord:
@@ -89,3 +100,24 @@ class _Sql:
 def _trimmed(column: str) -> str:
     spaces = "".join(space if space == " " else f"\\u{ord(space):04x}" for space in SPACES)
     return f"btrim({column}, '{spaces}')"
+
+
+def sql_name(name: str) -> str:
+    if _PLAIN_NAME.fullmatch(name) and not _RESERVED.fullmatch(name):
+        return name
+    quoted = "`" + name.replace("`", "``") + "`"
+    return f"IDENTIFIER({_sql_text(quoted)})" if "${" in name else quoted
+
+
+def sql_value(value: Value, data_type: pa.DataType) -> str:
+    kind, text = family(data_type), str(value)
+    if kind == "timestamp":
+        return f"TIMESTAMP{'' if text.endswith('+00:00') else '_NTZ'} '{text.replace('T', ' ')}'"
+    forms = {"boolean": text.upper(), "float": f"{text}D", "decimal": f"{text}BD", "date": f"DATE '{text}'"}
+    return _sql_text(text) if kind == "text" else forms.get(kind, text)
+
+
+def _sql_text(text: str) -> str:
+    """Spark replaces ${name} before it parses a statement, even inside quotes."""
+    escaped = text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\u0024{")
+    return "'" + re.sub(r"[\x00-\x1f\x7f]", lambda found: f"\\u{ord(found[0]):04x}", escaped) + "'"

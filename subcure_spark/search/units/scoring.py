@@ -1,4 +1,4 @@
-"""The units' sizes and first-order influence, from the pass that refits the table."""
+"""Which rows belong to which unit, and the units' sizes and first-order influence, from the pass that refits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,24 +6,64 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from subcure_spark.design.first_pass import Complete
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import NO_KEYS, ByKey, Keyed, Reducing
-from subcure_spark.engine.hashing import combine, mix, places_in
+from subcure_spark.engine.hashing import combine, find, mix, places_in, value_words
 from subcure_spark.engine.ranking import rounded, single
-from subcure_spark.estimators.clusters import SIGNS
+from subcure_spark.engine.scan import Arrays, Block, Marks, Scan, keeping
+from subcure_spark.engine.values import decoded
 from subcure_spark.estimators.interface import Fit
 from subcure_spark.estimators.residuals import UnitResiduals, UnitSums
-from subcure_spark.problem.answer import Answer
-from subcure_spark.problem.confirm import refit
-from subcure_spark.problem.deletions import Selected
-from subcure_spark.problem.leaders import Leaders, UnitScan
-from subcure_spark.problem.statement import Problem
-from subcure_spark.search.rows.detours import Shares, detours_of
-from subcure_spark.search.units.membership import UnitSelection
+from subcure_spark.estimators.variance import SIGNS
+from subcure_spark.problem.pool import Leaders, UnitScan
+from subcure_spark.problem.refit import Selected, refit
+from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.search.starts import Shares, detours_of
 from subcure_spark.spec.limits import LIMITS
 
 SLIVER = 1 / 64  # of a row. Deleting so little is nearly linear, so its shifts add up
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSelection:
+    """All the analysed rows of the units with these keys, which are sorted."""
+
+    column: str
+    keys: np.ndarray
+    analysed: Complete
+    counts_copies = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.analysed.columns
+
+    def __call__(self, block: Block) -> Marks:
+        members = np.zeros(block.size, bool)
+        members[find(self.keys, value_words(block[self.column]))[0]] = True
+        return Marks.of(members & block.derive(self.analysed))
+
+
+def list_units(column: str) -> Scan[Arrays]:
+    """The sorted keys of a table's units."""
+    return keeping([column], lambda block: (value_words(block[column]),), lambda keys: (np.unique(keys),))
+
+
+def name_units(column: str, keys: np.ndarray) -> Scan[tuple[np.ndarray, pa.Array]]:
+    """The places among the sorted `keys` that were found, ascending, and the values there."""
+
+    def found(block: Block) -> tuple[np.ndarray, pa.Array]:
+        rows, places = find(keys, value_words(block[column]))
+        places, first = np.unique(places, return_index=True)
+        return places, decoded(block[column].take(rows[first]))
+
+    def merge(parts: list[tuple[np.ndarray, pa.Array]]) -> tuple[np.ndarray, pa.Array]:
+        places, first = np.unique(np.concatenate([places for places, _ in parts]), return_index=True)
+        return places, pa.concat_arrays([values for _, values in parts]).take(first)
+
+    return Scan([column], found, merge)
 
 
 def joint_shifts(fit: Fit, rows: Rows, error_factor: float, sign: float = 1.0) -> np.ndarray:

@@ -10,8 +10,8 @@ import pytest
 from references import QUERY, ols, study
 
 from subcure_spark import InputError, Query, Target, repair
-from subcure_spark.engine.fingerprint import fingerprint
 from subcure_spark.engine.hashing import value_words
+from subcure_spark.engine.identity import fingerprint
 from subcure_spark.engine.local import LocalTable
 
 FRAME = study(200).assign(x=lambda f: (f.x * 10).round())

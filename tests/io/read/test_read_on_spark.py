@@ -11,7 +11,7 @@ import pytest
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.local_paths import read_local
+from subcure_spark.io.read.files import read_local
 from subcure_spark.io.read.spark.routes import read_spark
 from subcure_spark.spec.read_options import ReadOptions
 
@@ -124,7 +124,7 @@ def test_limits(spark, tmp_path, limits):
 
 
 def test_a_file_that_only_the_driver_sees(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("subcure_spark.io.read.spark.spark_files.paths_of", lambda files: [str(tmp_path / "absent")])
+    monkeypatch.setattr("subcure_spark.io.read.spark.files.paths_of", lambda files: [str(tmp_path / "absent")])
     pq.write_table(pa.table({"wage": [1, None]}), tmp_path / "a.parquet")
     assert_same(spark, tmp_path / "a.parquet")
 

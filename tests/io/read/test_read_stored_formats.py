@@ -9,7 +9,7 @@ import pytest
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.local_paths import read_local
+from subcure_spark.io.read.files import read_local
 from subcure_spark.spec.read_options import ReadOptions
 
 NEEDS = needs_of("treated", "wage", ["city"])

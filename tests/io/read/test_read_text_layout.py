@@ -7,7 +7,7 @@ import pytest
 from references import needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.local_paths import fits_in_memory, read_local
+from subcure_spark.io.read.files import fits_in_memory, read_local
 from subcure_spark.spec.read_options import ReadOptions
 
 NEEDS = needs_of("treated", "wage", ["city", "hired"])
@@ -200,7 +200,7 @@ def test_fits_in_memory(tmp_path, monkeypatch):
     path = tmp_path / "table.csv"
     path.write_text(PLAIN, encoding="utf-8")
     assert fits_in_memory(str(path))
-    monkeypatch.setattr("subcure_spark.io.read.local_paths._memory", lambda: 100)
+    monkeypatch.setattr("subcure_spark.io.read.files._memory", lambda: 100)
     assert not fits_in_memory(str(path))
     assert fits_in_memory(str(tmp_path / "absent.csv"))
 
@@ -209,9 +209,9 @@ def test_a_clean_file_needs_no_heavy_import(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text(PLAIN, encoding="utf-8")
     script = (
-        "import sys; from subcure_spark.spec.read_options import *; from subcure_spark.spec.needs import ColumnRoles;"
+        "import sys; from subcure_spark.spec.read_options import *; from subcure_spark.spec.claim import ColumnRoles;"
         "assert 'pyarrow' not in sys.modules;"
-        "from subcure_spark.io.read.local_paths import read_local;"
+        "from subcure_spark.io.read.files import read_local;"
         "read_local(sys.argv[1], ReadOptions(), ColumnRoles());"
         "print(sorted({'pandas', 'pyspark', 'openpyxl', 'charset_normalizer'} & set(sys.modules)))"
     )

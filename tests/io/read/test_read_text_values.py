@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from references import examples, needs_of
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.local_paths import read_local
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.io.read.files import read_local
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 ROLES = {

@@ -13,7 +13,7 @@ from references import QUERY, study
 
 from subcure_spark import InputError, Query, Target, repair
 from subcure_spark.cli import main
-from subcure_spark.io.write import staging
+from subcure_spark.io import local_folder as staging
 
 FRAME = study(120)
 STORED = Path(__file__).with_name("stored")

@@ -13,7 +13,9 @@ from references import study
 
 from subcure_spark import ClaimsError, InputError, Query, repair, repair_many
 from subcure_spark.cli import main
-from subcure_spark.io.write import export, folders, saved
+from subcure_spark.io import folders
+from subcure_spark.io.write import export
+from subcure_spark.io.write import results as saved
 from subcure_spark.pipeline import audit
 
 FRAME, QUERY = study(200, effect=1), Query("t", "y", ["x"])

@@ -18,10 +18,12 @@ from pyspark.sql import functions as F
 from references import study
 
 from subcure_spark import InputError, Query, cli, repair
-from subcure_spark.engine import portable, session, shipping
+from subcure_spark.engine import session
+from subcure_spark.engine.spark import shipping
+from subcure_spark.engine.spark import shipping as portable
 from subcure_spark.io import catalog, places
 from subcure_spark.io.read.listing import File
-from subcure_spark.io.read.spark import spark_files
+from subcure_spark.io.read.spark import files as spark_files
 from subcure_spark.io.write import tables
 
 FRAME, QUERY = study(200, effect=1), Query("t", "y", ["x"])
@@ -136,7 +138,7 @@ def test_a_databricks_volume_is_named_for_spark_and_written_without_renaming(mon
     assert spark_files.as_uris([file])[0].path == "file:/Volumes/main/a/in.csv"
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
     assert spark_files.as_uris([file])[0].path == "dbfs:/Volumes/main/a/in.csv"
-    monkeypatch.setattr("subcure_spark.io.write.staging.mounted_uri", lambda path: "dbfs:/Volumes")
+    monkeypatch.setattr("subcure_spark.io.local_folder.mounted_uri", lambda path: "dbfs:/Volumes")
     for name in ("rename", "replace"):
         monkeypatch.setattr(Path, name, None)
     FRAME.to_parquet("in.parquet")

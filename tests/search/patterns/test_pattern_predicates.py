@@ -14,8 +14,7 @@ from subcure_spark.cli import main
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block
 from subcure_spark.errors import InputError
-from subcure_spark.search.patterns.literals import family, json_value
-from subcure_spark.search.patterns.predicates import Predicate, in_words, saved_selection
+from subcure_spark.search.patterns.predicates import Predicate, family, in_words, json_value, saved_selection
 from subcure_spark.search.patterns.sql import describe
 
 INSTANTS = [

@@ -48,7 +48,7 @@ def smallest(frame, meets):
 
 @pytest.fixture
 def no_proof(monkeypatch):
-    monkeypatch.setattr("subcure_spark.search.units.unit_search.try_every_set", lambda *_: None)
+    monkeypatch.setattr("subcure_spark.search.units.removal.try_every_set", lambda *_: None)
 
 
 @pytest.fixture

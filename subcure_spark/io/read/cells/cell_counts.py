@@ -8,15 +8,32 @@ from datetime import datetime, time
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.io.read.cells import dates, numbers
+from subcure_spark.io.read.cells.spellings import (
+    BEYOND_DOUBLE,
+    COMPACT_DATE,
+    DATE_LIKE,
+    FRACTION,
+    ISO_LOCAL,
+    ISO_MIDNIGHT,
+    ISO_ZONED,
+    PLAIN_SHAPES,
+    SHAPES,
+    SHAPES_OF_RULES_2,
+    TELEPHONE,
+    UNITS,
+    WITH_UNIT,
+    has_short_year,
+    readings,
+    undecorated,
+)
 from subcure_spark.io.read.cells.strings import any_of, matches, text_array, trimmed
-from subcure_spark.spec.needs import RULES
+from subcure_spark.spec.claim import RULES
 
 MOST_EXAMPLES = 25
 MOST_LABELS = 10_000
 MOST_FRACTIONS = 1_000
 
-NUMBER_SHAPES = tuple(numbers.SHAPES)
+NUMBER_SHAPES = tuple(SHAPES)
 DATE_SHAPES = ("date", "dmy", "mdy", "dmy or mdy", "short year")
 WORD_SHAPES = ("bad date", "with unit", "word")
 
@@ -93,17 +110,15 @@ def profile_of(
     if as_labels:
         _record_words(profile, "word", rest)
         return profile
-    rest = _take_numbers(profile, rest, numbers.PLAIN_SHAPES, rules, decorated=False)
+    rest = _take_numbers(profile, rest, PLAIN_SHAPES, rules, decorated=False)
     words, rest = rest.split(pc.invert(pc.match_substring_regex(rest.form, "[0-9\uff10-\uff19]|(?i:inf)")))
     _record_words(profile, "word", words)
     if len(rest):
-        telephones, rest = rest.split(matches(rest.form, numbers.TELEPHONE))
+        telephones, rest = rest.split(matches(rest.form, TELEPHONE))
         _record(profile, "code", telephones)
         profile.traits["decorated"] += telephones.total()
-        rest = _Values(rest.written, numbers.undecorated(rest.written), rest.counts)
-        rest = _take_numbers(
-            profile, rest, numbers.SHAPES if rules > 2 else numbers.SHAPES_OF_RULES_2, rules, decorated=True
-        )
+        rest = _Values(rest.written, undecorated(rest.written), rest.counts)
+        rest = _take_numbers(profile, rest, SHAPES if rules > 2 else SHAPES_OF_RULES_2, rules, decorated=True)
         _take_words(profile, _take_dates(profile, _Values(rest.written, rest.written, rest.counts)))
     return profile
 
@@ -127,8 +142,8 @@ def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], ru
         found, rest = rest.split(mask)
         _record(profile, shape, found)
         if shape != "comma" or rules < 3:  # decimals are no long code
-            profile.traits["long"] += found.total(pc.match_substring_regex(found.form, numbers.BEYOND_DOUBLE))
-        for mark, fraction in numbers.FRACTION.items() if shape not in ("whole", "code") else ():
+            profile.traits["long"] += found.total(pc.match_substring_regex(found.form, BEYOND_DOUBLE))
+        for mark, fraction in FRACTION.items() if shape not in ("whole", "code") else ():
             profile.traits[f"fraction{mark}"] += found.total(pc.match_substring_regex(found.form, fraction))
         if shape == "whole":
             digits = pc.max(pc.binary_length(pc.ascii_ltrim(found.form, "-"))).as_py()
@@ -136,21 +151,21 @@ def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], ru
         if shape in ("point", "point or group"):
             profile.add(CellCounts(fractions=set(found.form.to_pylist()) if len(found) <= MOST_FRACTIONS else None))
         if shape == "whole" and len(profile.examples[shape][0]) == len("20240131"):
-            profile.traits["compact date"] += found.total(matches(found.form, numbers.COMPACT_DATE))
+            profile.traits["compact date"] += found.total(matches(found.form, COMPACT_DATE))
         if decorated:
             profile.traits["decorated"] += found.total()
             if len(signed := found.where(matches(found.written, ".*[-\u2212\u2013]")).written):
                 profile.keep("trailing minus", signed.take(pc.bottom_k_unstable(signed, MOST_EXAMPLES)).to_pylist())
-            for sign in numbers.UNITS + "(":
+            for sign in UNITS + "(":
                 profile.traits[sign] += found.total(pc.match_substring(found.written, sign))
     return rest
 
 
 def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
     iso = (
-        ("day", dates.ISO_MIDNIGHT, None),
-        ("clock", dates.ISO_LOCAL, None),
-        ("zone", dates.ISO_ZONED, "UTC"),
+        ("day", ISO_MIDNIGHT, None),
+        ("clock", ISO_LOCAL, None),
+        ("zone", ISO_ZONED, "UTC"),
     )
     for trait, pattern, zone in iso:
         found, others = rest.split(matches(rest.form, pattern))
@@ -161,10 +176,10 @@ def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
         _record(profile, "date", found)
         profile.traits[trait] += found.total()
         rest = others
-    found, rest = rest.split(matches(rest.form, dates.DATE_LIKE))
+    found, rest = rest.split(matches(rest.form, DATE_LIKE))
     shapes = []
     for text, count in zip(found.form.to_pylist(), found.counts.to_pylist(), strict=True):
-        moments = dates.readings(text)
+        moments = readings(text)
         shapes.append(_date_shape(text, moments))
         for order in moments:
             profile.traits[f"order {order}"] += count
@@ -182,11 +197,11 @@ def _date_shape(text: str, moments: dict[str, datetime]) -> str:
         return "bad date"
     if "" in moments:
         return "date"
-    return "short year" if dates.has_short_year(text) else " or ".join(moments)
+    return "short year" if has_short_year(text) else " or ".join(moments)
 
 
 def _take_words(profile: CellCounts, rest: _Values) -> None:
-    with_unit, words = rest.split(matches(rest.form, numbers.WITH_UNIT))
+    with_unit, words = rest.split(matches(rest.form, WITH_UNIT))
     _record_words(profile, "with unit", with_unit)
     _record_words(profile, "word", words)
 

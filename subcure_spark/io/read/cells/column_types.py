@@ -9,11 +9,22 @@ from typing import Any
 
 import pyarrow as pa
 
-from subcure_spark.io.read.cells import labels, numbers
 from subcure_spark.io.read.cells.cell_counts import DATE_SHAPES, MOST_EXAMPLES, NUMBER_SHAPES, WORD_SHAPES, CellCounts
 from subcure_spark.io.read.cells.conversion import Column
+from subcure_spark.io.read.cells.spellings import (
+    FEW_VALUES,
+    UNITS,
+    WHOLE,
+    alike,
+    are_keys,
+    case_tells,
+    holds_places,
+    is_label,
+    plain,
+    quantities,
+)
+from subcure_spark.spec.claim import RULES
 from subcure_spark.spec.names import fold, matching_columns
-from subcure_spark.spec.needs import RULES
 from subcure_spark.spec.read_options import ReadOptions
 
 MEASURED_ROLES = ("treatment", "outcome", "confounder", "computed")
@@ -119,7 +130,7 @@ class Decision:
         is_measured = len(profile.shown("point", "point or group", "comma")) == MOST_EXAMPLES
         if self.role == "outcome" or self.is_numeric or is_measured or not has_numbers:
             return self.column()
-        if len(profile.shown(*shapes)) > numbers.FEW_VALUES and self._mostly(*shapes) and not profile.count("code"):
+        if len(profile.shown(*shapes)) > FEW_VALUES and self._mostly(*shapes) and not profile.count("code"):
             raise Unreadable("holds numbers or dates as text", profile.shown(*shapes), _EITHER_WAY)
         self.refuse_quantities()
         return self.as_labels()
@@ -179,7 +190,7 @@ class Decision:
             raise Unreadable("holds dates that cannot be read", profile.shown("bad date"), remedy)
 
     def refuse_quantities(self) -> None:
-        amounts, others = labels.quantities({*(self.profile.labels or ()), *self.profile.shown(*NUMBER_SHAPES)})
+        amounts, others = quantities({*(self.profile.labels or ()), *self.profile.shown(*NUMBER_SHAPES)})
         if amounts:
             remedy = "Leave only a number in each cell, and list marks for a missing value in --missing."
             raise Unreadable("is text that looks like a quantity", [*others[:2], *amounts], remedy + self._as_labels())
@@ -211,7 +222,7 @@ class Decision:
             raise Unreadable("holds numbers with leading zeros, as codes have", profile.shown("code"), _EITHER_WAY)
         if self.role != "outcome" and self._doubts:
             fractions = {cell: 1 for cell in profile.fractions or () if re.search(r"\.\d*[1-9]0*$", cell)}
-            for spellings in labels.alike(fractions, lambda cell: cell.rstrip("0")):
+            for spellings in alike(fractions, lambda cell: cell.rstrip("0")):
                 raise Unreadable("holds what may be one number, or two releases", spellings, _EITHER_WAY)
         if self.role == "confounder" and traits["compact date"] == profile.shapes.total():
             self.guesses["dates_as_numbers"] = profile.shown("whole")[0]
@@ -224,7 +235,7 @@ class Decision:
         return replace(blank, type=pa.int64() if whole else pa.float64(), decimal=decimal if respell else None)
 
     def _check_units(self) -> None:
-        units = [unit for unit in numbers.UNITS if self.profile.traits[unit]]
+        units = [unit for unit in UNITS if self.profile.traits[unit]]
         if len(units) > 1 or 0 < self.profile.traits["%"] < self.profile.shapes.total():
             mixed = " and ".join(units) if len(units) > 1 else "percentages and plain numbers"
             raise Unreadable(f"mixes {mixed}", self.profile.shown(*NUMBER_SHAPES), "Use one unit throughout.")
@@ -235,8 +246,8 @@ class Decision:
         """Accounts write -20 as 20-, but a census writes "20 and under" so. A scale has only two ends."""
         if not (values := self.profile.shown("trailing minus")) or self.habits.rules < 2:
             return
-        is_account = any(self.profile.traits[sign] for sign in numbers.UNITS + "(")
-        whole = numbers.WHOLE if self.habits.rules > 2 else r"\d+"
+        is_account = any(self.profile.traits[sign] for sign in UNITS + "(")
+        whole = WHOLE if self.habits.rules > 2 else r"\d+"
         if (
             len(values) <= 2
             and all(re.fullmatch(whole, value[:-1]) for value in values)
@@ -318,13 +329,13 @@ class Decision:
         return order
 
     def _is_label(self, gap: str) -> bool:
-        return labels.is_label(gap, self.options.missing or (), self.habits.rules)
+        return is_label(gap, self.options.missing or (), self.habits.rules)
 
     def _text(self, blank: Column) -> Column:
         profile = self.profile
         kept = {gap for gap in profile.gaps if self._is_label(gap)}
         declared = "na" in map(str.lower, self.options.missing or ())
-        if not declared and profile.labels and labels.holds_places(self.name, profile.labels):
+        if not declared and profile.labels and holds_places(self.name, profile.labels):
             places = {gap for gap in profile.gaps if gap.upper() == "NA"}
             kept |= places
             if places:
@@ -334,24 +345,24 @@ class Decision:
             if profile.labels is None
             else profile.labels + Counter({gap: profile.gaps[gap] for gap in kept})
         )
-        groups = [] if self.role == "id" or labels.are_keys(counts) else self._spellings(counts)
+        groups = [] if self.role == "id" or are_keys(counts) else self._spellings(counts)
         if merged := dict(sorted((label, group[0]) for group in groups for label in group[1:])):
             self.guesses["merged_labels"] = merged
         return replace(blank, missing=tuple(gap for gap in blank.missing if gap not in kept), merged=merged)
 
     def _spellings(self, counts: Counter[str]) -> list[list[str]]:
         """The sets of labels that are one."""
-        choice, groups = self.options.spellings, labels.alike(counts, fold)
+        choice, groups = self.options.spellings, alike(counts, fold)
         if choice == "keep" or self.habits.rules < 3:
             return [] if choice else groups
         if choice and self.role:
-            return labels.alike(counts, labels.plain)
-        case_tells = labels.case_tells(groups, self.role not in MEASURED_ROLES)
-        if self.role and not case_tells:
-            nearly = [group for group in labels.alike(counts, labels.plain) if len(set(map(fold, group))) > 1]
-            if unclear := nearly or groups * (case_tells is None):
+            return alike(counts, plain)
+        tells = case_tells(groups, self.role not in MEASURED_ROLES)
+        if self.role and not tells:
+            nearly = [group for group in alike(counts, plain) if len(set(map(fold, group))) > 1]
+            if unclear := nearly or groups * (tells is None):
                 remedy = "Pass --spellings merge if they are the same, or --spellings keep if they are not."
                 raise Unreadable(
                     "has labels that differ only in letter case, accents or punctuation", unclear[0], remedy
                 )
-        return groups if case_tells is False else []
+        return groups if tells is False else []

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subcure_spark.io.read.cells import dates, numbers
+from subcure_spark.io.read.cells.spellings import as_times, castable
 from subcure_spark.io.read.cells.strings import matches, null_where, respelled, text_array, trimmed
 
 
@@ -26,11 +26,11 @@ class Column:
         if self.missing:
             values = null_where(values, pc.is_in(values, text_array(self.missing)))
         if pa.types.is_temporal(self.type):
-            return dates.as_times(values, self.date_order, self.type)
+            return as_times(values, self.date_order, self.type)
         if pa.types.is_boolean(self.type):
             return matches(values, "(?i:true|t|yes|y)")
         if self.decimal:
-            values = numbers.castable(values, self.decimal, whole=pa.types.is_integer(self.type))
+            values = castable(values, self.decimal, whole=pa.types.is_integer(self.type))
         if self.merged:
             values = respelled(values, lambda label: self.merged.get(label, label))
         return values.cast(self.type)

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.cell_counts import CellCounts, profile_of
-from subcure_spark.io.read.cells.labels import gap_pattern
+from subcure_spark.io.read.cells.spellings import gap_pattern
 from subcure_spark.io.read.cells.strings import any_of, matches
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import fold, listing
-from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _TOTAL = r"(?i)\s*((grand|overall) )?(totals?|sum|summe|gesamt|totaal|totale)\s*:?\s*"

@@ -16,10 +16,10 @@ from subcure_spark.errors import InputError, refuse
 from subcure_spark.io.read.cells.column_types import Decision, Unreadable, habits_of
 from subcure_spark.io.read.cells.conversion import Column
 from subcure_spark.io.read.cells.inspection import Cells, Inspection, inspect_cells, merged, split_totals, total_pattern
-from subcure_spark.io.read.cells.labels import gap_pattern
+from subcure_spark.io.read.cells.spellings import gap_pattern
 from subcure_spark.io.read.cells.strings import matches, text_array
 from subcure_spark.io.read.source import Guesses, Rereading, Source
-from subcure_spark.spec.needs import RULES, STORED, ColumnRoles
+from subcure_spark.spec.claim import RULES, STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 MOST_TOTALS = 0.25  # of the rows. More are a category

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.formats.catalogue import DELTA_OPTIONS
+from subcure_spark.io.read.formats.known import DELTA_OPTIONS
 from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.io.read.source import Source
 from subcure_spark.results.wording import cause_of

@@ -14,13 +14,13 @@ import pyarrow.parquet
 
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.cells import numbers
+from subcure_spark.io.read.cells.spellings import PLAIN_SHAPES
 from subcure_spark.io.read.cells.strings import text_array
-from subcure_spark.io.read.declared import categorical_columns, declarations
 from subcure_spark.io.read.listing import Fetch, File
 from subcure_spark.io.read.source import Source
+from subcure_spark.io.read.typed import categorical_columns, declarations
+from subcure_spark.spec.claim import STORED, ColumnRoles
 from subcure_spark.spec.levels import Declaration
-from subcure_spark.spec.needs import STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _SPARK_TYPES = {
@@ -134,7 +134,7 @@ def partition_schema(files: Sequence[File]) -> pa.Schema:
 
 def _partition_type(values: set[str]) -> pa.DataType:
     patterns = (
-        (numbers.PLAIN_SHAPES["whole"], pa.int64()),
+        (PLAIN_SHAPES["whole"], pa.int64()),
         (r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE]-?\d+)?", pa.float64()),
         ("true|false|True|False|TRUE|FALSE", pa.bool_()),
     )

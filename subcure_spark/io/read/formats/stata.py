@@ -9,7 +9,7 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.read.formats.value_labels import LabelledFile, labelled_table
 from subcure_spark.io.read.listing import Fetch, File, only_file
 from subcure_spark.io.read.source import Source
-from subcure_spark.spec.needs import ColumnRoles
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _DOT = 2_147_483_621  # the key of "." among value labels. ".a" to ".z" follow it

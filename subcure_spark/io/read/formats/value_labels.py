@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.cells.numbers import is_code
+from subcure_spark.io.read.cells.spellings import is_code
 from subcure_spark.io.read.cells.strings import any_of, matches, null_where
 from subcure_spark.io.read.source import Guesses, Source
-from subcure_spark.io.read.typed_tables import without_missing
+from subcure_spark.io.read.typed import without_missing
+from subcure_spark.spec.claim import STORED, ColumnRoles
 from subcure_spark.spec.levels import Declaration, Declarations
 from subcure_spark.spec.names import fold
-from subcure_spark.spec.needs import STORED, ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 _NO_ANSWER = re.compile(

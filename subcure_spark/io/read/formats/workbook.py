@@ -12,19 +12,19 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from subcure_spark.errors import InputError
-from subcure_spark.io.read.cells import numbers
 from subcure_spark.io.read.cells.cell_counts import profile_of
 from subcure_spark.io.read.cells.column_types import habits_of
 from subcure_spark.io.read.cells.inspection import Cells
-from subcure_spark.io.read.cells.labels import gap_pattern
 from subcure_spark.io.read.cells.plan import Cell, typed_table
+from subcure_spark.io.read.cells.spellings import PLAIN_SHAPES, gap_pattern
 from subcure_spark.io.read.cells.strings import SPACES, text_array
-from subcure_spark.io.read.csv.layout import (
+from subcure_spark.io.read.formats.text import without_filler
+from subcure_spark.io.read.formats.text_layout import (
     HEAD_LINES,
     check_header,
     clean_name,
@@ -32,17 +32,42 @@ from subcure_spark.io.read.csv.layout import (
     subheading_facts,
     subheadings,
 )
-from subcure_spark.io.read.csv.splitting import without_filler
-from subcure_spark.io.read.formats.sheet_markup import Markup
 from subcure_spark.io.read.listing import Fetch, File, content
 from subcure_spark.io.read.source import Source
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import listing, matching_columns, suggestion
-from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
+_TAG = rb"<(?:\w+:)?"
+_MERGED = re.compile(_TAG + rb"mergeCell\s[^>]*?ref=[\"']([A-Z]+)(\d+):([A-Z]+)(\d+)")
+_HIDDEN = re.compile(_TAG + rb"row\s(?=[^>]*\bhidden=[\"'](?:1|true))[^>]*?\br=[\"'](\d+)")
+_FORMULA_ONLY = re.compile(  # a formula whose result is empty text has the type "str"
+    _TAG + rb"c\s(?![^>]*\bt=[\"']str)[^>]*?\br=[\"']([A-Z]+)(\d+)[^>]*>\s*"
+    + _TAG + rb"f\b(?:[^>]*/>|[^>]*>[^<]*</[^>]*>)\s*(?:" + _TAG + rb"v\s*(?:/>|></[^>]*>))?\s*</"
+)  # fmt: skip
 MOST_CELLS = 100_000_000  # the rows that are not empty, times such columns
-_LOOKS_GROUPED = re.compile(numbers.PLAIN_SHAPES["point or group"])
+_LOOKS_GROUPED = re.compile(PLAIN_SHAPES["point or group"])
+
+
+class Markup(NamedTuple):
+    """Rows and columns count from 0."""
+
+    merged: list[tuple[int, int, int]]  # the column, and its first and last row
+    hidden: list[int]
+    uncomputed: list[tuple[int, int]]  # the column and the row of each formula without a stored value
+
+    @classmethod
+    def of(cls, xml: bytes) -> "Markup":
+        return cls(
+            [(_column(left), int(top) - 1, int(end) - 1) for left, top, _, end in _MERGED.findall(xml) if top != end],
+            [int(row) - 1 for row in _HIDDEN.findall(xml)] if b"hidden" in xml else [],
+            [(_column(letters), int(row) - 1) for letters, row in _FORMULA_ONLY.findall(xml)],
+        )
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters))) - 1
 
 
 class _Stored(str):

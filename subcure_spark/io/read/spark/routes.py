@@ -7,12 +7,13 @@ from pathlib import PurePosixPath
 
 from pyspark.sql import SparkSession
 
-from subcure_spark.engine.spark import SparkTable, copied_to_spark
+from subcure_spark.engine.spark.table import SparkTable, copied_to_spark
 from subcure_spark.errors import InputError
 from subcure_spark.io.catalog import CatalogEntry, explaining, pinned, quoted, read_table
 from subcure_spark.io.places import mounted_uri
-from subcure_spark.io.read.formats.catalogue import DELTA_OPTIONS, FORMAT_OF_SUFFIX, FORMATS
+from subcure_spark.io.read.files import read_files, read_listed
 from subcure_spark.io.read.formats.delta import read_delta
+from subcure_spark.io.read.formats.known import DELTA_OPTIONS, FORMAT_OF_SUFFIX, FORMATS
 from subcure_spark.io.read.formats.parquet import declared_in, stored_schemas
 from subcure_spark.io.read.listing import (
     HEAD_BYTES,
@@ -25,14 +26,12 @@ from subcure_spark.io.read.listing import (
     local_files,
     open_local,
 )
-from subcure_spark.io.read.local_paths import read_files, read_listed
 from subcure_spark.io.read.source import Source
-from subcure_spark.io.read.spark.file_per_task import fetched
-from subcure_spark.io.read.spark.spark_files import as_uris, first_lines, is_delta_table, is_not_found, listed_files
-from subcure_spark.io.read.spark.spark_parquet import read_parquet, with_remote_declarations
-from subcure_spark.io.read.spark.spark_text import TextReading
+from subcure_spark.io.read.spark.files import as_uris, fetched, first_lines, is_delta_table, is_not_found, listed_files
+from subcure_spark.io.read.spark.parquet import read_parquet, with_remote_declarations
+from subcure_spark.io.read.spark.text import TextReading
+from subcure_spark.spec.claim import ColumnRoles
 from subcure_spark.spec.limits import LIMITS
-from subcure_spark.spec.needs import ColumnRoles
 from subcure_spark.spec.read_options import ReadOptions
 
 

@@ -1,0 +1,1 @@
+"""The Spark engine. It uses only calls that Spark Connect has too."""

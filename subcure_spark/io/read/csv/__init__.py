@@ -1,1 +1,0 @@
-"""From the bytes of a CSV or TSV file to its cells: the encoding, the separator, the header and the quotes."""

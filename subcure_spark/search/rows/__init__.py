@@ -1,1 +1,0 @@
-"""The default search for any rows."""
