@@ -1,14 +1,13 @@
 import os
 import sys
 from collections import Counter
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from subcure_spark.engine.session import use_one_blas_thread
-from subcure_spark.spec.limits import LIMITS
 
 use_one_blas_thread()
 
@@ -69,14 +68,12 @@ def spark(tmp_path_factory, mounted):
 
 
 @pytest.fixture
-def limits(monkeypatch):
-    """A function that lowers fields of `Limits` for one test."""
+def limits():
+    """A function that lowers fields of `Limits` until the test ends."""
+    from references import lowered  # it loads NumPy, which must wait for the number of threads
 
-    def lower(**values):
-        for name, value in vars(replace(LIMITS, **values)).items():
-            monkeypatch.setitem(vars(LIMITS), name, value)
-
-    return lower
+    with ExitStack() as stack:
+        yield lambda **values: stack.enter_context(lowered(**values))
 
 
 def is_shortened(request):

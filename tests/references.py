@@ -1,7 +1,10 @@
 """Made-up tables, and plain implementations to compare the product with."""
 
 import os
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import combinations
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,7 @@ import statsmodels.api as sm
 from subcure_spark import Query
 from subcure_spark.bounds.proofs import proven
 from subcure_spark.spec.claim import ColumnRoles
+from subcure_spark.spec.limits import LIMITS
 
 LONG = bool(os.environ.get("SUBCURE_TEST_LONG"))  # all repetitions, as `make test-long` runs them
 QUERY = Query("t", "y", ["x", "group", "flag"])
@@ -118,3 +122,10 @@ def uncapped_bound(result):
 
 def examples(count):
     return count if LONG else max(4, count // 4)
+
+
+@contextmanager
+def lowered(**limits):
+    """With these fields of `Limits`. Examples of a property test share their fixtures, so they use this."""
+    with mock.patch.dict(vars(LIMITS), vars(replace(LIMITS, **limits))):
+        yield

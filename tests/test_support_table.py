@@ -9,6 +9,7 @@ import pytest
 from subcure_spark import InputError, Query, repair, repair_many
 from subcure_spark.bounds.proofs import _obstacle
 from subcure_spark.bounds.two_arms import is_exact
+from subcure_spark.spec.fields import flag
 from subcure_spark.spec.options import ESTIMATORS, METHODS
 from subcure_spark.spec.query import FAMILIES
 
@@ -92,6 +93,7 @@ PROOFS = {
     "For `--effect lift`": {"effect": "lift"},
     "The exact optimum, without confounders": {"confounders": []},
 }
+NAMED_AS = {"terms": "formula", "audited": "combination", "continuous": "dose"}
 FIELDS = set(Query.__dataclass_fields__)
 
 
@@ -103,8 +105,9 @@ def as_formula(values):
     return values | {"formula": " | ".join(filter(None, parts)), "treatment": audited, "confounders": ()}
 
 
-def audit(values):
-    """None if something is refused, or is said to have no effect."""
+def audit(model, line, **more):
+    """None if the line is refused. The refusal must name one of the line's own options."""
+    values = MODELS[model] | line | more
     values = as_formula(values) if "terms" in values else values
     query = Query(**{key: value for key, value in values.items() if key in FIELDS})
     keywords = {key: value for key, value in values.items() if key not in FIELDS}
@@ -112,18 +115,18 @@ def audit(values):
     try:
         if "jointly" in keywords:
             return repair_many(FRAME, {"a": {}, "b": {}}, query=query, id="id", **keywords)["a"]
-        result = repair(FRAME, query, id="id", **keywords)
-    except InputError:
-        return None
-    return None if any("has no effect" in warning for warning in result.warnings) else result
+        return repair(FRAME, query, id="id", **keywords)
+    except InputError as refusal:
+        assert any(word in str(refusal) for key in line for word in (flag(key), NAMED_AS.get(key)) if word), model
+    return None
 
 
 def works(model, label):
     if label in OPTIONS:  # a target that is already met needs only the fit
-        return audit(MODELS[model] | OPTIONS[label] | {"at_least": -100}) is not None
+        return audit(model, OPTIONS[label], at_least=-100) is not None
     if label in DELETIONS:
-        return audit(MODELS[model] | DELETIONS[label] | {"max_removed": 1, "bound": "none"}) is not None
-    result = audit(MODELS[model] | PROOFS[label] | {"max_removed": 1})
+        return audit(model, DELETIONS[label], max_removed=1, bound="none") is not None
+    result = audit(model, PROOFS[label], max_removed=1)
     if result is None:
         return False
     assert result.status != "already_met"

@@ -14,7 +14,7 @@ from subcure_spark.bounds.shells import Shells
 from subcure_spark.bounds.strata import Strata, StrataSums
 from subcure_spark.bounds.tuning import (
     LEAST_ROOM,
-    Compass,
+    CoordinateSearch,
     Gains,
     Search,
     from_the_fit,
@@ -122,7 +122,7 @@ class InPasses(Search):
         shells = self.take_up(Shells(self.measurer, shells.contrast.moved(shells.moves), shells.spread))
         shells.add(*(replace(trial, variance=trial.variance * factor) for factor in factors))
         if self.is_tight or self.best() < 0.8 * enough:
-            Compass(shells)(trial, lambda found: found.proves(shells.losses(size)), enough, 16)
+            CoordinateSearch(shells)(trial, lambda found: found.proves(shells.losses(size)), enough, 16)
             if shells.contrast.strata.dimension:
                 rule_out_shells(shells, trial, min(shells.roomy(LEAST_ROOM, self.high), int(enough)), self.low, 4)
 
@@ -192,7 +192,7 @@ class OnDriver(Search):
             room = shells.roomy(0.25, self.high)
             shells = self.centred(shells, min(self.size, 3 * room + 1))
             trial = Tuning(gains.price(self.size), 0.0, shells.losses(min(self.size, room)).share)
-            trial = Compass(shells)(trial, lambda found: found.value, self.high, 3)
+            trial = CoordinateSearch(shells)(trial, lambda found: found.value, self.high, 3)
             value = shells.certificates[trial].value
             yield _Candidate(hope := _hope(shells, value, room), shells, trial)
             assert shells.spread is not None

@@ -13,13 +13,13 @@ from subcure_spark.bounds.linear import LinearProof
 from subcure_spark.bounds.measuring import Measurer, Proof, TopSums, first_size
 from subcure_spark.bounds.propensity import PropensityProof
 from subcure_spark.bounds.two_arms import TwoArmsProof, is_exact
-from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.encoding import summarised
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.ranking import first_copies
 from subcure_spark.engine.scan import named
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
 from subcure_spark.estimators.models.regression import LinearMeans
 from subcure_spark.estimators.newton import fit_rows, settle
@@ -63,7 +63,7 @@ class UnitSizes(NamedTuple):
         goal, fit = problem.goal, problem.before
         shifts = partial(_shifts, fit, goal.error_factor, math.copysign(1, goal.gap(goal.statistic(fit))))
         scan = UnitScan(problem.encoding, _lines, _no_rankings, [], kept_lines=0, summary=_sizes, many=0)
-        kernel = named(units=scan.kernel, shifts=Summarised(problem.encoding, shifts))
+        kernel = named(units=scan.kernel, shifts=summarised(problem.encoding, shifts))
         found = problem.table.scan(kernel, "counting the units' rows")
         return cls(scan.kernel.finish(found.units).summary, found.shifts)
 

@@ -138,7 +138,7 @@ class Search(ABC):
         return shells
 
 
-class Compass:
+class CoordinateSearch:
     """A compass search, which goes on with the same steps when it is given a similar task."""
 
     def __init__(self, shells: Shells) -> None:
@@ -175,19 +175,22 @@ def ladder(trial: Tuning, size: int, dimension: int) -> list[Tuning]:
 def rule_out_all(shells: Shells, trial: Tuning, size: int, enough: int) -> None:
     """In memory: one certificate for every γ."""
     losses, dimension = shells.losses(size), shells.contrast.strata.dimension
-    trial = Compass(shells)(
+    trial = CoordinateSearch(shells)(
         replace(trial, share=losses.share), lambda found: found.value, enough, 5 if dimension else 12
     )
     for wider in ladder(trial, size, dimension)[::2] if dimension and shells.open_radius(enough) >= 0 else ():
         shells.add(wider)
         if shells.certificates[wider].proves(losses) > 0:
-            Compass(shells)(wider, lambda found: found.proves(losses), enough, 12)
+            CoordinateSearch(shells)(wider, lambda found: found.proves(losses), enough, 12)
             return
 
 
 def rule_out_shells(shells: Shells, start: Tuning, size: int, low: int, tries: int) -> None:
     """Rule out ever smaller |γ|, and lower the size whenever that stalls."""
-    compasses, trials = [Compass(shells), Compass(shells)], dict[bool, Tuning]()  # without charges and with them
+    compasses, trials = (
+        [CoordinateSearch(shells), CoordinateSearch(shells)],
+        dict[bool, Tuning](),
+    )  # without charges and with them
     last: Tuning | None = None
     while size >= low and (radius := shells.open_radius(size)) >= 0:
         share = shells.losses(size).share if shells.tops else start.share

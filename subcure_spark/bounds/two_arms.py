@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subcure_spark.bounds.measuring import Measurer, Proof
-from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.encoding import summarised
 from subcure_spark.design.linalg import whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import ByKey
@@ -217,7 +217,7 @@ class _Ranked(NamedTuple):
 
 
 def _with_totals(problem: Problem, extremes: _Extremes, ranking: Kernel[Any], purpose: str) -> tuple[Any, np.ndarray]:
-    totals = Summarised(problem.encoding, extremes.condition.totals)
+    totals = summarised(problem.encoding, extremes.condition.totals)
     found = problem.table.scan(named(leaders=ranking, totals=totals), purpose)
     return found.leaders, found.totals
 

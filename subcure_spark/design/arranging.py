@@ -12,7 +12,6 @@ from subcure_spark.engine.hashing import mix, value_words
 from subcure_spark.engine.scan import Block, Scan, Table, each_of
 from subcure_spark.spec.limits import LIMITS
 
-FEW_LEVELS = 200  # up to here, codes cost less than a shuffle
 LEVEL_COST = 4  # of a coded level, in keys whose totals come to the driver
 SAMPLED_KEYS = 1_024
 
@@ -20,7 +19,7 @@ SAMPLED_KEYS = 1_024
 def arrange(table: Table, encoding: Encoding, buckets: Buckets, codes_all: bool) -> Grouping | None:
     """Groups the table if a column has many keys. `codes_all` says that no fixed effect is removed in the tasks."""
     effect = finest(encoding.fixed_effects, buckets) if encoding.fixed_effects and not codes_all else None
-    effect = effect if effect is not None and np.count_nonzero(buckets[effect]) > FEW_LEVELS else None
+    effect = effect if effect is not None and np.count_nonzero(buckets[effect]) > LIMITS.coded_levels else None
     keys = [name for name in (encoding.unit, *encoding.clusters) if name is not None and has_many_keys(buckets[name])]
     groupings = {name: Grouping.of(name, buckets[name]) for name in filter(None, [effect, *keys])}
     if not groupings:

@@ -63,14 +63,7 @@ def first_pass_for(
     keys = [name for name, role in roles if role.holds == "keys"]
     numeric += [name for pair in changes.values() for name in pair]
     return FirstPass(
-        discrete,
-        list(dict.fromkeys(numeric)),
-        query.treatment,
-        keys,
-        query.weights,
-        among,
-        domains,
-        dummies=dummies,
+        discrete, list(dict.fromkeys(numeric)), query.treatment, keys, query.weights, among, domains, dummies=dummies
     )
 
 

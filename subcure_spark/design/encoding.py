@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from subcure_spark.design.first_pass import Among, Complete
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.design.rows import Rows, Whole
 from subcure_spark.engine.hashing import combine, value_words
-from subcure_spark.engine.scan import Block, Table, total
+from subcure_spark.engine.scan import Block, Scan, Table, total
 from subcure_spark.engine.values import Level, as_floats, codes_in, identity_of
 from subcure_spark.errors import DataChangedError
 
@@ -81,9 +81,7 @@ class Encoding:
     keeps_measured: bool = False
     effect_scale: float = 1.0  # the size of an effect that moves the outcome by its typical spread
     base: float | None = None  # the end of the outcome's range at which most rows lie, such as zero for revenue
-    step: float = (
-        0.0  # from there to the other end, if the outcome takes two values and has no instruments or denominator
-    )
+    step: float = 0.0  # from there to the other end, for two values without instruments or a denominator
     view: Callable[[Block, Rows], Rows] | None = None
 
     @property
@@ -236,11 +234,6 @@ class Encoding:
         return changes
 
 
-class Summarised(Generic[T]):
-    """A kernel: a summary of each block's encoded rows. The summaries add up, unless `merge` says otherwise."""
-
-    def __init__(self, encoding: Encoding, summary: Callable[[Rows], T], merge: Callable[[list[T]], T] = total) -> None:
-        self.encoding, self.summary, self.merge, self.columns = encoding, summary, merge, encoding.columns
-
-    def __call__(self, block: Block) -> T:
-        return self.summary(block.derive(self.encoding))
+def summarised(encoding: Encoding, summary: Callable[[Rows], T], merge: Callable[[list[T]], T] = total) -> Scan[T]:
+    """A summary of each block's encoded rows."""
+    return Scan(encoding.columns, lambda block: summary(block.derive(encoding)), merge)

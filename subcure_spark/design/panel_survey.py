@@ -148,10 +148,7 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
             f"The cluster changes within {_counted(max(moving), unit)}, whose change over time then lies in no one "
             "cluster. Name in --cluster-by only columns that are constant within a unit."
         )
-    causes = {
-        "a period is missing, or a value in one": incomplete,
-        "they are treated from the first period on": early,
-    }
+    causes = {"a period is missing, or a value in one": incomplete, "they are treated from the first period on": early}
     notes += [f"Left out {_counted(count, unit)}, because {cause}." for cause, count in causes.items() if count]
     excluded, cohorts = {unit: units.excluded.keys}, np.sort(units.cohorts.keys.view(float))
     if not len(cohorts) and incomplete > early:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from subcure_spark.design.fixed.projection import (
 )
 from subcure_spark.design.rows import Measure, Rows, View, concatenate
 from subcure_spark.engine.hashing import combine
+from subcure_spark.estimators.fit import Budget
 from subcure_spark.estimators.reweighting import Predictor, WorkingProjection, reweighted
-
-if TYPE_CHECKING:
-    from subcure_spark.estimators.interface import Budget
 
 T = TypeVar("T")
 REWEIGHTINGS = 5  # that a fit in memory usually takes
@@ -42,7 +40,7 @@ class Absorber:
     predictor: Predictor | None = None
 
     def fitted(
-        self, encoding: Encoding, measure: Measure, budget: "Budget", in_memory: bool
+        self, encoding: Encoding, measure: Measure, budget: Budget, in_memory: bool
     ) -> "tuple[Absorber, Projected] | None":
         """None if a likelihood has no finite effect."""
         assert self.index is not None

@@ -11,7 +11,8 @@ from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.projection import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.interface import SETTLED, Budget, Estimator, EstimatorOf, F, Fit, Sums
+from subcure_spark.estimators.fit import SETTLED, Budget, F, Fit, Sums
+from subcure_spark.estimators.model import Estimator, EstimatorOf
 from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.estimators.support import Support
 from subcure_spark.estimators.variance import ClusterScores

@@ -2,9 +2,9 @@
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.estimators.fit import Budget
 from subcure_spark.estimators.general.solver import GeneralSolver
-from subcure_spark.estimators.interface import Budget, Estimator
-from subcure_spark.estimators.model import Model
+from subcure_spark.estimators.model import Estimator, Model
 from subcure_spark.estimators.variance import Variance
 from subcure_spark.spec.names import imported
 from subcure_spark.spec.options import ESTIMATORS, Options

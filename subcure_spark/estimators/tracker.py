@@ -7,7 +7,8 @@ import numpy as np
 
 from subcure_spark.design.rows import Rows, View, concatenate
 from subcure_spark.engine.scan import add, subtract
-from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 
 MOST_REFIT_WORK = 30_000  # microseconds. Where absorbing takes longer, a whole pool is tracked like any other

@@ -8,7 +8,7 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import rounded, top_copies
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import Estimator
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.paper.updates import Estimate, first_estimate
 from subcure_spark.problem.pool import all_cells

@@ -23,10 +23,11 @@ from subcure_spark.design.linalg import RANK_TOLERANCE, safe_ratio, whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.errors import InputError
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.general.equations import EquationFit
 from subcure_spark.estimators.general.solver import GeneralSolver
-from subcure_spark.estimators.interface import Estimator, Fit
 from subcure_spark.estimators.linear.partialling import OlsFit
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.spec.options import Options
 

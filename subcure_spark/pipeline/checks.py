@@ -9,7 +9,7 @@ import numpy as np
 from subcure_spark.engine.scan import contiguous
 from subcure_spark.engine.values import Derived, Level, as_floats, kind_of, sources_of
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.support import FEW_CLUSTERS
 from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
 from subcure_spark.io.read.source import Source, guess_warnings

@@ -12,7 +12,7 @@ from subcure_spark.engine.scan import Selection, contiguous, log
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import Derived, sources_of
 from subcure_spark.errors import DataChangedError, without_secrets
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.results import to_json
 from subcure_spark.pipeline.binding import no_typical_size

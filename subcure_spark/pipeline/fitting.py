@@ -18,7 +18,8 @@ from subcure_spark.engine.scan import Block, Table, named
 from subcure_spark.engine.values import kind_of, with_derived
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.absorber import Absorber
-from subcure_spark.estimators.interface import Budget, Estimator
+from subcure_spark.estimators.fit import Budget
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.registry import estimator_for
 from subcure_spark.estimators.reweighting import Predictor
 from subcure_spark.io.read.source import Source

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.encoding import summarised
 from subcure_spark.engine.identity import fingerprint
 from subcure_spark.engine.scan import Table
 from subcure_spark.engine.session import spark_session
@@ -237,7 +237,7 @@ class Result(_Keys):
         return table
 
     def _check_removed(self, rows: Table) -> None:
-        if rows.scan(Summarised(self._solved.problem.encoding.raw, digest_of)) != self._solved.answer.removed:
+        if rows.scan(summarised(self._solved.problem.encoding.raw, digest_of)) != self._solved.answer.removed:
             raise DataChangedError(CHANGED)
 
     def _check_written(self, rows: Table) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.linalg import whitener
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.results.record import Term
 from subcure_spark.results.wording import rows
 from subcure_spark.spec.names import listing

@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from subcure_spark.design.basis import ImpreciseError
-from subcure_spark.design.encoding import Encoding, Summarised
+from subcure_spark.design.encoding import Encoding, summarised
 from subcure_spark.design.fixed.projection import Projection, UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.hashing import checksum, find
 from subcure_spark.engine.identity import Digest
 from subcure_spark.engine.scan import Block, Scan, Selection, Table, named
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import Estimator, Fit
+from subcure_spark.estimators.fit import Fit
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import UnsettledError, has_exact_effect, settle
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.query import Query
@@ -180,8 +181,8 @@ def fit_and_recall(table: Table, absorbed: Absorbed, cells: np.ndarray, purpose:
     recalled: list[Rows] = []
 
     def measure(summary: Callable[[Rows], T]) -> T:
-        recalling = Summarised(absorbed.encoding, partial(_recalled, cells[: 0 if recalled else None]))
-        found = table.scan(named(sums=Summarised(absorbed.encoding, summary), rows=recalling), purpose)
+        recalling = summarised(absorbed.encoding, partial(_recalled, cells[: 0 if recalled else None]))
+        found = table.scan(named(sums=summarised(absorbed.encoding, summary), rows=recalling), purpose)
         recalled.append(found.rows)
         return found.sums
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding, Summarised
+from subcure_spark.design.encoding import Encoding, summarised
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.by_key import NO_KEYS, ByKey, Reducing
 from subcure_spark.engine.hashing import find, tally
@@ -80,7 +80,7 @@ def all_cells(problem: Problem, most_rows: int) -> Rows:
     if problem.profile.sample_is_whole:
         return problem.sample
     slices = -(-problem.rows * (columns + 3) // LIMITS.slice_values)
-    kernels = (Summarised(problem.encoding, partial(_slice, slices, i)) for i in range(slices))
+    kernels = (summarised(problem.encoding, partial(_slice, slices, i)) for i in range(slices))
     return Rows.total([problem.table.scan(kernel, "collecting the rows") for kernel in kernels])
 
 

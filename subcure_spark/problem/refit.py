@@ -13,7 +13,7 @@ from subcure_spark.engine.hashing import checksum, find, hash_rows, tally
 from subcure_spark.engine.identity import Digest, KeySelection
 from subcure_spark.engine.scan import EVERY_COPY, Block, Kernel, Scan, Selection, each_of, named, total
 from subcure_spark.errors import SubcureError
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.estimators.newton import FAILURES, FreshSummary, Newton, Until, is_settled
 from subcure_spark.problem.full_fits import (
     WithoutCells,

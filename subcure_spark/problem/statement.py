@@ -15,7 +15,8 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.engine.identity import Digest, KeySelection, key_columns
 from subcure_spark.engine.scan import Selection, Table
 from subcure_spark.engine.values import sources_of
-from subcure_spark.estimators.interface import SETTLED, Estimator, Fit
+from subcure_spark.estimators.fit import SETTLED, Fit
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import settle
 from subcure_spark.estimators.residuals import Residuals
 from subcure_spark.problem.full_fits import identified, refusing, whole_table

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.design.encoding import Encoding
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.report.figures import cut
 from subcure_spark.report.split import Split
 

@@ -1,9 +1,11 @@
 """What the report says about the removed rows beside the rest: how they differ, and any signs of data faults."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +15,8 @@ from subcure_spark.engine.scan import Arrays, each_of, keeping
 from subcure_spark.engine.values import kind_of
 from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
 from subcure_spark.report.figures import cut, figure, percent, steady, stored
-from subcure_spark.report.gathering import Comparison
-from subcure_spark.report.outcomes import Band, bands
+from subcure_spark.report.influential import Example
+from subcure_spark.report.outcomes import Band, Outcomes, bands
 from subcure_spark.report.split import REMOVED, REST, Split, SplitKernel, lowest
 from subcure_spark.report.tallies import Labels, Numbers, Tally, pooled, rows_in
 from subcure_spark.results.record import Record
@@ -32,6 +34,45 @@ Contents = tuple[np.ndarray, np.ndarray]  # the lowest hashes of the rows' conte
 SHOWN_DIFFERENCES = 10
 SHOWN_FAULTS = 8
 CONTINUOUS = 100  # distinct values
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The removed rows against the rest. `shown` names the examples' cells.
+
+    In the `sampled` columns, a sample stands for the rest.
+    """
+
+    schema: pa.Schema
+    outcomes: Outcomes
+    tallies: dict[str, list[Tally]]
+    contents: list[Contents]
+    examples: list[Example]
+    shown: list[str]
+    exact_shifts: bool
+    sampled: list[str]
+    arm_names: tuple[str, str]
+    measured: tuple[str, ...]  # the stored columns behind the model's numbers
+    with_roles: Collection[str]
+
+    def example_table(self) -> tuple[list[str], list[list[str | None]]]:
+        """The names and the cells. In a column without a role, a value that few rows share is left blank."""
+        columns = {}
+        for name, *cells in zip(self.shown, *(example.cells for example in self.examples), strict=True):
+            if name not in self.with_roles:
+                common = _common_values(self.tallies.get(str(name), []), self.schema.field(name).type)
+                cells = [cell if cell is None or cell in common else "" for cell in cells]
+            if name in self.with_roles or any(cells):
+                columns[str(name)] = cells
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _common_values(sides: list[Tally], data_type: pa.DataType) -> set[str]:
+    if sides and isinstance(sides[0], Numbers):
+        both = pooled(cast(list[Numbers], sides))
+        return {stored(value, data_type) for value in both.values[both.counts >= SHARED].tolist()}
+    counts = sum((side.counts or Counter() for side in cast(list[Labels], sides)), Counter[str]())
+    return {cut(label) for label, count in counts.items() if count >= SHARED}
 
 
 @dataclass(frozen=True)

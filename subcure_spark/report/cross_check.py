@@ -7,7 +7,8 @@ from typing import Any
 
 from subcure_spark.engine.scan import log
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import Budget, Estimator
+from subcure_spark.estimators.fit import Budget
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.estimators.registry import CROSS_CHECKED, estimator_for, model_for
 from subcure_spark.problem.statement import Answer, Problem

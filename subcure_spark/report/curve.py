@@ -11,7 +11,8 @@ from subcure_spark.engine.hashing import distinct, find
 from subcure_spark.engine.ranking import rounded
 from subcure_spark.engine.scan import Arrays, add, contiguous
 from subcure_spark.engine.values import as_floats
-from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.estimators.tracker import MOST_REFIT_WORK
 from subcure_spark.problem.statement import Answer, Problem, RemovedUnits

@@ -6,7 +6,7 @@ from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.panel import Cohorts, Onsets
 from subcure_spark.engine.by_key import ByKey, Keyed
 from subcure_spark.engine.scan import Block, Scan, Selection, each_of
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.report.figures import steady
 from subcure_spark.results.record import EventPoint

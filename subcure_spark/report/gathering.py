@@ -1,10 +1,9 @@
 """The report's passes: one, or on a large table a second for the columns that the model does not use."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,56 +18,16 @@ from subcure_spark.errors import DataChangedError
 from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import CHANGED, Answer, Problem
 from subcure_spark.report.balance import Imbalance, imbalances, sum_balance
-from subcure_spark.report.contrast import Contents, count_contents
+from subcure_spark.report.contrast import Comparison, count_contents
 from subcure_spark.report.cross_check_rows import Drawn, draw_sides
 from subcure_spark.report.curve import CurveSums, ShiftCurve, is_refitted, point, unit_curve
 from subcure_spark.report.event_study import event_study
-from subcure_spark.report.figures import cut, figure, stored
-from subcure_spark.report.influential import SHOWN_COLUMNS, Example, Influence, MostInfluential, leading_cells
+from subcure_spark.report.figures import figure
+from subcure_spark.report.influential import SHOWN_COLUMNS, Influence, MostInfluential, leading_cells
 from subcure_spark.report.outcomes import Outcomes, band_edges, count_outcomes
 from subcure_spark.report.split import Remembered, RestSample, SplitKernel, SplitScan, Wanted
-from subcure_spark.report.tallies import MOST_COLUMNS, Labels, Numbers, Tally, TallyColumns, pooled
+from subcure_spark.report.tallies import MOST_COLUMNS, TallyColumns
 from subcure_spark.results.record import CurvePoint, EventPoint
-from subcure_spark.spec.query import SHARED
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The removed rows against the rest. `shown` names the examples' cells.
-
-    In the `sampled` columns, a sample stands for the rest.
-    """
-
-    schema: pa.Schema
-    outcomes: Outcomes
-    tallies: dict[str, list[Tally]]
-    contents: list[Contents]
-    examples: list[Example]
-    shown: list[str]
-    exact_shifts: bool
-    sampled: list[str]
-    arm_names: tuple[str, str]
-    measured: tuple[str, ...]  # the stored columns behind the model's numbers
-    with_roles: Collection[str]
-
-    def example_table(self) -> tuple[list[str], list[list[str | None]]]:
-        """The names and the cells. In a column without a role, a value that few rows share is left blank."""
-        columns = {}
-        for name, *cells in zip(self.shown, *(example.cells for example in self.examples), strict=True):
-            if name not in self.with_roles:
-                common = _common_values(self.tallies.get(str(name), []), self.schema.field(name).type)
-                cells = [cell if cell is None or cell in common else "" for cell in cells]
-            if name in self.with_roles or any(cells):
-                columns[str(name)] = cells
-        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
-
-
-def _common_values(sides: list[Tally], data_type: pa.DataType) -> set[str]:
-    if sides and isinstance(sides[0], Numbers):
-        both = pooled(cast(list[Numbers], sides))
-        return {stored(value, data_type) for value in both.values[both.counts >= SHARED].tolist()}
-    counts = sum((side.counts or Counter() for side in cast(list[Labels], sides)), Counter[str]())
-    return {cut(label) for label, count in counts.items() if count >= SHARED}
 
 
 @dataclass(frozen=True)

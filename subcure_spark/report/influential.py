@@ -9,7 +9,7 @@ from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import find, hash_rows, tally
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import Scan
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
 from subcure_spark.report.split import Split, SplitKernel

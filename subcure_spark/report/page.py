@@ -10,7 +10,7 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.io.folders import SIGNATURE
 from subcure_spark.report import balance, cross_check
 from subcure_spark.report.charts import event_chart, fragility_chart, gauge

@@ -56,11 +56,7 @@ def overview_parts(claims: Sequence[Audited]) -> tuple[list[str], list[list[str]
         measured, typical, warned = ratio(record), record.typical_removed, len(record.warnings)
         size = amount(record, extent(record)[0]) if record.status == "reached" else ""
         span = " to ".join(f"{end:,}" for end in record.typical_range or ())
-        figures = [
-            brief(record, record.ate_before, ",.4g"),
-            size,
-            *([f"{typical:,}", span] if typical else ["", ""]),
-        ]
+        figures = [brief(record, record.ate_before, ",.4g"), size, *([f"{typical:,}", span] if typical else ["", ""])]
         warnings = f" ({warned} warning{'s' * (warned > 1)})" * bool(warned)
         cells.append([name, *figures, "" if measured is None else percent(measured), outcome(record) + warnings])
     return [], cells, []

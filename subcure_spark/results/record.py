@@ -211,7 +211,7 @@ _AFTER = "the same without the removed rows"
 class Record:
     """The keys of `result.json`."""
 
-    status: Status = _key("with `not_found`, the other keys describe the closest attempt")
+    status: Status = _key("`reached`, `already_met`, or `not_found`, when all else is about the closest attempt")
     rows: int = _key("the rows that were analysed")
     rows_excluded: int = _key("the rows left out for a missing value, a weight of zero, a third arm, or no comparison")
     removed: int = _key("the rows that the repair deletes, even if it deletes whole units")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.model import SubsetScreen
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.removal import Removal

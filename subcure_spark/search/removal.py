@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subcure_spark.engine.scan import Selection, Table
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.pool import largest_pool
 from subcure_spark.problem.refit import Deletion, confirm
 from subcure_spark.problem.statement import Answer, Problem

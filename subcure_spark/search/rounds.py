@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from subcure_spark.engine.ranking import single, top
-from subcure_spark.estimators.interface import SETTLED
+from subcure_spark.estimators.fit import SETTLED
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.moves import arrive, descend, polish, put_back, swap
 from subcure_spark.search.space import SearchSpace, State

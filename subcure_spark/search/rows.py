@@ -17,7 +17,7 @@ from subcure_spark.engine.identity import KeySelection
 from subcure_spark.engine.ranking import leading_any, rounded, single, top_copies
 from subcure_spark.engine.scan import EVERY_COPY, Arrays, Block, Selection, keeping
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import SETTLED, Fit
+from subcure_spark.estimators.fit import SETTLED, Fit
 from subcure_spark.estimators.tracker import Tracker, cancelled
 from subcure_spark.problem.pool import PoolScan, all_cells, largest_pool
 from subcure_spark.problem.refit import Copies, Refit, confirm, kept_sums, refit, step_without

@@ -6,7 +6,7 @@ import numpy as np
 
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.ranking import rounded, top
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.limits import LIMITS

@@ -13,7 +13,7 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import Keyed
 from subcure_spark.engine.ranking import rounded, single, top, top_copies
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.space import SearchSpace, State
 

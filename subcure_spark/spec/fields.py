@@ -61,7 +61,7 @@ def explained(heading: str, items: Iterable[Field[object]]) -> str:
     lines = [f"\n{heading}:"]
     for item in items:
         text = re.sub(r"--([a-z-]+)", lambda found: f"`{found[1].replace('-', '_')}`", item.metadata["help"])
-        choices = f". One of {listing(choices_of(item))}" * bool(choices_of(item))
+        choices = f". One of {listing(choices_of(item))}" * any(f"`{word}`" not in text for word in choices_of(item))
         lines.append(f"    {item.name}: {text[0].upper()}{text[1:]}{choices}.")
     return "\n".join(lines)
 

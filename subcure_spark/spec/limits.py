@@ -10,6 +10,7 @@ class Limits:
     block_bytes: int = 16 << 20  # well under the 128 MB of a Spark Connect message
     many_keys: int = 100_000  # clusters or units. Up to here, the totals of all may come to the driver
     sample_cells: int = 16_384
+    coded_levels: int = 200  # of a fixed effect. Up to here, codes cost less than a shuffle
     level_iterations: int = 50_000
     iterated_cost: int = 1_000_000  # at least, of a fixed effect that would be iterated, which has no proof
     wave_claims: int = 16  # each holds its candidates on the driver

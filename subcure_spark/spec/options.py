@@ -20,9 +20,9 @@ ESTIMATORS = {
     "ols": Listed("OLS", "subcure_spark.estimators.models.regression.Regression"),
     "ipw": Listed("IPW", "subcure_spark.estimators.models.weighting.Ipw"),
     "aipw": Listed("AIPW", "subcure_spark.estimators.models.weighting.Aipw"),
-    "did2s": Listed("two-stage difference in differences", "subcure_spark.estimators.models.did2s.Did2s"),
+    "did2s": Listed("two-stage difference in differences", "subcure_spark.estimators.models.staggered.Did2s"),
     "callaway-santanna": Listed(
-        "Callaway and Sant'Anna", "subcure_spark.estimators.models.cohorts.CallawaySantanna", True
+        "Callaway and Sant'Anna", "subcure_spark.estimators.models.staggered.CallawaySantanna", True
     ),
 }
 # Each has a function from a `Problem` to an `Answer`, which is imported on first use.
@@ -36,9 +36,9 @@ METHODS = {
         "exhaustive": "search.methods.search_items",
     },
     "pattern": {
-        "auto": "search.patterns.screened.search_screened",
+        "auto": "search.patterns.groups.search_screened",
         "walk": "paper.walk.search_walks",
-        "exhaustive": "search.patterns.all_groups.search_all_groups",
+        "exhaustive": "search.patterns.groups.search_all_groups",
     },
 }
 _GLM = ("family", "exposure", "offset")

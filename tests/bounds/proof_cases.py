@@ -1,11 +1,10 @@
 """Tiny problems with their optimum by brute force. A threshold just within reach makes a false bound likeliest."""
 
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
-import pytest
+from references import lowered
 from scipy.stats import norm
 from tiny_models import awkward_cells, deletions, likelihood_fits, linear_fits, weighted_means
 
@@ -28,14 +27,9 @@ WHOLE = {"fixed_effects": ["unit"]}, {"fixed_effects": ["unit", "h"], "confounde
 DOSES = [{"treatment": "dose", "continuous": True, **model} for model in ADJUSTED[1::4]]
 
 
-@contextmanager
 def _small_limits(in_passes):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("subcure_spark.design.arranging.FEW_LEVELS", 4)  # so that some levels are whole
-        if in_passes:
-            patch.setattr("subcure_spark.design.first_pass.SAMPLE_CELLS", 8)
-            patch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 40)
-        yield
+    """With four coded levels, some levels are whole."""
+    return lowered(coded_levels=4, **{"sample_cells": 8, "block_rows": 40} if in_passes else {})
 
 
 def problem_of(frame, copies, query, target, in_passes=False, **options):

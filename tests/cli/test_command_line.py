@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -51,9 +52,8 @@ def test_the_result_folder_follows_the_contract(capsys):
     ],
 )
 def test_the_verdict_shows_the_digits_that_matter(before, after, removed, rows, words):
-    record = {"status": "reached", "ate_before": before, "ate_after": after, "removed": removed, "rows": rows}
-    record |= {"units": None, "lower_bound": None, "query": {}}
-    assert verdict(record | {"target": {"epsilon": None, "alpha": None}}) == words
+    record = replace(repair(study(), QUERY)._record, ate_before=before, ate_after=after, removed=removed, rows=rows)
+    assert verdict(record) == words
 
 
 @pytest.mark.parametrize("flags", [["--at-most", "-1e-3"], ["--at-most=-1e-3"], ["--at-most", "-.001"]])

@@ -66,8 +66,8 @@ def test_a_costly_frame_is_computed_twice_even_if_it_is_saved_later(costly, samp
     assert sections(audited) == sections(local) and "a random sample of" in sections(local)
     saved = pd.read_parquet(tmp_path / "out/removed").sort_values("id", ignore_index=True)
     pd.testing.assert_frame_equal(saved, local.removed_rows.reset_index(drop=True), check_dtype=False)
-    assert audited._gathering.table.scan(selected.count_selected(audited._gathering._wanted())) < 1000
-    assert audited._gathering.table._renamed.count() < 1000  # no more rows than these leave the JVM
+    assert audited._solved.gathering.table.scan(selected.count_selected(audited._solved.gathering._wanted())) < 1000
+    assert audited._solved.gathering.table._renamed.count() < 1000  # no more rows than these leave the JVM
     assert sorted(row.id for row in audited.removed_rows.collect()) == list(saved.id)
 
 

@@ -89,6 +89,7 @@ def test_average_effects_follow_a_formula(family, terms, treatment):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.full_search
 def test_the_repair_of_a_tiny_table_is_the_smallest(family):
     query, sizes = Query("t", "y", ["x"], family=family), []
     for seed in range(examples(16)):

@@ -181,6 +181,7 @@ def conversions(treated, control, size=5_000):
     return pd.DataFrame({"t": rows // size, "y": (rows % size < np.where(rows < size, control, treated)) * 1})
 
 
+@pytest.mark.full_search
 def test_a_lift_is_significant_exactly_when_its_difference_is():
     frame, goal = conversions(60, 4), Target.lose_significance()
     lift, difference = (repair(frame, Query("t", "y", effect=effect), goal) for effect in ("lift", "difference"))

@@ -116,6 +116,7 @@ def test_pyfixest_has_the_same_two_stages():
     ("query", "options", "reference"),
     [(COHORTS, BY_STATE, group_time), (STAGES, {"estimator": "did2s", "unit": "state"}, two_stages)],
 )
+@pytest.mark.full_search
 def test_the_fewest_states_are_those_of_brute_force(query, options, reference):
     frame = adoptions(10)
 
@@ -246,7 +247,7 @@ def test_apply_keeps_the_rows_that_were_left_out(model, tmp_path, capsys):
         (lambda f: f, COHORTS, {"estimator": "callaway-santanna"}, "needs --unit"),
         (lambda f: f, Query("first", "y", ["x"]), BY_STATE, "(?s)needs --period.*cannot take --confounders"),
         (lambda f: f, COHORTS, {}, "ols cannot take --period"),
-        (lambda f: f, STAGES, {"comparison": "never"}, "needs --estimator callaway-santanna"),
+        (lambda f: f, STAGES, {"comparison": "never"}, "use --estimator callaway-santanna"),
         (lambda f: f, Query("t", "y"), {"estimator": "did2s"}, "needs --fixed-effects"),
         (
             lambda f: f.assign(x=f.x * f.t + f.t),

@@ -100,6 +100,7 @@ def test_spark_gives_the_local_answer(spark):
     assert result.removed == repair(frame, query, id="id", **options).removed
 
 
+@pytest.mark.full_search
 def test_a_category_on_the_limit_stays_in_and_the_others_are_counted():
     shares = {"edge": 10, "middle": 50, "outside": 5}
     frame = pd.DataFrame(
@@ -129,9 +130,9 @@ def test_the_report_shows_the_balance():
 @pytest.mark.parametrize(
     ("fields", "options", "words"),
     [
-        ({}, {"estimand": "att"}, "--estimand att needs --estimator ipw"),
-        ({}, {"estimator": "aipw", "estimand": "overlap"}, "needs --estimator ipw"),
-        ({}, {"trim": 0.1}, "--trim needs"),
+        ({}, {"estimand": "att"}, "--estimand has no effect with --estimator ols"),
+        ({}, {"estimator": "aipw", "estimand": "overlap"}, "use --estimator ipw"),
+        ({}, {"trim": 0.1}, "--trim has no effect"),
         ({}, {"estimator": "ipw", "trim": 0.5}, "below 0.5"),
         ({}, {"estimator": "ipw", "trim": 0.49999}, "leaves an arm without rows"),
         ({"family": "logit"}, {"estimator": "ipw"}, "ipw cannot take --family"),

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import QUERY, examples, ols, study
+from references import QUERY, examples, lowered, ols, study
 from sklearn.cluster import KMeans
 from sklearn.metrics import pairwise_distances_argmin_min
 from sklearn.neighbors import NearestNeighbors
@@ -18,8 +18,8 @@ from subcure_spark import InputError, Query, SubcureError, Target, repair
 from subcure_spark.cli import main
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Block
+from subcure_spark.paper.amplified import NeighborScan
 from subcure_spark.paper.kmeans import GRID, Metric, Points, cluster_count
-from subcure_spark.paper.neighbors import NeighborScan
 from subcure_spark.paper.sample import SamplePlan, cluster_columns, draw_sample, first_pass_for_sample
 from subcure_spark.pipeline.fitting import prepare
 from subcure_spark.spec.options import Options
@@ -102,8 +102,7 @@ def test_a_sample_of_many_levels_and_missing_values():
 @given(st.integers(0, 1000), st.sampled_from([1, 20, 900]), st.sampled_from([0, 8]))
 def test_neighbours_are_scikit_learns(seed, count, digits):
     frame = study(700, seed).round({"x": digits, "y": digits})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("subcure_spark.engine.local.BLOCK_ROWS", 64)
+    with lowered(block_rows=64):
         problem = prepare(local(frame), QUERY, Target.flip_sign(), Options(), time.monotonic())
     rows, space = problem.encoding(Block.of(problem.table.data)), Metric.of(Points.of(problem.sample, problem.encoding))
     found = problem.table.scan(NeighborScan(problem.encoding, space, rows.take(np.arange(9)), count, rows.cell[:0]))

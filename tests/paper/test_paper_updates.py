@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from references import ESTIMATORS, QUERY, awkward_table, confounder_matrix, examples, hajek, ols, study
 
@@ -102,11 +102,13 @@ def test_influence_is_what_the_update_does(seed, update):
     try:
         first = estimate_of(*awkward_table(seed), update=update)
     except InputError:
-        return
-    for row, shift in enumerate(first.shifts(np.arange(len(first.rows)))):
-        trial = first.without(np.array([row]))
-        if trial is not None and not trial.failures:
-            assert trial.effect - first.effect == pytest.approx(shift, abs=1e-6 * (1 + abs(shift)))
+        reject()
+    shifts = first.shifts(np.arange(len(first.rows)))
+    trials = [(first.without(np.array([row])), shift) for row, shift in enumerate(shifts)]
+    followed = [(trial.effect - first.effect, shift) for trial, shift in trials if trial and not trial.failures]
+    assume(followed)
+    for change, shift in followed:
+        assert change == pytest.approx(shift, abs=1e-6 * (1 + abs(shift)))
 
 
 @pytest.mark.parametrize("estimator", ["ols", "ipw"])

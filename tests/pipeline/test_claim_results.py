@@ -16,10 +16,9 @@ def results():
 
 
 def test_the_frame_has_the_scalar_keys_of_each_record(results):
-    frame = results.to_frame()
+    records, frame = {name: result.to_dict() for name, result in results.items()}, results.to_frame()
     assert isinstance(results, dict) and list(frame.index) == list(CLAIMS) and frame.index.name == "claim"
-    for name, result in results.items():
-        record = result.to_dict()
+    for name, record in records.items():
         assert {key for key, value in record.items() if isinstance(value, int | float | str)} <= set(frame)
         assert {key: None if pd.isna(value) else value for key, value in frame.loc[name].items()} == {
             key: record[key] for key in frame

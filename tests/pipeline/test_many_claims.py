@@ -13,7 +13,7 @@ from models import panel
 from subcure_spark import ClaimsError, FragileError, InputError, Query, Target, cli, repair, repair_many
 from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.spark.table import SparkTable
-from subcure_spark.io.read import source
+from subcure_spark.io.read import opening
 
 PLAIN = Query("t", "y", ["x"])
 CLAIMS = {
@@ -106,7 +106,7 @@ def test_a_filter_that_fails_in_a_pass_takes_no_other_claim_with_it(spark):
 def test_a_file_is_read_again_only_for_a_claim_that_types_it_otherwise(monkeypatch):
     panel(300).assign(won=lambda rows: np.where(rows.y > 0, "yes", "no"), bad="5 kg").to_csv("in.csv", index=False)
     claims = {y: {"query": Query("t", y, ["x"])} for y in ("bad", "y", "won", "dose")}
-    reads = counting(monkeypatch, source, "read_local")
+    reads = counting(monkeypatch, opening, "read_local")
     with pytest.raises(ClaimsError, match="'bad'.*unit") as raised:
         repair_many("in.csv", claims)
     assert len(reads) == 3

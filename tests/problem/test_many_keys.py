@@ -70,21 +70,22 @@ def test_fits_agree_with_pyfixest(small_limits, case, giant):
 
 @pytest.mark.half_long
 @pytest.mark.parametrize(
-    ("query", "target", "options"),
+    ("query", "target", "options", "is_proven"),
     [
-        CASES["a proof by user"],
-        CASES["two arms"],
-        (replace(BY_USER, cluster_by=["user", "shop"]), FLIP, {}),
-        (replace(BY_USER, fixed_effects=["home"], singletons="drop"), LOSE, USERS),
-        (replace(BY_USER, outcome="buys", family="logit"), LOSE, USERS),
-        (COHORTS, FLIP, USERS | {"estimator": "callaway-santanna"}),
-        (STAGES, FLIP, USERS | {"estimator": "did2s"}),
+        (*CASES["a proof by user"], True),
+        (*CASES["two arms"], True),
+        (replace(BY_USER, cluster_by=["user", "shop"]), FLIP, {}, True),
+        (replace(BY_USER, fixed_effects=["home"], singletons="drop"), LOSE, USERS, True),
+        (replace(BY_USER, outcome="buys", family="logit"), LOSE, USERS, False),
+        (COHORTS, FLIP, USERS | {"estimator": "callaway-santanna"}, False),
+        (STAGES, FLIP, USERS | {"estimator": "did2s"}, False),
     ],
 )
-def test_the_answer_is_that_with_all_keys_on_the_driver(request, query, target, options):
+def test_the_answer_is_that_with_all_keys_on_the_driver(request, query, target, options, is_proven):
     frame = visits().iloc[1_500:]  # so that some users are left out, or alone
     usual = (result := repair(frame, query, target, id="id", **options)).to_dict()
     events = [point["before"] for point in result.event_study or ()]
+    assert bool(events) == ("estimator" in options) and usual["typical_removed"] > 0
     request.getfixturevalue("small_limits")
     found = (result := repair(frame, query, target, id="id", **options)).to_dict()
     assert [point["before"] for point in result.event_study or ()] == pytest.approx(events, abs=1e-7)
@@ -93,6 +94,7 @@ def test_the_answer_is_that_with_all_keys_on_the_driver(request, query, target, 
     assert found["typical_removed"] == pytest.approx(usual["typical_removed"], rel=0.02)
     ours, theirs = found["units"] or found, usual["units"] or usual
     assert ours["removed"] == pytest.approx(theirs["removed"], rel=0.01, abs=1)
+    assert ((ours["lower_bound"] or 0) > 1) == ((theirs["lower_bound"] or 0) > 1) == is_proven
     assert (ours["lower_bound"] or 0) == pytest.approx(theirs["lower_bound"] or 0, rel=0.03)
 
 

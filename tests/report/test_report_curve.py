@@ -49,7 +49,7 @@ def test_ols_effects_stay_exact_on_a_large_table(partly_sampled, limits, held_va
 
 def ipw_curve_and_refits(frame):
     result = repair(frame, QUERY, id="id", estimator="ipw")
-    rows = result._solved.problem.encoding(result._solved.problem.table._blocks[0])
+    rows = result._solved.problem.encoding(result._solved.problem.table._blocks()[0])
     removed = result.removed_rows.index.to_numpy()
     order = removed[np.argsort(result._solved.problem.before.shifts(rows)[removed])]
     points = result.curve[1:-1:6]
@@ -87,7 +87,8 @@ def test_a_wild_value_costs_no_digits(partly_sampled):
 def test_the_curve_is_saved_and_costs_one_pass_on_first_use(tmp_path):
     result = repair(table(), QUERY, Target.at_most(0.3), id="id")
     passes = result.passes
-    assert "rows" in str(result) and result.to_dict()["curve"] is None and result.passes == passes
+    assert "rows" in str(result) and result.passes == passes
+    assert result.to_dict()["curve"][-1]["ate"] == result.ate_after
     result._repr_html_()
     result.save(tmp_path / "out")
     assert json.loads((tmp_path / "out" / "result.json").read_text())["curve"] == result.curve

@@ -30,7 +30,7 @@ def test_the_verdict_comes_first_and_the_file_stands_alone(tmp_path):
     html = saved(result, tmp_path)
     shown = Page(html)
     assert SIGNATURE in html and len(html) < 100_000
-    assert shown.text.index(verdict(result.to_dict())) < shown.text.index(proof(result.to_dict())) < 500
+    assert shown.text.index(verdict(result)) < shown.text.index(proof(result)) < 500
     assert f"fewer than {result.lower_bound} rows cannot meet the target" in shown.text
     assert {value for _, tag in shown.tags for key, value in tag.items() if key in ("src", "href")} == {"data:,"}
     assert "url(" not in html and "@import" not in html and "<script" not in html
@@ -180,7 +180,7 @@ def test_random_deletion_agrees_with_a_simulation():
     frame, random = table(400), np.random.default_rng(1)
     result = repair(frame, QUERY)
     effects = [ols(frame.drop(random.choice(400, result.removed, replace=False)))[0] for _ in range(200)]
-    assert random_spread(result.to_dict()) == pytest.approx(np.std(effects), rel=0.15)
+    assert random_spread(result) == pytest.approx(np.std(effects), rel=0.15)
 
 
 @pytest.mark.parametrize("effect", [0.5, 0.03])

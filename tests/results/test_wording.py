@@ -1,3 +1,7 @@
+import runpy
+from dataclasses import fields, replace
+from pathlib import Path
+
 import pytest
 from references import QUERY, study
 
@@ -5,6 +9,8 @@ from subcure_spark import repair
 from subcure_spark.results.record import Record
 from subcure_spark.results.summary import proof
 from subcure_spark.results.wording import number, places_for
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
@@ -16,10 +22,11 @@ def test_an_effect_shows_its_sign_and_its_change(before, after, epsilon, written
 
 
 def test_a_bound_below_the_repair_is_said_plainly():
-    record = {"status": "reached", "removed": 23_340, "rows": 254_654, "lower_bound": 8_063, "pattern": None}
-    record["units"] = None
+    record = replace(repair(study(), QUERY)._record, removed=23_340, rows=254_654, lower_bound=8_063)
     assert proof(record) == "It is proven that meeting the target takes at least 8,063 rows."
 
 
-def test_the_schema_lists_the_keys_of_a_result():
-    assert set(repair(study(), QUERY).to_dict()) == Record.__required_keys__
+def test_the_manual_lists_the_keys_of_a_result():
+    keys = [item.name for item in fields(Record)]
+    assert list(repair(study(), QUERY).to_dict()) == [key for key in keys if key != "joint"]
+    assert runpy.run_path(str(DOCS / "site/keys.py"))["table"]() in (DOCS / "results.md").read_text("utf-8")

@@ -89,6 +89,7 @@ def fewest(frame, signs, most):
 
 
 @pytest.mark.parametrize("unit", [None, "user"])
+@pytest.mark.full_search
 def test_tiny_tables_against_brute_force(unit):
     gaps = []
     for seed in range(80 if LONG else 16):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subcure_spark.design.encoding import Encoding, Summarised
+from subcure_spark.design.encoding import Encoding, summarised
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.by_key import NO_KEYS, ByKey, Grouping
 from subcure_spark.engine.hashing import mix, places_in
@@ -75,7 +75,7 @@ def index_levels(
     index = LevelIndex(effects.index(largest), (np.zeros(0, np.uint64),), clusters, drops_singletons)
     if len(effects) == 1 and grouping is not None and largest in grouping.whole and not grouping.is_spread.any():
         return index
-    listing = Summarised(encoding, partial(_coded_levels, index.largest), _united)
+    listing = summarised(encoding, partial(_coded_levels, index.largest), _united)
     return replace(index, keys=tuple(table.scan(listing, "listing the levels")))
 
 

@@ -4,8 +4,10 @@ A partition's blocks form one stream of bytes, which is cut into small binary ce
 number, so small ones keep its batches small however wide the table is.
 """
 
+import io
 import pickle
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +19,8 @@ from subcure_spark.spec.limits import LIMITS
 
 CELL_BYTES = 1 << 10
 _HEADER_BYTES = 16  # two lengths: of the label, and of the rows
+_CORES = ("numpy.core", "numpy._core")
+_OWN_CORE = _CORES[int(np.__version__.partition(".")[0]) > 1]
 
 
 def blocks_of(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -125,3 +129,14 @@ class _Stream:
             parts.append(self.rest[:size])
             self.rest, size = self.rest[size:], size - len(parts[-1])
         return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        package, _, rest = module.rpartition(".")
+        return super().find_class(f"{_OWN_CORE}.{rest}" if package in _CORES else module, name)
+
+
+def loads(content: bytes | bytearray) -> Any:
+    """A pickle from NumPy 1 or 2, under either. The driver and the executors may differ."""
+    return _Unpickler(io.BytesIO(content)).load()

@@ -1,8 +1,6 @@
-"""Get this package and its tasks to the executors, which may have another NumPy than the driver."""
+"""Get this package, and its tasks, to the executors."""
 
 import atexit
-import io
-import pickle
 import shutil
 import tempfile
 import weakref
@@ -13,30 +11,18 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 
 from subcure_spark.engine.spark.errors import is_spark_error
+from subcure_spark.engine.spark.packing import loads
 from subcure_spark.engine.spark.tasks import Task
 from subcure_spark.errors import InputError
 from subcure_spark.results.wording import cause_of
 
-_CORES = ("numpy.core", "numpy._core")
-_OWN_CORE = _CORES[int(np.__version__.partition(".")[0]) > 1]
 PACKAGE = __name__.partition(".")[0]
 _ready: "weakref.WeakSet[SparkSession]" = weakref.WeakSet()
-
-
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        package, _, rest = module.rpartition(".")
-        return super().find_class(f"{_OWN_CORE}.{rest}" if package in _CORES else module, name)
-
-
-def loads(content: bytes | bytearray) -> Any:
-    return _Unpickler(io.BytesIO(content)).load()
 
 
 def map_tasks(frame: DataFrame, task: Task, schema: Any) -> DataFrame:

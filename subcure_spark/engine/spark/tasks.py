@@ -16,8 +16,7 @@ from pyspark import TaskContext
 
 from subcure_spark.engine.hashing import checksum, hash_rows, mix, value_words
 from subcure_spark.engine.scan import SPREAD, Block, Kernel, Parts, Selection, by_part, merge_all, named
-from subcure_spark.engine.spark.packing import blocks_of, compact, from_bytes, from_cells, to_bytes, to_cells
-from subcure_spark.engine.spark.shipping import loads
+from subcure_spark.engine.spark.packing import blocks_of, compact, from_bytes, from_cells, loads, to_bytes, to_cells
 from subcure_spark.engine.values import decoded, sources_of
 from subcure_spark.errors import DataChangedError, SubcureError
 

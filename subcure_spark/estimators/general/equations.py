@@ -18,7 +18,7 @@ from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.model import Equations, Model, Values, lift_error
 from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores, meat_change

@@ -21,6 +21,7 @@ from subcure_spark.design.linalg import Inverse, spectrum
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.scan import add
 from subcure_spark.estimators.families import LEAST_INFORMATION, SEPARATED, Poisson, UndefinedError
+from subcure_spark.estimators.fit import SETTLED, Budget
 from subcure_spark.estimators.general.equations import (
     Elimination,
     EquationFit,
@@ -30,9 +31,8 @@ from subcure_spark.estimators.general.equations import (
     equations_at,
     is_uncertain,
 )
-from subcure_spark.estimators.interface import SETTLED, Budget, EstimatorOf
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
-from subcure_spark.estimators.model import Effect, Equations
+from subcure_spark.estimators.model import Effect, Equations, EstimatorOf
 from subcure_spark.estimators.newton import fit_rows, settle
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from subcure_spark.design.basis import EPSILON, Basis, choose_basis, is_strained
 from subcure_spark.design.linalg import Inverse
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.scan import add
-from subcure_spark.estimators.interface import Caution, EstimatorOf, Fit
+from subcure_spark.estimators.fit import Caution, Fit
 from subcure_spark.estimators.linear.partialling import (
     Meat,
     OlsFit,
@@ -19,7 +19,7 @@ from subcure_spark.estimators.linear.partialling import (
     whitened_instruments,
 )
 from subcure_spark.estimators.linear.shortcuts import ExactShortcuts
-from subcure_spark.estimators.model import Model
+from subcure_spark.estimators.model import EstimatorOf, Model
 from subcure_spark.estimators.newton import first_linear_fit
 from subcure_spark.estimators.variance import ClusterScores
 

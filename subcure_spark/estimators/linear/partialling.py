@@ -13,7 +13,7 @@ import numpy as np
 from subcure_spark.design.linalg import Inverse, safe_ratio, whitener
 from subcure_spark.design.rows import Rows
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores, Variance, meat_change
 

@@ -10,7 +10,7 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.comparison import ArmComparison
 from subcure_spark.estimators.families import FAMILIES, FARTHEST, UndefinedError
-from subcure_spark.estimators.interface import Caution, Fit
+from subcure_spark.estimators.fit import Caution, Fit
 from subcure_spark.estimators.model import Effect, Equations, Model, Shortcuts, Values
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query

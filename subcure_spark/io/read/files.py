@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path, PurePosixPath
 
 from subcure_spark.errors import InputError
@@ -25,7 +24,7 @@ from subcure_spark.io.read.listing import (
 )
 from subcure_spark.io.read.source import Source
 from subcure_spark.spec.claim import ColumnRoles
-from subcure_spark.spec.names import listing
+from subcure_spark.spec.names import imported, listing
 from subcure_spark.spec.read_options import ReadOptions
 
 # Bytes of memory that an analysis takes for a byte of text, a byte of gzip and a Parquet cell.
@@ -39,7 +38,7 @@ def read_local(source: str, options: ReadOptions, needs: ColumnRoles) -> Source:
     if is_remote(source):
         raise InputError(f"{source!r} is a remote URI, which only Spark reads. Pass --engine spark.")
     if is_delta_folder(source):
-        from subcure_spark.io.read.formats.delta import read_delta
+        from subcure_spark.io.read.formats.parquet import read_delta
 
         return read_delta(given_path(source).resolve(), options)
     files, ignored = local_files(source)
@@ -129,4 +128,4 @@ def refuse_unread(source: str, files: Sequence[File], ignored: Sequence[str], ne
 
 
 def read_files(files: Sequence[File], kind: str, fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
-    return import_module(f"{__package__}.formats.{FORMATS[kind].reader}").read(files, fetch, options, needs)
+    return imported(f"{__package__}.formats.{FORMATS[kind].reader}")(files, fetch, options, needs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from subcure_spark.design.rows import Whole
 from subcure_spark.engine.scan import Block, Scan
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.problem.refit import Selected, refit
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import RunnerUp, SearchRecord

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.encoding import Summarised
+from subcure_spark.design.encoding import summarised
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import hash_rows, mix, tally
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import Block, named
 from subcure_spark.engine.values import decoded
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.estimators.newton import FreshSummary
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.patterns.language import (
@@ -125,7 +125,7 @@ def search_on_sample(
     """Two passes choose the language and draw the sample. With a `share`, the sample is uniform over the rows."""
     anchor, candidates = problem.before, candidate_columns(problem)
     summary = FreshSummary(problem.estimator, anchor, with_residuals=False)  # a pattern has no yardstick
-    kernel = named(sketches=sketching(problem, candidates), fresh=Summarised(problem.encoding, summary))
+    kernel = named(sketches=sketching(problem, candidates), fresh=summarised(problem.encoding, summary))
     found = problem.table.scan(kernel, "counting the values of the pattern columns")
     problem = replace(problem, before=summary.fit(found.fresh) or anchor).settled()
     language = choose_language(problem, candidates, found.sketches, ranges)

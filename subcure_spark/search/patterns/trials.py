@@ -12,7 +12,8 @@ import numpy as np
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import mix
 from subcure_spark.engine.scan import subtract
-from subcure_spark.estimators.interface import Estimator, Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.grid import Groups

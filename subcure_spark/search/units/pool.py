@@ -10,7 +10,7 @@ from subcure_spark.engine.by_key import ByKey
 from subcure_spark.engine.hashing import find, mix, places_in
 from subcure_spark.engine.ranking import single, top
 from subcure_spark.engine.scan import Block, add, by_part, subtract
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.problem.pool import largest_pool
 from subcure_spark.search.rounds import POOL_USE
 from subcure_spark.search.units.scoring import Scored

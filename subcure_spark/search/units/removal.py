@@ -19,7 +19,7 @@ from subcure_spark.engine.scan import Selection, Table
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import decoded
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.full_fits import identified
 from subcure_spark.problem.refit import Selected, confirm
 from subcure_spark.problem.statement import Answer, LeaveOneOut, Problem, RemovedUnits

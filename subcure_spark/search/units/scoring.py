@@ -15,7 +15,7 @@ from subcure_spark.engine.hashing import combine, find, mix, places_in, value_wo
 from subcure_spark.engine.ranking import rounded, single
 from subcure_spark.engine.scan import Arrays, Block, Marks, Scan, keeping
 from subcure_spark.engine.values import decoded
-from subcure_spark.estimators.interface import Fit
+from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.residuals import UnitResiduals, UnitSums
 from subcure_spark.estimators.variance import SIGNS
 from subcure_spark.problem.pool import Leaders, UnitScan

@@ -7,7 +7,7 @@ import numpy as np
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import add, subtract
-from subcure_spark.estimators.interface import Fit, Sums
+from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.estimators.tracker import Tracker, cancelled
 from subcure_spark.search.space import SearchSpace, State
 from subcure_spark.search.units.pool import Choice, FetchUnits, UnitPool, most_levered

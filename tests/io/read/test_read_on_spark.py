@@ -71,7 +71,7 @@ def test_a_messy_file_is_read_in_parts(spark, tmp_path, small_splits, remote):
     path = tmp_path / "wages 1.csv"
     path.write_bytes(MESSY.encode("cp1252"))
     for options, is_split in [({}, False), ({"encoding": "cp1252"}, True)]:  # only the whole file tells its code page
-        parts = assert_same(spark, path, **options).frame.selectExpr("spark_partition_id()").distinct().count()
+        parts = assert_same(spark, path, **options).table.frame.selectExpr("spark_partition_id()").distinct().count()
         assert (parts > 1) == is_split
 
 
@@ -177,7 +177,7 @@ def test_parquet_as_spark_partitions_it(spark, tmp_path, request, where):
         "AS t(wage, year, zip, city, day, treated)"
     )
     frame.write.partitionBy("year", "zip", "city", "day", "treated").parquet(str(tmp_path / "table"))
-    types = dict(assert_same(spark, tmp_path / "table").frame.dtypes)
+    types = dict(assert_same(spark, tmp_path / "table").table.frame.dtypes)
     assert [types[key] for key in ("year", "zip", "day", "treated")] == [
         "bigint",
         "string",

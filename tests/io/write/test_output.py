@@ -74,10 +74,10 @@ def test_an_output_that_overlaps_the_input_is_refused(capsys, source, out):
 KILL = """
 import os, sys
 from subcure_spark.cli import main
-from subcure_spark.io.write import local_folder, staging
+from subcure_spark.io import local_folder
 def die(*args, **kwargs):
     os.kill(os.getpid(), 9)
-setattr(staging if sys.argv[1].startswith("_") else local_folder, sys.argv[1], die)
+setattr(local_folder, sys.argv[1], die)
 main(sys.argv[2:])
 """
 

@@ -162,7 +162,7 @@ def test_executors_without_the_package_get_it_once(monkeypatch):
     monkeypatch.setattr(shipping, "_is_installed", lambda _: False)
     shipping.ship_package(bare), shipping.ship_package(bare)
     ((path,),) = [call.args for call in bare.sparkContext.addPyFile.call_args_list]
-    assert "subcure_spark/engine/spark_tasks.py" in zipfile.ZipFile(path).namelist()
+    assert "subcure_spark/engine/spark/tasks.py" in zipfile.ZipFile(path).namelist()
 
 
 def test_output_tables_in_spark_s_own_catalog(spark, monkeypatch, capsys):

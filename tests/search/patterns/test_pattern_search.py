@@ -4,11 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pattern_references import QUERY, assert_honest, every_group, find, matches, planted_table, small_table
-from references import ESTIMATORS, examples, ols
+from references import ESTIMATORS, examples, lowered, ols
 
 from subcure_spark import Query, Target
 from subcure_spark.errors import InputError
-from subcure_spark.search.patterns import screened as auto
 
 COLUMNS = ["grade", "town", "member"]
 
@@ -29,9 +28,7 @@ def goal_for(kind, effect, error):
 def test_the_group_is_as_small_and_as_short_as_brute_force_finds(way, seed, kind, estimator):
     frame, fit = small_table(seed), ESTIMATORS[estimator]
     target, met = goal_for(kind, *fit(frame, QUERY))
-    with pytest.MonkeyPatch.context() as patch:
-        if way == "screened":
-            patch.setattr(auto, "FULL_BUDGET", 0)
+    with lowered(lattice_work=0) if way == "screened" else lowered():
         method = "exhaustive" if way == "exhaustive" else "auto"
         result = find(frame, target, method=method, estimator=estimator, pattern_columns=COLUMNS, max_predicates=3)
     if met(*fit(frame, QUERY)):
@@ -64,13 +61,13 @@ def test_a_threshold_is_refined_to_the_best_value_in_the_data():
     frame = planted_table(3000)[["t", "y", "x", "age"]]
     aim = 0.8 * ols(frame, QUERY)[0]
     options = {"pattern_columns": ["age"], "max_predicates": 1}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(auto, "FULL_BUDGET", 0)
+    with lowered(lattice_work=0):
         result = find(frame, Target.at_most(aim), **options)
     assert result.pattern == find(frame, Target.at_most(aim), method="exhaustive", **options).pattern
     assert result.pattern["predicates"][0]["value"] in set(frame.age)
 
 
+@pytest.mark.full_search
 def test_rows_that_mask_each_other_are_found_as_a_group(limits):
     limits(lattice_work=0)
     rng = np.random.default_rng(0)

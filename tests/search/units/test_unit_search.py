@@ -93,6 +93,7 @@ def test_few_units_give_the_optimum_of_brute_force(seed, name, wildness):
         assert "This deletion is optimal" in str(result)
 
 
+@pytest.mark.full_search
 def test_so_does_losing_significance_as_clusters_go():
     frame = weak(panel(200, units=8), PANEL, 4.5)
 
@@ -184,6 +185,7 @@ def test_a_wild_large_unit_takes_no_digits_from_the_others(small_driver, no_proo
     )
 
 
+@pytest.mark.full_search
 def test_a_narrow_range_is_hit():
     frame = weak(panel(60_000, units=9_000), PLAIN, 6)
     effect, error = fixest(frame, PLAIN)

@@ -162,11 +162,7 @@ def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], ru
 
 
 def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
-    iso = (
-        ("day", ISO_MIDNIGHT, None),
-        ("clock", ISO_LOCAL, None),
-        ("zone", ISO_ZONED, "UTC"),
-    )
+    iso = (("day", ISO_MIDNIGHT, None), ("clock", ISO_LOCAL, None), ("zone", ISO_ZONED, "UTC"))
     for trait, pattern, zone in iso:
         found, others = rest.split(matches(rest.form, pattern))
         try:

@@ -91,10 +91,7 @@ SHAPES = {
     "grouped point": _written(r"\.", ",", " ", "'"),
     "comma": _written(",", r"\.", " ", "'"),
 }
-SHAPES_OF_RULES_2 = SHAPES | {
-    "grouped point": _written(r"\.", ",", "[, ']"),
-    "comma": _written(",", r"\.", r"[\. ']"),
-}
+SHAPES_OF_RULES_2 = SHAPES | {"grouped point": _written(r"\.", ",", "[, ']"), "comma": _written(",", r"\.", r"[\. ']")}
 WHOLE = r"\d+|\d{1,3}([,. ']\d{3})+"
 _CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([1-8])\1{2,}|-?9{2,}\.9+")  # such as -9, 97, 999, -666 and 999.9
 FEW_VALUES = 10  # a column with no more is a scale, or holds codes

@@ -1,4 +1,4 @@
-"""The file formats that can be read. A new one needs an entry here, and a module with a `read` function."""
+"""The file formats that can be read. A new one needs an entry here, and a function that reads it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ _CELL_OPTIONS = (*TYPED_OPTIONS, "skip_lines", "drop_totals")
 
 @dataclass(frozen=True)
 class Format:
-    """`reader` names a module beside this one that has `read(files, fetch, options, needs) -> Source`.
+    """`reader` names a function `(files, fetch, options, needs) -> Source` in this package.
 
     It is imported on first use, as some readers are slow to load.
     """
@@ -32,20 +32,29 @@ class Format:
 _LABELLED = (*TYPED_OPTIONS, "stata_codes")
 FORMATS = {
     "text": Format(
-        "text", "a text file", (".csv", ".tsv", ".tab", ".psv"), (), (*_CELL_OPTIONS, "encoding", "separator"), True
+        "text.read_delimited",
+        "a text file",
+        (".csv", ".tsv", ".tab", ".psv"),
+        (),
+        (*_CELL_OPTIONS, "encoding", "separator"),
+        True,
     ),
-    "parquet": Format("parquet", "Parquet", (".parquet", ".parq", ".pq"), (b"PAR1",), TYPED_OPTIONS, True),
+    "parquet": Format(
+        "parquet.read_parquet_files", "Parquet", (".parquet", ".parq", ".pq"), (b"PAR1",), TYPED_OPTIONS, True
+    ),
     "workbook": Format(
-        "workbook",
+        "workbook.read_workbook",
         "a workbook",
         (".xlsx", ".xlsm"),
         (b"PK\x03\x04",),
         (*_CELL_OPTIONS, "sheet", "filtered_rows"),
     ),
-    "stata": Format("stata", "a Stata file", (".dta",), (b"<stata_dta>",), _LABELLED),
-    "spss": Format("spss_and_sas", "an SPSS file", (".sav", ".zsav"), (b"$FL2", b"$FL3"), (*_LABELLED, "encoding")),
+    "stata": Format("labelled.read_stata", "a Stata file", (".dta",), (b"<stata_dta>",), _LABELLED),
+    "spss": Format(
+        "labelled.read_spss_or_sas", "an SPSS file", (".sav", ".zsav"), (b"$FL2", b"$FL3"), (*_LABELLED, "encoding")
+    ),
     "sas": Format(
-        "spss_and_sas",
+        "labelled.read_spss_or_sas",
         "a SAS file",
         (".sas7bdat", ".xpt"),
         (b"HEADER RECORD*******LIB", bytes(12) + b"\xc2\xea\x81\x60"),

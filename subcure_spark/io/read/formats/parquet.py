@@ -1,10 +1,12 @@
-"""Read Parquet files into the types that Spark gives them, so that both engines see one table."""
+"""Read Parquet files, alone or through a Delta log, into Spark's types, so that both engines see one table."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date
+from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,11 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.spellings import PLAIN_SHAPES
 from subcure_spark.io.read.cells.strings import text_array
+from subcure_spark.io.read.formats.known import DELTA_OPTIONS
 from subcure_spark.io.read.listing import Fetch, File
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.read.typed import categorical_columns, declarations
+from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import STORED, ColumnRoles
 from subcure_spark.spec.levels import Declaration
 from subcure_spark.spec.read_options import ReadOptions
@@ -248,7 +252,7 @@ def _with_range_index(table: pa.Table) -> pa.Table:
     return table
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
+def read_parquet_files(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     schemas = in_one_spelling(stored_schemas(files, fetch), needs)
     schema, guesses = table_schema(files, schemas, needs), guesses_of(schemas)
     if needs.stored:
@@ -260,3 +264,32 @@ def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: Colum
     table = _with_range_index(pa.concat_tables(tables))
     with fetch(files[0]) as stream:
         return Source(LocalTable(table), declared_in(files[0], stream)).guessing(guesses)
+
+
+def read_delta(folder: Path, options: ReadOptions) -> Source:
+    options.allow_only(DELTA_OPTIONS, "a Delta table")
+    try:
+        from deltalake import DeltaTable
+    except ImportError:
+        raise InputError(
+            f"{folder} is a Delta table. Install subcure-spark with its [delta] extra to read it, or use a Spark "
+            "session that has Delta Lake."
+        ) from None
+    wanted = options.table_version
+    if wanted is not None and not wanted.isdecimal():
+        raise InputError(f"--table-version of a Delta table is a whole number, not {wanted!r}.")
+    try:
+        table = DeltaTable(folder, version=None if wanted is None else int(wanted))
+        is_new = "engine" in signature(table.to_pyarrow_table).parameters  # older releases refuse deletion vectors
+        data = table.to_pyarrow_table(engine="datafusion") if is_new else table.to_pyarrow_table()
+    except MemoryError:
+        raise
+    except Exception as problem:  # deltalake has errors of its own, of Arrow and of the file system
+        is_too_old = "Protocol" in type(problem).__name__ or re.search(r"(?i)reader (feature|version)", str(problem))
+        remedy = "Upgrade deltalake (pip install -U deltalake)" if is_too_old else "Check --table-version"
+        raise InputError(
+            f"The Delta table {folder} cannot be read without Spark ({cause_of(problem)}). {remedy}, or use a Spark "
+            "session that has Delta Lake."
+        ) from None
+    guesses = {"format": "delta", "table_version": str(table.version())}
+    return Source(LocalTable(in_common_types(data))).guessing(guesses)

@@ -175,7 +175,7 @@ def _decoded(file: File, data: bytes, options: ReadOptions) -> tuple[bytes, str]
     return to_utf8(unzipped(file, data), options.encoding, file.name)
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
+def read_delimited(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     cells = [text_cells(file, content(file, fetch), options, needs) for file in files]
     return typed_table(cells, options, needs, partial(locate_lines, files, fetch, options, needs))
 

@@ -93,7 +93,7 @@ class _Sheet:
         return [*range(width), *sorted({p for row in self.rows[self.start :] for p in row if p >= width})]
 
 
-def read(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
+def read_workbook(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
     sheets = [_read(file, content(file, fetch), options, needs) for file in files]
     guesses: dict[str, Any] = {}
     cells = [_cells(file, sheet, options, needs, guesses) for file, sheet in zip(files, sheets, strict=True)]

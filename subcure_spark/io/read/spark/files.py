@@ -18,7 +18,8 @@ from pyspark.sql import functions as F
 
 from subcure_spark.engine.scan import Block, merge_all
 from subcure_spark.engine.spark.errors import is_spark_error, reason
-from subcure_spark.engine.spark.shipping import loads, map_tasks
+from subcure_spark.engine.spark.packing import loads
+from subcure_spark.engine.spark.shipping import map_tasks
 from subcure_spark.engine.spark.table import SparkTable, collected
 from subcure_spark.errors import DataChangedError, InputError
 from subcure_spark.io.places import mounted_uri

@@ -12,9 +12,8 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.catalog import CatalogEntry, explaining, pinned, quoted, read_table
 from subcure_spark.io.places import mounted_uri
 from subcure_spark.io.read.files import read_files, read_listed
-from subcure_spark.io.read.formats.delta import read_delta
 from subcure_spark.io.read.formats.known import DELTA_OPTIONS, FORMAT_OF_SUFFIX, FORMATS
-from subcure_spark.io.read.formats.parquet import declared_in, stored_schemas
+from subcure_spark.io.read.formats.parquet import declared_in, read_delta, stored_schemas
 from subcure_spark.io.read.listing import (
     HEAD_BYTES,
     File,

@@ -1,4 +1,4 @@
-"""The changes of typed_tables.py, made to a DataFrame. Results keep the values that the DataFrame had."""
+"""The changes of io/read/typed.py, made to a DataFrame. Results keep the values that the DataFrame had."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress

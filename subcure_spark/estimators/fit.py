@@ -1,25 +1,20 @@
-"""A model on one table, and its fits, as the searches see them. Nothing outside this package asks which model runs."""
+"""A fit as the searches see it, whatever the model, and the budget of a run's fits."""
 
 import math
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from subcure_spark.design.basis import Basis
-from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.levels import LevelCounts
 from subcure_spark.design.linalg import safe_ratio
-from subcure_spark.design.rows import Measure, Rows, View
-from subcure_spark.estimators.absorber import Absorber
+from subcure_spark.design.rows import Rows, View
 from subcure_spark.estimators.residuals import Contributions, Residuals
 from subcure_spark.estimators.support import Support
 from subcure_spark.estimators.variance import ClusterScores, ScoreLookup, Variance
-
-if TYPE_CHECKING:
-    from subcure_spark.estimators.model import Model
 
 SETTLED = 1e-6
 GRACE_STEPS = 15  # an ordinary fit needs fewer, so it is finished even after the time limit
@@ -189,82 +184,3 @@ class Budget:
 
 
 F = TypeVar("F", bound=Fit)
-S = TypeVar("S", bound=Sums)
-
-
-@dataclass(frozen=True)
-class EstimatorOf(ABC, Generic[F, S]):
-    """Sums S are taken at an anchor, an earlier fit. A fit F is one Newton step from it."""
-
-    model: "Model"
-    encoding: Encoding
-    basis: Basis  # where fits start
-    variance: Variance = Variance()
-    budget: Budget = field(default_factory=Budget)
-    absorber: Absorber = Absorber()
-
-    steps: ClassVar[int]  # that a trial fit usually takes, by which searches estimate their work
-    most_steps: ClassVar[int]  # in passes
-
-    @property
-    def additive(self) -> bool:
-        """Whether a row's part in the sums stays the same when other rows go. With fixed effects it does not."""
-        return self.absorber.index is None
-
-    @property
-    def exact_from_sums(self) -> bool:
-        """Whether sums that are added and subtracted give the exact effect, however far the anchor is."""
-        return self.additive and self.steps == 1
-
-    def tuned(self, sample: Rows, penalty: float | None) -> "EstimatorOf[F, S]":
-        """For the table that has this sample."""
-        return self
-
-    @property
-    def has_exact_shifts(self) -> bool:
-        return False
-
-    @abstractmethod
-    def first_fit(self, sample: Rows, whole: bool, measure: Measure) -> "tuple[EstimatorOf[F, S], F] | None":
-        """The estimator for later fits, and a fit with the exact effect. None if that is not identified."""
-
-    @abstractmethod
-    def origin(self, basis: Basis | None = None) -> F:
-        """An anchor that knows nothing."""
-
-    @abstractmethod
-    def summarise(self, rows: Rows, anchor: F, with_error: bool = True) -> S: ...
-
-    @abstractmethod
-    def solve(self, sums: S, anchor: F, with_error: bool = True) -> F | None:
-        """One step. None if the effect is not identified."""
-
-    @abstractmethod
-    def solve_held(self, rows: Rows, anchor: F, rest: tuple[S, F] | None, with_error: bool) -> tuple[S, F | None]:
-        """The sums and the step for rows in memory, beside the `rest`: other rows' sums, and where they were taken."""
-
-    @abstractmethod
-    def retreat(self, anchor: F, sums: S, good: tuple[F, S] | None) -> F | None:
-        """Where to go instead, if the step from the last `good` anchor made the fit worse."""
-
-    @abstractmethod
-    def suits(self, basis: Basis, sums: S, roughly: bool = False) -> bool:
-        """Whether the basis gives an exact fit, or `roughly` a useful step. Sums without errors may wrongly deny it."""
-
-    @abstractmethod
-    def rebased(self, anchor: F, measure: Measure) -> F:
-        """An anchor in a basis that suits the measured rows."""
-
-    def closed(self, sums: S, block: Rows) -> S:
-        """Sums over some of a block's rows, to which no others of that block will be added."""
-        return cast(S, sums._replace(scores=self.variance.closed(sums.scores, block)))
-
-    def verify(self, fit: F) -> None:  # noqa: B027
-        """Raise one of the `FAILURES` if this fit of a full table may not be reported."""
-
-    def scaled(self, factor: float) -> "EstimatorOf[F, S]":
-        """The same model for a table with `factor` times the rows."""
-        return self
-
-
-Estimator = EstimatorOf[Any, Any]

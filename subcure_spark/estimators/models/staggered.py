@@ -1,6 +1,11 @@
-"""Callaway and Sant'Anna's simple average. It is a function of the means of cohort by period, so sums give it exactly.
+"""Estimators for staggered adoption.
 
-A cohort's effect in a period is its change since the period before it adopted, less that of the control group.
+Gardner's two stages fit the untreated rows, and average the treated rows' residuals. That is the limit of one weighted
+regression as the treated rows' weights go to zero: they then set the treatment's coefficient and nothing else. Its
+sandwich accounts for the first stage.
+
+Callaway and Sant'Anna's simple average is a function of the means of cohort by period, so sums give it exactly. A
+cohort's effect in a period is its change since the period before it adopted, less that of the control group.
 """
 
 from dataclasses import dataclass, replace
@@ -11,18 +16,53 @@ import pyarrow as pa
 
 from subcure_spark.design.basis import EPSILON, Basis
 from subcure_spark.design.panel import Cohorts, Panel
-from subcure_spark.design.panel_survey import cohort_panel
+from subcure_spark.design.panel_survey import cohort_panel, imputation_panel
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.scan import Table, add
-from subcure_spark.errors import refuse
-from subcure_spark.estimators.interface import EstimatorOf, Fit
-from subcure_spark.estimators.model import Model, Shortcuts
+from subcure_spark.errors import InputError, refuse
+from subcure_spark.estimators.fit import Fit
+from subcure_spark.estimators.linear.ols import Ols
+from subcure_spark.estimators.linear.partialling import OlsFit, OlsSums
+from subcure_spark.estimators.model import EstimatorOf, Model, Shortcuts
 from subcure_spark.estimators.newton import first_linear_fit
 from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores, meat_change
-from subcure_spark.spec.levels import Declarations
+from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import Query
+
+SLIGHT = 2.0**-30  # the treated rows' weight, and about the relative error that it leaves
+UNCOMPARED = "the untreated rows cannot predict some treated rows: a level or a confounder's value has no untreated row"
+
+
+@dataclass(frozen=True)
+class TwoStages(Ols):
+    def tuned(self, sample: Rows, penalty: float | None) -> "TwoStages":
+        assert sample.weight is not None
+        return replace(self, lightest=SLIGHT * float(np.min(sample.weight / np.where(sample.arm, SLIGHT, 1))))
+
+    def _step(self, sums: OlsSums, anchor: OlsFit) -> tuple[OlsFit, np.ndarray] | None:
+        """Where the other columns take up a part of the treatment, they were fitted to treated rows."""
+        found, treated_mass = super()._step(sums, anchor), sums.counts[2]
+        if found is None or treated_mass - found[0].spread > 0.01 * self.lightest + 1e3 * SLIGHT * treated_mass:
+            self.budget.note_undefined(round(sums.counts[0]), UNCOMPARED)
+            return None
+        return replace(found[0], least_room=1e3 * SLIGHT), found[1]
+
+
+class Did2s(Model):
+    roles = (Model.roles | {"fixed_effects", "period"}) - {"control"}
+    in_outcome_units, treated_weight = True, SLIGHT
+    subject, solver = "The first stage", TwoStages
+
+    @classmethod
+    def of(cls, query: Query, options: Options, interacts: bool) -> Model:
+        if not query.fixed_effects and query.formula is None:
+            raise InputError("--estimator did2s needs --fixed-effects, such as the unit and the period.")
+        return cls()
+
+    def survey(self, table: Table, schema: pa.Schema, query: Query, declared: Declarations) -> Panel:
+        return imputation_panel(table, schema, query, declared.get(query.treatment, NOTHING_DECLARED))
 
 
 class CohortSums(NamedTuple):

@@ -1,9 +1,15 @@
-"""Columns of codes with value labels, as Stata and SPSS store them. Both the code and the label stay known."""
+"""Stata, SPSS and SAS files, whose columns may hold codes with value labels. Both code and label stay known."""
 
+import io
 import re
+import tempfile
+import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import time
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -14,6 +20,7 @@ from subcure_spark.engine.values import kind_of
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.spellings import is_code
 from subcure_spark.io.read.cells.strings import any_of, matches, null_where
+from subcure_spark.io.read.listing import Fetch, File, only_file
 from subcure_spark.io.read.source import Guesses, Source
 from subcure_spark.io.read.typed import without_missing
 from subcure_spark.spec.claim import STORED, ColumnRoles
@@ -26,6 +33,7 @@ _NO_ANSWER = re.compile(
     r"|no (answer|response|data)|not (applicable|answered|asked|ascertained|available|in universe|stated|reported)).*"
     r"|declined|n/?a|dk(/.*)?|niu|iap"
 )
+_DOT = 2_147_483_621  # the key of "." among value labels. ".a" to ".z" follow it
 
 
 @dataclass(frozen=True)
@@ -124,3 +132,89 @@ def _column(series: Any) -> pa.Array:
         return values
     values = values.cast(pa.string())
     return null_where(values, matches(values, ""))  # missing text is stored as the empty string
+
+
+def read_stata(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
+    data = only_file(files, fetch)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            file = _parsed(data)
+    except MemoryError:
+        raise
+    except Exception as problem:  # pandas passes on whatever a damaged file makes its parser raise
+        raise InputError(f"{files[0].name!r} cannot be read as a Stata file ({problem}). Save it again.") from None
+    return labelled_table(file, options, needs)
+
+
+def _parsed(data: bytes) -> LabelledFile:
+    from pandas.io.stata import StataReader
+
+    with StataReader(io.BytesIO(data)) as reader:
+        frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        # pandas has no public way to tell which set of labels a column uses.
+        used = getattr(reader, "_lbllist", None) or getattr(reader, "lbllist", frame.columns)
+    labels = {column: sets[name] for column, name in zip(frame.columns, used, strict=True) if name in sets}
+    gaps: dict[str, Counter[str]] = {}
+    if wanted := [name for name in frame if frame[name].dtype.kind == "f" and frame[name].isna().any()]:
+        with StataReader(io.BytesIO(data)) as reader:
+            marked = reader.read(convert_categoricals=False, convert_missing=True, convert_dates=False, columns=wanted)
+        for name in wanted:
+            kinds = Counter(map(str, marked[name][frame[name].isna().to_numpy()]))
+            gaps[name] = Counter({_named(kind, labels.get(name, {})): n for kind, n in kinds.items() if len(kind) == 2})
+    return LabelledFile(frame, labels, gaps)
+
+
+def _named(kind: str, labels: dict) -> str:
+    label = labels.get(_DOT + 1 + ord(kind[1]) - ord("a"))
+    return kind if label is None else f"{kind} {label!r}"
+
+
+def read_spss_or_sas(files: Sequence[File], fetch: Fetch, options: ReadOptions, needs: ColumnRoles) -> Source:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise InputError(
+            f"Reading {files[0].name!r} needs pyreadstat. Install subcure-spark with its [spss-sas] extra."
+        ) from None
+    data = only_file(files, fetch)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "table")).write_bytes(data)
+        try:
+            if data.startswith(b"$FL"):
+                reader = partial(pyreadstat.read_sav, user_missing=True)
+            else:
+                reader = pyreadstat.read_xport if data.startswith(b"HEADER") else pyreadstat.read_sas7bdat
+            reader = partial(reader, str(path), encoding=options.encoding)
+            frame, meta = reader()
+            durations = _long_durations(frame, reader)
+        except MemoryError:
+            raise
+        except Exception as problem:  # its own errors, and those of decoding
+            raise InputError(
+                f"{files[0].name!r} cannot be read as SPSS or SAS data ({problem}). Save it again, or try --encoding."
+            ) from None
+    labels = meta.variable_value_labels
+    gaps = {
+        name: _take_missing(frame, name, ranges, labels.get(name, {})) for name, ranges in meta.missing_ranges.items()
+    }
+    kind, frame = ("seconds", frame.assign(**durations)) if needs.rules > 1 else ("cut_durations", frame)
+    guesses = {kind: dict.fromkeys(durations, True)} if durations else {}
+    return labelled_table(LabelledFile(frame, labels, gaps, guesses), options, needs)
+
+
+def _long_durations(frame: Any, reader: Callable[..., Any]) -> dict[str, Any]:
+    """In seconds: the columns that pyreadstat made times of day of, although they are negative or pass 24 hours."""
+    names = [name for name in frame if any(isinstance(value, time) for value in frame[name].dropna()[:1])]
+    seconds = reader(usecols=names, disable_datetime_conversion=True)[0] if names else {}
+    return {name: seconds[name] for name in names if not seconds[name].dropna().between(0, 86_400, "left").all()}
+
+
+def _take_missing(frame: Any, name: str, ranges: Sequence[dict], labels: dict) -> Counter[str]:
+    """Make the values that the file declares as missing null, and count them."""
+    counts = frame[name].value_counts()
+    codes = [code for code in counts.index.tolist() if any(span["lo"] <= code <= span["hi"] for span in ranges)]
+    frame[name] = frame[name].mask(frame[name].isin(codes))
+    return Counter(
+        {shown(code) + (f" {labels[code]!r}" if code in labels else ""): int(counts[code]) for code in codes}
+    )
