@@ -51,7 +51,7 @@ class Batch:
 
     def end(self, outcomes: Outcomes) -> None:
         """In the order of the names."""
-        ordered = [(name, (outcomes | self.failures)[name]) for name in self.names]
+        ordered = [(name, self.failures.get(name) or outcomes[name]) for name in self.names]
         self.results = Results({name: each for name, each in ordered if isinstance(each, Result)})
         self.failures = {name: each for name, each in ordered if not isinstance(each, Result)}
 

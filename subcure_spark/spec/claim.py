@@ -16,7 +16,7 @@ from subcure_spark.spec.target import Target, target_of
 
 STORED = "\0stored "  # begins the name of a column that holds another as the input stores it
 RULES = 3  # the version of the reading rules. docs/formats.md says how they differ
-ALONE = "\0"  # in place of a name, for the only claim of `repair`
+ALONE = "\0alone"  # in place of a name, for the only claim of `repair`
 
 
 @dataclass(frozen=True)
