@@ -70,7 +70,7 @@ def repair(df: object, query: Query, target: object = None, **options: object) -
     Raises:
         InputError: The table, the model or a keyword cannot be used. The message says why.
         DataChangedError: The table changed during the audit.
-        FragileError: `fail_below_typical` or `fail_if_fragile` was tripped. The error has the `result`.
+        FragileError: A gate, such as `fail_on`, was tripped. The error has the `result`.
 
     Examples:
         >>> import pandas as pd

@@ -72,7 +72,7 @@ COMMANDS = {
             "Audit each claim, and rank them in audits/index.html.": "sales.csv --config claims.toml --out audits",
             "Find one deletion that overturns them all.": "sales.csv --config claims.toml --jointly",
         },
-        ("config", "out", "jointly", "fail_below_typical", "history"),
+        ("config", "out", "jointly", "fail_on", "history"),
         {**CLAIM_GROUPS, "other options": ManyRequest},
     ),
     "apply": Command(

@@ -72,6 +72,9 @@ class Block:
             return self.derive(name.computation)
         return self._columns[name]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
     def take(self, positions: np.ndarray, names: Iterable[str]) -> "Block":
         indices = pa.array(positions, pa.int64())
         return Block({name: self[name].take(indices) for name in names}, len(positions))

@@ -40,6 +40,7 @@ class Sums(Protocol):
 class Caution(NamedTuple):
     text: str
     in_cross_check: str = ""
+    kind: str = "model"  # of the finding
 
 
 @dataclass(frozen=True, kw_only=True)

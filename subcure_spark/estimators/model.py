@@ -196,7 +196,7 @@ class Model:
     roles = BASIC_FIELDS | {"weights", "cluster_by", "control"}  # other fields of `Query` are refused
     in_outcome_units = False  # of the scalars. Only then is the outcome centred, which keeps digits
     takes_interactions = False  # whether a formula's treatment may share a column with another term
-    takes_penalty = False
+    takes_penalty = needs_overlap = False
     is_lift = False  # its effect then has a `base`
     is_least_squares = False
     compares_arms = False  # whether its effect is a difference of the arms' means, even where none is asked for

@@ -10,7 +10,7 @@ from subcure_spark.engine.sharing import SharedTable
 from subcure_spark.errors import InputError, explaining_memory
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.opening import Input
-from subcure_spark.io.write.history import Run, append_history, check_history
+from subcure_spark.io.write.history import PastRuns, Run, append_history, check_history, latest_runs
 from subcure_spark.io.write.results import RESULT, BatchFolder, claim_place, open_folder
 from subcure_spark.pipeline.batch import Batch, Opened, in_shared_passes
 from subcure_spark.pipeline.binding import bind_and_hold, check_claim
@@ -138,4 +138,11 @@ def _index(batch: Batch, opened: Mapping[str, Opened]) -> str:
             folder = open_folder(str(opened[name].claim.output.out), opened[name].source.session)
             saved.append(SavedRepair(name, record, partial(folder.read_rows, RESULT.data), name in hidden))
         found = overlaps(saved)
-    return index_page(audited, batch.causes(), found, [failure.text for failure in failures], bool(hidden))
+    past: PastRuns = {}
+    for place, own in {opened[name].claim.output.history: opened[name] for name, _ in audited}.items():
+        with warn_on_failure(f"The chart of the history in {place}", failures.append):
+            runs = {} if place is None else latest_runs(place, own.source)
+            past |= {
+                key: runs[key] for key in runs if key[0] in opened and opened[key[0]].claim.output.history == place
+            }
+    return index_page(audited, batch.causes(), found, [failure.text for failure in failures], bool(hidden), past)

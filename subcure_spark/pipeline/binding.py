@@ -130,6 +130,10 @@ def check_claim(claim: Claim) -> None:
     refuse(settings.without_effect())
     if claim.output.fail_below_typical is not None and settings.mode == "pattern":
         raise no_typical_size("a pattern")
+    if "driver" in (claim.output.fail_on or ()) and settings.drivers == "none":
+        raise InputError("--fail-on driver cannot act with --drivers none. Leave one of them out.")
+    if settings.planned() and (claim.query.continuous or "period" in model_named(settings.estimator).roles):
+        raise InputError("--planned-share is about two arms, which a dose or a staggered design lacks. Leave it out.")
     for name in dict.fromkeys(() if claim.query.formula is None else check_formula(claim.query).idle_powers):
         raise InputError(
             f"Outside I(), a power of {name} is just {name}, so it adds no term. For its square, write I({name}**2). "

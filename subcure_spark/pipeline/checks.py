@@ -1,8 +1,9 @@
-"""The checks on a solved problem. Each gives the texts of its findings, which become notes and warnings."""
+"""The checks on a solved problem. Their findings become its verdict, its warnings and its notes."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.support import FEW_CLUSTERS
 from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
 from subcure_spark.io.read.source import Source, guess_warnings
-from subcure_spark.pipeline.doubts import RARE, is_experiment
+from subcure_spark.pipeline.doubts import RARE, assignment, is_experiment
 from subcure_spark.pipeline.terms import dropped_notes, level_notes
+from subcure_spark.problem.refit import fits_without
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import Finding
+from subcure_spark.results.wording import effect_text, item_noun, places_for
+from subcure_spark.search.patterns.predicates import AnyOf, PatternSelection, Predicate
 from subcure_spark.spec.levels import yes_level
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.names import listing
@@ -25,6 +29,7 @@ WEAK_F = 10  # Staiger and Stock's rule of thumb
 WIDE_COLUMNS = 40
 MOST_CODES = 5  # at one end
 LEVEL = 0.001  # as is usual for this test
+NEARLY_EVEN = 0.05
 SPLITS = ((1, 1), (1, 2), (2, 3), (1, 3), (3, 7), (1, 4), (1, 9), (1, 19), (1, 49), (1, 99))  # either way round
 
 
@@ -46,16 +51,30 @@ def findings_of(problem: Problem, answer: Answer, source: Source) -> list[Findin
         "other-fit": problem.warnings,
         "formula": expansion.warnings if expansion else (),
         "reading": guess_warnings(source.guesses),
-        "suspect-values": _suspect_values(problem),
         "search": [*answer.warnings, *_left_undone(problem)],
         "infinite-effect": _smaller_but_infinite(problem, answer),
-        "model": _cautions(problem, after),
-        "unreliable-error": _unreliable_errors(problem, answer),
-        "weak-instrument": _weak_instruments(problem, after),
-        "arms-mismatched": _mismatched_arms(problem, answer),
     }
-    checks = [(*check, False) for check in notes.items()] + [(*check, True) for check in warnings.items()]
-    return [Finding(kind, text, is_warning) for kind, texts, is_warning in checks for text in texts]
+    return [
+        *(Finding(kind, text, "notes") for kind, texts in notes.items() for text in texts),
+        *(Finding(kind, text) for kind, texts in warnings.items() for text in texts),
+        *_suspect_values(problem),
+        *_cautions(problem, after),
+        *_unreliable_errors(problem, answer),
+        *_weak_instruments(problem, after),
+        *_mismatched_arms(problem, answer),
+    ]
+
+
+def looked_for(problem: Problem, findings: Sequence[Finding]) -> list[str]:
+    """What a verdict without a finding vouches for."""
+    applies = {
+        "arms of the wrong size": any(finding.kind == "arms-fit" for finding in findings),
+        "poor overlap": problem.estimator.model.needs_overlap,
+        "weak instruments": problem.query.instruments,
+        "codes among the numbers": True,
+        "too few clusters": problem.encoding.clusters,
+    }
+    return [fault for fault, is_checked in applies.items() if is_checked]
 
 
 def _wide_table(problem: Problem, answer: Answer) -> list[str]:
@@ -69,12 +88,29 @@ def _wide_table(problem: Problem, answer: Answer) -> list[str]:
     return [f"Spark reads {unused:,} columns only to save and report the removed rows, which is slow. {remedy}."]
 
 
-def _suspect_values(problem: Problem) -> Iterator[str]:
-    encoding = problem.encoding
+def _suspect_values(problem: Problem) -> Iterator[Finding]:
+    """Codes lead the verdict if leaving out their rows moves the effect by half a standard error."""
+    encoding, before, sample = problem.encoding, problem.before.reported, problem.profile.sample
     columns = encoding.outcome, encoding.denominator, encoding.dose, *encoding.numeric, encoding.weights
-    for name in dict.fromkeys(column.name for column in filter(None, columns)):
-        if not isinstance(name, Derived) and kind_of(problem.profile.sample[name].type) == "number":
-            yield from _far_codes(problem, name)
+    names = (
+        name for name in dict.fromkeys(each.name for each in filter(None, columns)) if not isinstance(name, Derived)
+    )
+    codes = {
+        name: found for name in names if kind_of(sample[name].type) == "number" and (found := _far_codes(problem, name))
+    }
+    groups = (AnyOf(tuple((Predicate(name, "=", value),) for value in values)) for name, values in codes.items())
+    selections = [PatternSelection(group, encoding.complete) for group in groups]
+    fits = fits_without(problem, selections, "refitting without values that may be codes") if codes else []
+    for (name, values), fit in zip(codes.items(), fits, strict=True):
+        text = f"Column {name!r} holds {', '.join(f'{value:,.15g}' for value in values)}, far from its other values."
+        matters = fit is None or abs(fit.effect - before.effect) >= before.error / 2
+        if fit is not None and matters:
+            is_lift, places = problem.query.effect == "lift", places_for(before.effect, fit.effect, 0.0, None)
+            first, last = (effect_text(each.effect, places, is_lift) for each in (before, fit))
+            text += f" Without those rows the {'lift' if is_lift else 'effect'} is {last}, and not {first}."
+        text += " If that is a code for a missing value, list it in --missing."
+        figures = {"column": name, "values": values, "ate_after": fit and fit.effect}
+        yield Finding("suspect-values" if matters else "far-values", text, figures=figures)
 
 
 def _arms(problem: Problem) -> Iterator[str]:
@@ -88,17 +124,13 @@ def _arms(problem: Problem) -> Iterator[str]:
         yield f"The reference level of {name!r} is {controls[0]!r}. --treated overrides this."
 
 
-def _far_codes(problem: Problem, name: str) -> Iterator[str]:
+def _far_codes(problem: Problem, name: str) -> list[float]:
     """At either end: values such as 999 that lie well outside the others, or any repeated value that lies far out."""
     profile = problem.profile
     sampled = as_floats(contiguous(profile.sample[name]))
     values, places = np.unique(np.append(sampled, profile.extremes[name]), return_inverse=True)
     counts = np.bincount(places[:-2], profile.sample_counts, len(values))
-    if found := sorted({*_apart_at_the_end(values, counts), *_apart_at_the_end(values[::-1], counts[::-1])}):
-        yield (
-            f"Column {name!r} holds {', '.join(f'{value:,.15g}' for value in found)}, far from its other values. "
-            "If that is a code for a missing value, list it in --missing."
-        )
+    return sorted({*_apart_at_the_end(values, counts), *_apart_at_the_end(values[::-1], counts[::-1])})
 
 
 def _apart_at_the_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -141,54 +173,67 @@ def _smaller_but_infinite(problem: Problem, answer: Answer) -> Iterator[str]:
         )
 
 
-def _weak_instruments(problem: Problem, after: Fit) -> Iterator[str]:
+def _weak_instruments(problem: Problem, after: Fit) -> Iterator[Finding]:
     names, first, last = listing(problem.query.instruments), problem.before.first_stage_f, after.first_stage_f
     if names and first is None:
-        yield (
+        yield Finding(
+            "first-stage",
             f"The first stage has no F statistic: either the instruments ({names}) determine the treatment, or there "
-            "are too few clusters or rows for so many of them."
+            "are too few clusters or rows for so many of them.",
         )
     if first is not None and first < WEAK_F:
-        yield (
+        text = (
             f"The instruments ({names}) are weak: the first-stage F is {first:.1f}, below {WEAK_F}. The estimate is "
             "biased toward that of OLS, and its test and interval are unreliable. Use fewer or stronger instruments."
         )
+        yield Finding("weak-instrument", text, figures={"first_stage_f": first})
     if first is not None and last is not None and last < first / 2 and (last < WEAK_F or last < first / 10):
-        yield (
+        yield Finding(
+            "first-stage",
             f"The repair works in part by destroying the first stage of {names}: its F falls from {first:,.1f} to "
-            f"{last:,.1f}. The estimate after it is then mostly noise, and says little about the effect."
+            f"{last:,.1f}. The estimate after it is then mostly noise, and says little about the effect.",
         )
 
 
-def _cautions(problem: Problem, after: Fit) -> list[str]:
-    first, last = ([text for text, _ in problem.estimator.model.cautions(fit)] for fit in (problem.before, after))
-    return first or [f"After the deletion: {text}" for text in last]
+def _cautions(problem: Problem, after: Fit) -> list[Finding]:
+    first, last = map(problem.estimator.model.cautions, (problem.before, after))
+    later = [Finding("model", f"After the deletion: {caution.text}") for caution in last]
+    return [Finding(caution.kind, caution.text) for caution in first] or later
 
 
-def _unreliable_errors(problem: Problem, answer: Answer) -> Iterator[str]:
-    yield from (f"The standard error {doubt}" for doubt in error_doubts(problem, problem.before))
-    if answer.removed.rows:
-        yield from (f"After the deletion, the standard error {doubt}" for doubt in error_doubts(problem, answer.fit))
+def _unreliable_errors(problem: Problem, answer: Answer) -> Iterator[Finding]:
+    is_about_clusters = bool(_cluster_doubts(problem, problem.before))  # which then comes first
+    for place, doubt in enumerate(error_doubts(problem, problem.before)):
+        kind = "unreliable-error" if is_about_clusters and not place else "error"
+        yield Finding(kind, f"The standard error {doubt}", figures={"clusters": problem.before.clusters})
+    for doubt in error_doubts(problem, answer.fit) if answer.removed.rows else ():
+        yield Finding("error", f"After the deletion, the standard error {doubt}")
+
+
+def _arm_names(problem: Problem) -> tuple[str, str]:
+    return ("low-dose", "high-dose") if problem.encoding.dose else ("control", "treated")
+
+
+def _cluster_doubts(problem: Problem, fit: Fit) -> list[str]:
+    if not problem.encoding.clusters or fit.sums is None or fit.support is None:
+        return []
+    counts, fourths, squares = fit.sums.scores.moments()
+    way = int(counts.argmin()) if counts.min() < FEW_CLUSTERS else 0
+    effective = squares[0, 0] / fourths * squares[0, 0] if fourths > 0 and len(counts) == 1 else counts[way]
+    return fit.support.cluster_doubts(problem.encoding.clusters[way], int(counts[way]), effective, _arm_names(problem))
 
 
 def error_doubts(problem: Problem, fit: Fit) -> list[str]:
     """Each completes the sentence "The standard error ...". A fit whose digits rounding has taken is refused."""
     assert fit.support is not None
-    encoding, outcome = problem.encoding, problem.encoding.outcome
-    arms = ("low-dose", "high-dose") if encoding.dose else ("control", "treated")
-    doubts = []
-    if encoding.clusters and fit.sums is not None:
-        counts, fourths, squares = fit.sums.scores.moments()
-        way = int(counts.argmin()) if counts.min() < FEW_CLUSTERS else 0
-        effective = squares[0, 0] / fourths * squares[0, 0] if fourths > 0 and len(counts) == 1 else counts[way]
-        doubts = fit.support.cluster_doubts(encoding.clusters[way], int(counts[way]), effective, arms)
+    encoding, outcome, doubts = problem.encoding, problem.encoding.outcome, _cluster_doubts(problem, fit)
     if fit.is_negative:
         mended = "It was mended as in fixest, by raising the negative eigenvalues to zero" + (
             "" if fit.error > 2_000 * fit.rounding else ", and is now zero, which supports no test"
         )
         return [*doubts, f"comes from a two-way variance that is negative. {mended}. Cluster in one way instead."]
     if fit.error > 2_000 * fit.rounding:
-        return doubts + fit.support.doubts(arms)
+        return doubts + fit.support.doubts(_arm_names(problem))
     if doubts and fit.support.scores[1] > (2_000 * fit.rounding) ** 2:
         return [
             f"is zero, because the model fits the mean of each cluster of {listing(encoding.clusters)}. "
@@ -203,30 +248,72 @@ def error_doubts(problem: Problem, fit: Fit) -> list[str]:
     return ["is zero, because the model fits the outcomes exactly. It supports no test and no interval."]
 
 
-def _mismatched_arms(problem: Problem, answer: Answer) -> Iterator[str]:
-    """The planned split is taken to be even if the sizes allow that, or else the usual one that they fit best."""
-    fits, units = (problem.before, answer.fit), answer.units
-    if not is_experiment(problem.query, problem.estimator.model, problem.encoding.among):
+def _planned_share(problem: Problem, sizes: np.ndarray) -> float | None:
+    """To which the arms of these sizes are held."""
+    if problem.options.planned_share is not None:
+        return problem.options.planned()
+    return 0.5 if _is_split_test(problem) and abs(sizes[0] / sizes.sum() - 0.5) <= NEARLY_EVEN else None
+
+
+def _is_split_test(problem: Problem) -> bool:
+    query = problem.query
+    is_metric = query.effect == "lift" or query.denominator is not None
+    return is_metric and problem.estimator.model.is_least_squares and not query.continuous
+
+
+def _mismatched_arms(problem: Problem, answer: Answer) -> Iterator[Finding]:
+    """The arms are counted in what was assigned: units or clusters if those lie in arms, and otherwise rows."""
+    encoding, units, given = problem.encoding, answer.units, problem.options.planned()
+    if not (given or is_experiment(problem.query, problem.estimator.model, encoding.among)):
         return
-    if units is not None and 0 < 2 * units.in_both_arms < units.count:
-        yield (
-            f"{units.in_both_arms:,} of the {units.count:,} {problem.noun()} have rows in "
-            "both arms. If each was meant to see one arm, the assignment or its logging is faulty."
+    before, after = (fit.support.loadings[::-1, 0] for fit in (problem.before, answer.fit) if fit.support)
+    things, crossed, count, is_whole = "rows", 0, 0, False
+    is_planned = given or (problem.options.planned_share is None and _is_split_test(problem))
+    if units is not None and units.by_arm is not None:
+        (before, after), things = units.by_arm, problem.noun()
+    elif (column := encoding.unit or next(iter(encoding.clusters), None)) and (is_planned or units):
+        found = assignment(encoding, column, before[0] / before.sum()).over(problem.table, "counting the arms")
+        crossed, count = found.in_both_arms, found.units
+        if is_whole := crossed < found.by_chance / 2:
+            before = after = np.array([found.treated, count - crossed - found.treated])
+            things = item_noun(column)
+    if crossed and is_whole:
+        text = (
+            f"{crossed:,} of the {count:,} {things} have rows in both arms. If each was meant to see one arm, the "
+            "assignment or its logging is faulty."
         )
-    (before, after), things = (fit.support.loadings[::-1, 0] for fit in fits if fit.support), "rows"
-    if answer.units is not None and answer.units.by_arm is not None:
-        (before, after), things = answer.units.by_arm, problem.noun()
-    splits = [split for pair in SPLITS for split in (pair, (pair[1], pair[0]))]
-    split = max(splits, key=lambda each: (each == (1, 1) and p_value(before, each) >= LEVEL, p_value(before, each)))
-    if p_value(before, split) >= LEVEL > (chance := p_value(after, split)):
-        yield (
-            f"After the deletion, the arms would fail a sample-ratio check that they passed before: {after[0]:,.0f} "
-            f"treated and {after[1]:,.0f} control {things} do not fit a split of {split[0]}:{split[1]} "
-            f"(p {'< 1e-9' if chance < 1e-9 else f'= {chance:.1g}'}). So that check would reveal such a loss of data."
+        yield Finding("arms-mismatched", text, figures={"in_both_arms": crossed, "units": count})
+    if (share := _planned_share(problem, before)) and (chance := p_value(before, share)) < LEVEL:
+        assumed = " An even split was assumed: if another was planned, pass --planned-share." * (not given)
+        text = (
+            f"The arms are not of the planned sizes: {_split_words(before, things, share, chance)}. If one arm has "
+            f"lost {things}, they are no longer alike, and the estimate is biased.{assumed}"
+        )
+        figures = {"treated": int(before[0]), "control": int(before[1]), "planned_share": share, "p_value": chance}
+        yield Finding("arms-mismatched", text, figures=figures | {"assumed": not given})
+    elif share:
+        yield Finding("arms-fit", "The arms are of the planned sizes.", None)
+    usual = [part / sum(split) for split in SPLITS for part in split]
+    share = given or max(
+        usual, key=lambda each: (each == 0.5 and p_value(before, each) >= LEVEL, p_value(before, each))
+    )
+    if problem.options.planned_share != "none" and p_value(before, share) >= LEVEL > (chance := p_value(after, share)):
+        yield Finding(
+            "arms",
+            "After the deletion, the arms would fail a sample-ratio check that they passed before: "
+            f"{_split_words(after, things, share, chance)}. So that check would reveal such a loss of data.",
         )
 
 
-def p_value(sizes: np.ndarray, split: tuple[int, int]) -> float:
+def _split_words(sizes: np.ndarray, things: str, share: float, chance: float) -> str:
+    treated, control = Fraction(share / (1 - share)).limit_denominator(1_000).as_integer_ratio()
+    return (
+        f"{sizes[0]:,.0f} treated and {sizes[1]:,.0f} control {things} do not fit a split of {treated}:{control} "
+        f"(p {'< 1e-9' if chance < 1e-9 else f'= {chance:.1g}'})"
+    )
+
+
+def p_value(sizes: np.ndarray, share: float) -> float:
     """Of Pearson's chi-squared test."""
-    expected = sizes.sum() * np.array(split) / sum(split)
+    expected = sizes.sum() * np.array([share, 1 - share])
     return math.erfc(math.sqrt(np.sum((sizes - expected) ** 2 / expected) / 2))

@@ -19,6 +19,7 @@ from subcure_spark.estimators.model import Model
 from subcure_spark.io.read.cells.inspection import LIKE_A_TOTAL
 from subcure_spark.io.read.cells.spellings import FEW_VALUES
 from subcure_spark.problem.statement import Problem
+from subcure_spark.search.patterns.language import candidate_columns
 from subcure_spark.spec.levels import Stored
 from subcure_spark.spec.query import Query, compares_means
 from subcure_spark.spec.read_options import ReadOptions
@@ -35,13 +36,15 @@ class Assignment(NamedTuple):
     units: int
     in_both_arms: int  # or with several doses
     rows: int
+    treated: int  # of the others
+    by_chance: float  # in both arms, had the treatment gone to rows
 
     def is_whole(self, may_leak: bool) -> bool:
         """Whether the treatment went to units, and not to rows. In an experiment, a minority may have leaked."""
         return self.units < self.rows and (not self.in_both_arms or (may_leak and 2 * self.in_both_arms < self.units))
 
 
-def assignment(encoding: Encoding) -> Reducing[Assignment]:
+def assignment(encoding: Encoding, column: str, treated_share: float = 0.5) -> Reducing[Assignment]:
     """A kernel."""
 
     def lines(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -49,9 +52,11 @@ def assignment(encoding: Encoding) -> Reducing[Assignment]:
         return [np.ones(block.size)], [arms, -arms]
 
     def counted(units: ByKey) -> Assignment:
-        return Assignment(len(units.keys), int(np.sum(units.lows[0] != -units.lows[1])), round(units.sums.sum()))
+        sizes, crossed = units.sums[0], int(np.sum(units.lows[0] != -units.lows[1]))
+        by_chance = np.sum(1 - treated_share**sizes - (1 - treated_share) ** sizes)
+        return Assignment(len(sizes), crossed, round(sizes.sum()), int(np.sum(units.lows[0] == 1)), by_chance)
 
-    return by_key_of(str(encoding.unit), encoding.complete, lines, counted)
+    return by_key_of(column, encoding.complete, lines, counted)
 
 
 def refuse_merged_spellings(where: str | None, stored: Mapping[str, Stored]) -> None:
@@ -69,6 +74,7 @@ def refuse_doubts(problem: Problem, reading: ReadOptions) -> None:
     """Where the table could mean two things, and no option says which."""
     if problem.query.singletons and not problem.query.fixed_effects:
         raise InputError("--singletons has no effect without fixed effects. Leave it out.")
+    candidate_columns(problem)  # a misspelt one is refused before any search
     if not reading.keep_totals:
         for cause in (*_total_labels(problem), *_total_rows(problem)):
             raise InputError(

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -16,28 +16,30 @@ from subcure_spark.estimators.fit import Fit
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.results import to_json
 from subcure_spark.pipeline.binding import no_typical_size
-from subcure_spark.pipeline.checks import findings_of
+from subcure_spark.pipeline.checks import findings_of, looked_for
 from subcure_spark.pipeline.terms import describe_terms
+from subcure_spark.pipeline.verdict import gate_message, verdicts_of
 from subcure_spark.pipeline.yardstick import Typical, typical_size
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.report.figures import cell_texts
-from subcure_spark.results.reading import amount, joint_share, ratio
+from subcure_spark.results.reading import joint_share
 from subcure_spark.results.record import (
+    DriverRecord,
     Finding,
     JointRecord,
     Record,
+    SearchRecord,
     TargetRecord,
     UnitRecord,
     UnitsRecord,
     as_analysed,
-    extent,
     with_findings,
 )
-from subcure_spark.results.summary import typical_words
-from subcure_spark.results.wording import cause_of, percent, share
-from subcure_spark.search.patterns.sql import among_analysed
+from subcure_spark.results.wording import cause_of
+from subcure_spark.search.drivers.sample import ScoreDraw
+from subcure_spark.search.drivers.scan import Scanned, scan_for_driver
+from subcure_spark.search.patterns.sql import among_analysed, describe
 from subcure_spark.spec.claim import RULES, Claim
-from subcure_spark.spec.options import Output, row_limit
 from subcure_spark.spec.query import compares_means, fields_in_use
 from subcure_spark.spec.target import critical_value
 
@@ -77,9 +79,14 @@ def explain(solved: Solved) -> Record:
     findings, record = findings_of(problem, solved.answer, solved.source), _figures(solved)
     if solved.joint is not None:
         record = _as_joint(record, solved.joint)
-        findings += [Finding("joint", text, False) for text in filter(None, [joint_share(record)])]
+        findings += [Finding("joint", text, "notes") for text in filter(None, [joint_share(record)])]
     if output.fail_below_typical is not None and record.typical_removed is None:
         raise no_typical_size("an effect whose standard error is zero")
+    scanned = None
+    if problem.options.drivers != "none":
+        is_gated = "driver" in (output.fail_on or ())  # such a gate may not pass unchecked
+        with nullcontext() if is_gated else warn_on_failure("The scan for drivers", findings.append):
+            record = _with_driver(record, problem, scanned := _scan_for_driver(solved))
     if problem.table.is_holding:  # while that is cheap, and so that a costly frame is computed only once more
         with warn_on_failure("The report", findings.append):
             solved.gathering.narrow()
@@ -88,10 +95,38 @@ def explain(solved: Solved) -> Record:
 
         with warn_on_failure("The cross-check", findings.append):
             record = replace(record, cross_check=cross_check(problem, solved.answer, solved.gathering.drawn))
-            findings += [Finding("cross-check", text, False) for text in cross_check_notes(as_analysed(record))]
-    message = tripped_gates(record, output)
-    record = replace(with_findings(record, findings), gate_tripped=bool(message), gate_message=message or None)
+            findings += [Finding("cross-check", text, "notes") for text in cross_check_notes(as_analysed(record))]
+    record = with_findings(record, findings)
+    record = with_findings(record, list(verdicts_of(record, looked_for(problem, findings), scanned)))
+    message = gate_message(record, output)
+    record = replace(record, gate_tripped=message is not None, gate_message=message)
     return Record(**json.loads(to_json(vars(record))))  # in plain types
+
+
+def _scan_for_driver(solved: Solved) -> Scanned:
+    """Where Spark is about to read the rows for the report, the scan draws its own in the same passes."""
+    problem, answer, draw, sample = solved.problem, solved.answer, ScoreDraw(solved.problem), None
+    if not draw.columns:
+        return Scanned([])
+    is_read_anyway = solved.claim.is_recorded or solved.claim.output.out is not None or problem.table.is_holding
+    if problem.table.engine == "spark" and answer.removed.rows and is_read_anyway:
+        with warn_on_failure("The report", lambda _: None):  # which is tried again alone, and then warns
+            sample = solved.gathering.carry(draw)
+    return scan_for_driver(problem, answer, draw.columns, sample or draw.alone())
+
+
+def _with_driver(record: Record, problem: Problem, scanned: Scanned) -> Record:
+    search = record.search | {"driver_columns": scanned.columns, "driver_sampled_rows": scanned.sampled_rows}
+    record = replace(record, search=cast(SearchRecord, search))
+    if record.pattern and scanned.is_pattern_real is not None:
+        record = replace(record, pattern={**record.pattern, "beyond_chance": scanned.is_pattern_real})
+    if (driver := scanned.driver) is None:
+        return record
+    group = among_analysed(describe(driver.predicates, problem.table.schema, problem.stored), problem)
+    figures = {**group, "rows": driver.rows, "z": driver.z}
+    for side, fit in (("after", driver.outside), ("inside", driver.inside)):
+        figures |= {f"{name}_{side}": fit and _estimates(problem, fit)[name] for name in ("ate", "se", "low", "high")}
+    return replace(record, driver=cast(DriverRecord, figures))
 
 
 def _figures(solved: Solved) -> Record:
@@ -114,6 +149,7 @@ def _figures(solved: Solved) -> Record:
         units=_units(problem, answer),
         pattern=answer.pattern and among_analysed(answer.pattern, problem),
         **estimates,
+        findings=[],
         notes=[],
         warnings=[],
         query=_query(problem),
@@ -203,23 +239,6 @@ def _units(problem: Problem, answer: Answer) -> UnitsRecord | None:
             "unidentified": spread.unidentified,
         }
     return record
-
-
-def tripped_gates(record: Record, output: Output) -> str:
-    """Why the run must fail. Empty if it need not."""
-    (size, items, _), typical, reasons = extent(record), record.typical_removed or 0, []
-    limit, measured = output.fail_below_typical, ratio(record)
-    is_below_chance = size < (record.typical_range or [0])[0]
-    if limit is not None and measured and is_below_chance and size <= row_limit("fail_below_typical", limit, typical):
-        reasons.append(
-            f"The repair is unusually small: it takes {size:,}, which is {percent(measured)} of the typical "
-            f"{typical_words(record)}, and the limit is {limit}."
-        )
-    limit = output.fail_if_fragile
-    if limit is not None and record.status != "not_found" and size <= row_limit("fail_if_fragile", limit, items):
-        removed = f"{amount(record, size)} ({share(size, items)})"
-        reasons.append(f"The claim is fragile: removing {removed} meets the target, and the limit is {limit}.")
-    return " ".join(reasons)
 
 
 @contextmanager

@@ -137,7 +137,7 @@ def _first_pass(table: Table, query: Query, binding: Binding, resolved: Resolved
 
 def _treated_whole(table: Table, encoding: Encoding, clustered: Binding, may_leak: bool) -> Digest | None:
     """If the treatment went to whole units: the table's fingerprint once the errors are `clustered` by them."""
-    assigning, options = assignment(encoding), clustered.options
+    assigning, options = assignment(encoding, str(encoding.unit)), clustered.options
     digest = fingerprint(fingerprint_columns(clustered.stored, options.id, table.schema.names))
     found = table.scan(named(units=assigning, digest=digest), "finding the units' arms")
     if not assigning.finish(found.units).is_whole(may_leak):

@@ -294,7 +294,7 @@ class _Unpickled(Result):
 class Results(dict[str, Result]):
     """What `repair_many` returns: a dict of each claim's `Result`, by the claim's name.
 
-    `print` and a notebook show one line for each claim, the most fragile first.
+    `print` and a notebook show one line for each claim, the gravest verdict first.
     """
 
     def to_frame(self) -> "pd.DataFrame":
@@ -336,7 +336,7 @@ class Results(dict[str, Result]):
 
 
 class FragileError(SubcureError):
-    """A gate was tripped: `fail_below_typical` or `fail_if_fragile`. The audit itself is complete and saved.
+    """A gate was tripped: `fail_on`, `fail_below_typical` or `fail_if_fragile`. The audit is complete and saved.
 
     Attributes:
         result: The audit's result. From `repair_many`, that of the first claim that tripped its gate.

@@ -19,6 +19,7 @@ SPLITS = np.array([0, 0.03, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.97, 1])  # th
 GROWTH = 1.08  # from one size that is tried to the next
 SURPRISING = 4.0  # a log likelihood ratio: about three standard deviations
 METHOD = "dealt residuals"
+EXTREME_WEIGHTS = "a deletion can make its weights extreme, which the typical size does not allow for"
 DEALS = 39  # the range leaves out the lowest and the highest, so one clean table in 20 lies below it
 
 
@@ -231,21 +232,28 @@ def typical_size(problem: Problem, answer: Answer) -> Typical:
     if problem.options.mode == "pattern":
         return Typical(None)
     if not (gap := goal.gap(goal.statistic(fit))):
-        return Typical(0, [0, 0], {"method": METHOD, "deals": 0, "tail": None})
+        return Typical(0, [0, 0], {"method": METHOD, "deals": 0, "tail": None, "blind_to": None})
     binned = fit.binned if units is None else units.binned
     assert binned is not None
     if not min(binned.variance**0.5, fit.error) > 2_000 * fit.rounding:
         return Typical(None)
     members, removed = problem.rows if units is None else units.count, answer.size
     direction, random = math.copysign(1, gap), np.random.default_rng(problem.options.seed)
+    bends = {sign: _curvature(problem, sign > 0) for sign in (1.0, -1.0)}
+    if problem.query.effect == "lift" and not goal.error_factor and min(ratio := 1 + fit.effect, ratio + gap) > 0:
+        gap, bends = ratio * math.log1p(gap / ratio), dict.fromkeys(bends, 1 / ratio)  # its logarithm is a difference
     sides = [
-        side._replace(score=-direction * side.score, bend=direction * side.sign * _curvature(problem, side.sign > 0))
+        side._replace(score=-direction * side.score, bend=direction * side.sign * bends[side.sign])
         for side in deal(binned, problem.encoding.step, DEALS, random)
     ]
     sizes = np.sort(fewest_deletions(sides, members, abs(gap), direction * goal.error_factor * fit.error)).tolist()
     middle, is_below = sizes[DEALS // 2], goal.met(answer.fit) and removed < sizes[1]
     tail = lopsided_tail(binned.residuals, gap < 0, max(10, 4 * removed)) if is_below else None
-    return Typical(middle, [sizes[1], sizes[-2]], {"method": METHOD, "deals": DEALS, "tail": tail})
+    cautions = (caution.kind for each in (fit, answer.fit) for caution in problem.estimator.model.cautions(each))
+    blind_to = EXTREME_WEIGHTS if middle > removed and "no-overlap" in cautions else None
+    return Typical(
+        middle, [sizes[1], sizes[-2]], {"method": METHOD, "deals": DEALS, "tail": tail, "blind_to": blind_to}
+    )
 
 
 def _curvature(problem: Problem, treated: bool) -> float:

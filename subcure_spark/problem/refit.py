@@ -13,7 +13,7 @@ from subcure_spark.engine.hashing import checksum, find, hash_rows, tally
 from subcure_spark.engine.identity import Digest, KeySelection
 from subcure_spark.engine.scan import EVERY_COPY, Block, Kernel, Scan, Selection, each_of, named, total
 from subcure_spark.errors import SubcureError
-from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.fit import Budget, Fit, Sums
 from subcure_spark.estimators.newton import FAILURES, FreshSummary, Newton, Until, is_settled
 from subcure_spark.problem.full_fits import (
     WithoutCells,
@@ -238,3 +238,10 @@ def refit(
                 answer = Answer(kept.selection, kept.digest, newton.fit, encoding=seen.encoding)
                 found[place] = Refit(answer, seen, deletion, kept.sizes, newton.anchor, kept.sums.sums, result.gathered)
     return found
+
+
+def fits_without(problem: Problem, selections: Sequence[Selection], purpose: str) -> list[Fit | None]:
+    """For a check. These are no trials of the search, so neither its time limit nor its warnings concern them."""
+    problem = replace(problem, estimator=replace(problem.estimator, budget=Budget()))
+    found = refit(problem, [(Selected(selection), problem.before) for selection in selections], purpose)
+    return [None if each is None else each.answer.fit for each in found]

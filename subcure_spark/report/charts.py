@@ -1,16 +1,21 @@
-"""The fragility curve and the event study as SVG from leather, and the gauge. report.css has the colours."""
+"""The fragility curve and the event study as SVG from leather, and small drawings. report.css has the colours."""
 
 import math
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import leather
 import numpy as np
 from numpy.typing import ArrayLike
 
+from subcure_spark.io.write.history import PastRun
 from subcure_spark.report.figures import figure, steady
 from subcure_spark.results.reading import is_unusual, ratio
 from subcure_spark.results.record import CurvePoint, EventPoint, Record, extent
+from subcure_spark.results.summary import interval_words, shown
+from subcure_spark.spec.options import ALL_CLEAR
 from subcure_spark.spec.target import Goal
 
 
@@ -148,3 +153,53 @@ def gauge(record: Record, reach: float | None = None) -> str:
         f'<i class="{"low" * is_unusual(record)}" style="width: {repair:.1f}%"></i>'
         f'<b style="left: {middle:.1f}%"></b></div>'
     )
+
+
+class Side(NamedTuple):
+    name: str
+    rows: int
+    effect: str
+    interval: str
+    drawn: str  # HTML
+
+
+def driver_sides(record: Record) -> list[Side]:
+    """The effect on all rows, inside the driver and outside it, on one scale."""
+    if (driver := record.driver) is None:
+        return []
+    known: dict[str, Any] = vars(record) | driver
+    sizes = {"before": record.rows, "inside": driver["rows"], "after": record.rows - driver["rows"]}
+    figures = {when: [known[f"{name}_{when}"] for name in ("low", "ate", "high")] for when in sizes}
+    seen = [0.0, *(value for own in figures.values() for value in own if value is not None)]
+    scale, sides = _Scale(min(seen), max(seen), 1), []
+    for name, (when, (low, effect, high)) in zip(("All", "In the group", "The others"), figures.items(), strict=True):
+        if effect is None:
+            sides.append(Side(name, sizes[when], "", "not identified", ""))
+            continue
+        values = 0.0, -math.inf if low is None else low, effect, math.inf if high is None else high
+        zero, left, middle, right = (scale.project(value, 4, 96) for value in values)
+        drawn = (
+            f'<div class="track" aria-hidden="true"><span style="left: {left}%; width: {right - left:.1f}%"></span>'
+            f'<b style="left: {zero}%"></b><u style="left: {middle}%"></u></div>'
+        )
+        sides.append(Side(name, sizes[when], shown(record, effect), interval_words(record, low, high), drawn))
+    return sides
+
+
+def history_chart(record: Record, runs: Sequence[PastRun]) -> str:
+    """A claim's effect with two standard errors on each side, by run. A dot is orange where the run had a finding."""
+    ends = [(run.effect - 2 * run.error, run.effect + 2 * run.error) for run in runs]
+    low, high = min(0.0, *(end[0] for end in ends)), max(0.0, *(end[1] for end in ends))
+    down = partial(_Scale(low, high if high > low else low + 1, 1).project, start=54, stop=6)
+    step = min(32.0, 488 / max(len(runs) - 1, 1))
+    label = f"The effect and the verdict of the last {len(runs)} runs"
+    svg = ET.Element("svg", {"class": "runs", "viewBox": "0 0 500 60", "role": "img", "aria-label": label})
+    ET.SubElement(svg, "path", {"class": "zero", "d": f"M0 {down(0.0)}h{12 + step * (len(runs) - 1):.1f}"})
+    for place, (run, (bottom, top)) in enumerate(zip(runs, ends, strict=True)):
+        across, style = f"{6 + step * place:.1f}", "clear" if run.verdict in (None, *ALL_CLEAR) else "found"
+        mark = ET.SubElement(svg, "g", {"class": style})
+        said = f"{run.finished_at:%Y-%m-%d %H:%M} UTC: {shown(record, run.effect)}, {run.verdict or 'no verdict'}"
+        ET.SubElement(mark, "title").text = said
+        ET.SubElement(mark, "path", d=f"M{across} {down(bottom)}V{down(top)}")
+        ET.SubElement(mark, "circle", cx=across, cy=str(down(run.effect)), r="3.5")
+    return ET.tostring(svg, encoding="unicode")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -19,12 +19,12 @@ from subcure_spark.report.influential import Example
 from subcure_spark.report.outcomes import Band, Outcomes, bands
 from subcure_spark.report.split import REMOVED, REST, Split, SplitKernel, lowest
 from subcure_spark.report.tallies import Labels, Numbers, Tally, pooled, rows_in
-from subcure_spark.results.record import Record
+from subcure_spark.results.record import Record, extent
 from subcure_spark.results.wording import rows
+from subcure_spark.search.drivers.scan import ENOUGH, surprise
 from subcure_spark.spec.query import SHARED
 
 SMALLEST = 0.1  # the usual threshold for imbalance
-BEYOND_CHANCE = 3.0  # standard errors
 MOST_CONTENTS = 32_768
 NOTABLE_SHARE = 0.1  # of the removed rows
 ENRICHED = 3.0  # times the share among the rest
@@ -84,7 +84,7 @@ class Difference:
     removed: str
     rest: str
     size: float
-    beyond_chance: bool
+    z: float  # as if the rows were independent
 
 
 def is_key(removed: Tally, rest: Tally, rows: int) -> bool:
@@ -110,12 +110,15 @@ def largest_difference(
     coded: bool,
     fewest: int,
     shared: int,
+    is_real: Callable[[float, int], bool],
 ) -> Difference | None:
     """A column's most over-represented value or its shift in the mean, whichever is larger.
 
     Nothing describes fewer than `fewest` removed rows, or gives away a value that fewer than `shared` rows have.
+    `is_real` takes a difference's z, and the number of those among which it stands out.
     """
     removed, rest = tallies
+    tried = len(rest.values) if isinstance(rest, Numbers) else len(rest.counts or ())
     found = [
         _over_represented(name, label, counts, sizes)
         for label, counts in _levels(removed, rest, data_type)
@@ -123,6 +126,7 @@ def largest_difference(
         and counts[0] * sizes[1] > counts[1] * sizes[0]
         and (sum(counts) >= shared or label == "is missing")
     ]
+    found = [each for each in found if is_real(each.z, 1 if each.trait == "is missing" else tried + 1)]
     if isinstance(removed, Numbers) and isinstance(rest, Numbers) and not coded:
         both = pooled([removed, rest])
         if (
@@ -130,7 +134,7 @@ def largest_difference(
             and min(removed.present, rest.present) >= max(fewest, shared)
             and 0 < both.variance < math.inf
         ):
-            found.append(_shifted(name, data_type, removed, rest, both))
+            found += [each for each in [_shifted(name, data_type, removed, rest, both)] if is_real(each.z, 2)]
     best = min(found, key=lambda item: (-abs(item.size), item.trait), default=None)
     return best if best and abs(best.size) >= SMALLEST else None
 
@@ -163,7 +167,7 @@ def _over_represented(name: str, trait: str, counts: tuple[int, int], sizes: tup
     )
     size = _standardised(p - q, p * (1 - p) + q * (1 - q))
     removed, rest = map(percent, counts, sizes)
-    return Difference(name, trait, removed, rest, size, deviance > BEYOND_CHANCE**2)
+    return Difference(name, trait, removed, rest, size, math.sqrt(max(deviance, 0)))
 
 
 def _shifted(name: str, data_type: pa.DataType, removed: Numbers, rest: Numbers, both: Numbers) -> Difference:
@@ -175,7 +179,7 @@ def _shifted(name: str, data_type: pa.DataType, removed: Numbers, rest: Numbers,
         for side in (removed, rest)
     ]
     size = _standardised(gap, removed.variance + rest.variance)
-    return Difference(name, "mean", means[0], means[1], size, abs(gap) > BEYOND_CHANCE * error)
+    return Difference(name, "mean", means[0], means[1], size, abs(gap) / error)
 
 
 def count_contents(columns: Sequence[str], rate: float) -> SplitKernel:
@@ -283,6 +287,11 @@ def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
         for name, pair in comparison.tallies.items()
         if name in modelled or not is_key(pair[0], pair[1], record.rows)
     }
+    per_item = record.removed / extent(record)[0] if record.units else 1  # a unit's rows are alike
+
+    def is_real(z: float, tried: int) -> bool:
+        return bool(surprise(np.array(z / math.sqrt(per_item))) > ENOUGH + math.log(2 * len(tallies) * tried))
+
     faults: list[str] = []
     differences, continuous, sampled = [], False, 0
     for name, pair in tallies.items():
@@ -290,11 +299,8 @@ def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
         seen = sizes[0], rows_in(rest) if name in comparison.sampled else sizes[1]
         sampled = seen[1] if name in comparison.sampled else sampled
         if name != query["outcome"]:
-            differences.append(
-                largest_difference(
-                    name, data_type, pair, seen, name in codes, fewest, 1 if name in comparison.with_roles else SHARED
-                )
-            )
+            shared = 1 if name in comparison.with_roles else SHARED
+            differences.append(largest_difference(name, data_type, pair, seen, name in codes, fewest, shared, is_real))
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS

@@ -11,7 +11,7 @@ import pyarrow as pa
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.identity import fetch_if_small, key_columns, on_selected
-from subcure_spark.engine.scan import Kernel, Scan, Selection, Table, named
+from subcure_spark.engine.scan import Kernel, Scan, Table, named
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import kind_of, sources_of, with_derived
 from subcure_spark.errors import DataChangedError
@@ -28,6 +28,7 @@ from subcure_spark.report.outcomes import Outcomes, band_edges, count_outcomes
 from subcure_spark.report.split import Remembered, RestSample, SplitKernel, SplitScan, Wanted
 from subcure_spark.report.tallies import MOST_COLUMNS, TallyColumns
 from subcure_spark.results.record import CurvePoint, EventPoint
+from subcure_spark.search.drivers.sample import ScoreDraw, ScoredSample
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class ReportData:
 class _Scanned:
     results: dict[str, Any]  # by the name of the split kernel
     fetched: pa.Table | None
+    carried: Any  # for the scan for drivers
 
 
 class Gathering:
@@ -55,6 +57,7 @@ class Gathering:
         self.saved = pa.schema([problem.table.schema.field(name) for name in names])
         self.sample = RestSample.of(problem, len(names)) if answer.removed.rows else None
         self._narrowed: Table | None = None
+        self._draw: ScoreDraw | None = None
         encoding = problem.encoding
         outcome, self.stored = encoding.outcome.name, sources_of(encoding.columns)
         self.schema = schema = with_derived(problem.table.schema, [outcome])
@@ -94,12 +97,24 @@ class Gathering:
     def narrow(self) -> None:
         """With a sample, make the first pass, and leave out of `table` the rows that the second does not read."""
         if self.sample and self._narrowed is None and (ids := self._first.fetched) is not None:
-            self._narrowed = self.problem.table.narrowed(self.sample.id, ids.column(0))
+            drawn = self._first.carried.values.column(0).chunks if self._draw else []
+            wanted = pa.chunked_array([*ids.column(0).chunks, *(part.cast(ids.column(0).type) for part in drawn)])
+            self._narrowed = self.problem.table.narrowed(self.sample.id, wanted)
             vars(self).pop("_projected", None)
+
+    def carry(self, draw: ScoreDraw) -> ScoredSample | None:
+        """Make the report's passes now, and in them draw the rows on which drivers are sought, if they can."""
+        if not {*draw.columns} <= {*self.saved.names}:
+            return None
+        self._draw = draw
+        try:
+            return draw.sample(self._first.carried, self._last.carried if self.sample else None)
+        finally:
+            self._draw = None
 
     def forget(self) -> None:
         """Free what the passes brought."""
-        for name in ("data", "_first", "_curve"):
+        for name in ("data", "_first", "_last", "_curve"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -107,14 +122,7 @@ class Gathering:
         problem, answer, schema = self.problem, self.answer, self.saved
         if not answer.removed.rows:
             return ReportData([point(0, problem.before)], schema.empty_table())
-        first = last = self._first
-        if self.sample:
-            self.narrow()
-            kernels = self._on_whole_rows(first.results.get("leading"))
-            kernels["tallies"] = TallyColumns(self.sampled, self.sample.by_id)
-            last = self._scan(
-                self.table, schema.names, kernels, self._fetch(), "reading the removed rows", self._wanted()
-            )
+        first, last = self._first, self._last
         found, tallies = first.results | last.results, first.results["tallies"] | last.results["tallies"]
         if last.results["digest"] != answer.removed:
             raise DataChangedError(CHANGED)
@@ -138,6 +146,19 @@ class Gathering:
         if answer.units is not None:
             return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison, balance)
         return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison, balance)
+
+    @cached_property
+    def _last(self) -> _Scanned:
+        if not self.sample:
+            return self._first
+        self.narrow()
+        kernels = self._on_whole_rows(self._first.results.get("leading"))
+        kernels["tallies"] = TallyColumns(self.sampled, self.sample.by_id)
+        scan = SplitScan(self.saved.names, self.problem.encoding.raw, self.selection, kernels)
+        carried = self._draw.second(self._first.carried) if self._draw else None
+        kernel = named(report=on_selected(self._wanted(), named(measured=scan, fetched=self._fetch())), carried=carried)
+        found = self.table.scan(kernel, "reading the removed rows")
+        return _scanned(scan, found.report, found.carried)
 
     @cached_property
     def _edges(self) -> np.ndarray:
@@ -170,7 +191,10 @@ class Gathering:
                     kernels["leading"] = leading_cells(Influence.of(problem))
             else:
                 kernels, columns, fetch = kernels | self._on_whole_rows(), schema.names, self._fetch()
-        return self._scan(problem.table, columns, kernels, fetch, "gathering the report")
+        scan = SplitScan(columns, problem.encoding, self.selection, kernels)
+        carried = self._draw.first([self.sample.id] if self.sample else self._draw.columns) if self._draw else None
+        found = problem.table.scan(named(measured=scan, fetched=fetch, carried=carried), "gathering the report")
+        return _scanned(scan, found, found.carried)
 
     def _on_whole_rows(self, leading: Rows | None = None) -> dict[str, SplitKernel]:
         problem = self.problem
@@ -188,20 +212,9 @@ class Gathering:
     def _fetch(self) -> Kernel[Any] | None:
         return fetch_if_small(self.selection, self.saved)
 
-    def _scan(
-        self,
-        table: Table,
-        columns: Sequence[str],
-        kernels: dict[str, SplitKernel],
-        fetch: Kernel[Any] | None,
-        purpose: str,
-        within: Selection | None = None,
-    ) -> _Scanned:
-        encoding = self.problem.encoding
-        scan = SplitScan(columns, encoding.raw if within else encoding, self.selection, kernels)
-        kernel = named(measured=scan, fetched=fetch)
-        found = table.scan(on_selected(within, kernel) if within else kernel, purpose)
-        return _Scanned(scan.finish(found.measured), found.fetched and found.fetched.rows)
+
+def _scanned(scan: SplitScan, found: Any, carried: object) -> _Scanned:
+    return _Scanned(scan.finish(found.measured), found.fetched and found.fetched.rows, carried)
 
 
 def _arm_names(encoding: Encoding) -> tuple[str, str]:

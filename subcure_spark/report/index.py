@@ -12,13 +12,14 @@ from subcure_spark.engine.hashing import combine
 from subcure_spark.engine.identity import KeySelection, fetch_selected, key_columns, key_counts
 from subcure_spark.engine.scan import Table, contiguous
 from subcure_spark.engine.values import kind_of
-from subcure_spark.report.charts import gauge
+from subcure_spark.io.write.history import PastRuns
+from subcure_spark.report.charts import gauge, history_chart
 from subcure_spark.report.figures import SMALLEST_GROUP, cell_texts
-from subcure_spark.report.page import asset, html_document, source_name, template
+from subcure_spark.report.page import asset, html_document, source_name, template, unnamed
 from subcure_spark.results import reading, summary
 from subcure_spark.results.overview import Audited, outcome, ranked
 from subcure_spark.results.reading import noun
-from subcure_spark.results.record import Record, extent
+from subcure_spark.results.record import Record, doubts, extent
 from subcure_spark.results.wording import percent
 from subcure_spark.version import TOOL, VERSION
 
@@ -120,18 +121,21 @@ def index_page(
     overlaps: Sequence[Overlap],
     warnings: Sequence[str],
     hide_rows: bool,
+    past: PastRuns,
 ) -> str:
     count = len(claims) + len(failures)
     title = f"Audit of {count:,} claim{'s' * (count != 1)}"
+    runs = [(name, record, past.get((name, record.query["outcome"]), [])) for name, record in claims]
     body = template("index.html").render(
         title=title,
-        claims=ranked(claims),
+        claims=[Audited(name, unnamed(record) if hide_rows else record) for name, record in ranked(claims)],
+        past={name: history_chart(record, own) for name, record, own in runs if len(own) > 1},
+        doubts=doubts,
         failures=failures,
         overlaps=overlaps,
         warnings=warnings,
         hide_rows=hide_rows,
-        unusual=sum(reading.is_unusual(claim.record) for claim in claims),
-        measured=sum(reading.ratio(claim.record) is not None for claim in claims),
+        doubted=sum(bool(doubts(claim.record)) for claim in claims),
         source=source_name(claims[0].record) if claims else "",
         made_by=f"{TOOL} {VERSION}",
         css=asset("report.css") + asset("index.css"),

@@ -13,15 +13,15 @@ from jinja2 import Environment, StrictUndefined, Template
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.io.folders import SIGNATURE
 from subcure_spark.report import balance, cross_check
-from subcure_spark.report.charts import event_chart, fragility_chart, gauge
+from subcure_spark.report.charts import driver_sides, event_chart, fragility_chart, gauge
 from subcure_spark.report.contrast import contrast
 from subcure_spark.report.figures import SMALLEST_GROUP, figure, percent
 from subcure_spark.report.gathering import ReportData
 from subcure_spark.results import summary
 from subcure_spark.results.record import Record, RunnerUp, extent
 from subcure_spark.results.summary import interval, is_lift
-from subcure_spark.results.wording import rows
-from subcure_spark.search.patterns.predicates import in_words
+from subcure_spark.results.wording import in_words, rows
+from subcure_spark.search.patterns.language import KEY_NAME
 from subcure_spark.spec.names import listing
 from subcure_spark.spec.target import Goal
 
@@ -50,15 +50,23 @@ def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData
     return {name: draw(*size) for name, size in sizes.items()} | studies
 
 
-def _unnamed(record: Record) -> Record:
-    """A unit may be one person, so its name and figures are hidden with the rows."""
-    units = record.units
-    return record if units is None else replace(record, units={**units, "leading": [], "leave_one_out": None})
+def unnamed(record: Record) -> Record:
+    """A unit or a cluster may be one person, so its name and figures are hidden with the rows."""
+    if (units := record.units) is not None:
+        record = replace(record, units={**units, "leading": [], "leave_one_out": None})
+    keys = {term["column"] for term in record.terms if term["role"] in ("unit", "cluster")}
+    tested = [predicate["column"] for predicate in record.driver["predicates"]] if record.driver else []
+    if record.driver is None or not any(name in keys or KEY_NAME.search(name) for name in tested):
+        return record
+    named, hidden = in_words(record.driver), f"{listing(tested)} take values that only result.json gives"
+    findings = [{**finding, "text": finding["text"].replace(named, hidden)} for finding in record.findings]
+    message = record.gate_message and record.gate_message.replace(named, hidden)
+    return replace(record, driver={**record.driver, "sql": ""}, findings=findings, gate_message=message)
 
 
 def plain_fragment(record: Record, hide_rows: bool) -> str:
     """The printed summary, in place of a report that could not be made. Notes and groups may quote single values."""
-    shown = replace(_unnamed(record), notes=[], pattern=None) if hide_rows else record
+    shown = replace(unnamed(record), notes=[], pattern=None) if hide_rows else record
     return f'<pre style="white-space: pre-wrap; margin: 1em">{escape(summary.summary(shown))}</pre>'
 
 
@@ -68,10 +76,12 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
     described = gathered.comparison if size >= fewest else None
     runners_up = record.search.get("runners_up", [])
     return template("report.html").render(
-        r=_unnamed(record) if hide_rows else record,
+        r=unnamed(record) if hide_rows else record,
         bound=bound,
         words=summary,
         gauge=gauge(record),
+        sides=driver_sides(record),
+        first_sentence=first_sentence,
         number=partial(summary.shown, record),
         css=asset("report.css"),
         charts=drawn,
@@ -92,6 +102,11 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         listing=listing,
         source=source_name(record),
     )
+
+
+def first_sentence(text: str) -> tuple[str, str]:
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", text, maxsplit=1)
+    return first, "".join(rest)
 
 
 def source_name(record: Record) -> str:

@@ -36,7 +36,12 @@ def by_chance(record: Record) -> bool:
 
 
 def is_unusual(record: Record) -> bool:
-    return (measured := ratio(record)) is not None and measured <= UNUSUAL and not by_chance(record)
+    is_small = (measured := ratio(record)) is not None and measured <= UNUSUAL and not by_chance(record)
+    return is_small and not blind_spot(record)
+
+
+def blind_spot(record: Record) -> str | None:
+    return record.yardstick.get("blind_to") if record.yardstick else None
 
 
 def judgement(record: Record) -> str:
@@ -45,6 +50,8 @@ def judgement(record: Record) -> str:
     assert measured is not None
     if is_unusual(record):
         return f"rests on a few unusual {noun(record)}"
+    if blind_to := blind_spot(record):
+        return f"cannot be compared with clean data, because {blind_to}"
     if SOMEWHAT <= measured <= STURDIER:
         return "is about as sturdy as clean data of this strength"
     if by_chance(record):

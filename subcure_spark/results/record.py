@@ -5,7 +5,7 @@ from dataclasses import MISSING, asdict, dataclass, fields, replace
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from subcure_spark.spec.fields import flag, option
-from subcure_spark.spec.options import Options
+from subcure_spark.spec.options import ALL_CLEAR, VERDICTS, Options
 from subcure_spark.version import TOOL, VERSION
 
 FORMAT = 3  # `upgrade` reads every earlier one
@@ -63,6 +63,7 @@ class PatternRecord(TypedDict, total=False):
     sql: str
     predicates: list[PredicateRecord]  # a union has none
     groups: list[GroupRecord]  # only with --max-groups
+    beyond_chance: bool  # only after a scan for drivers
 
 
 class RunnerUp(PatternRecord):
@@ -101,6 +102,8 @@ class UnitsRecord(TypedDict):
 
 class SearchRecord(TypedDict, total=False):
     most_removed: int
+    driver_columns: list[str]
+    driver_sampled_rows: int | None
     # patterns
     complete: bool
     evaluated: int
@@ -171,6 +174,7 @@ class YardstickRecord(TypedDict):
     method: str
     deals: int
     tail: Tail | None  # only for a repair below the range
+    blind_to: str | None  # what else may make the repair so small
 
 
 class JointClaim(TypedDict):
@@ -191,12 +195,33 @@ class JointRecord(TypedDict):
     claims: list[JointClaim]
 
 
+class DriverRecord(TypedDict):
+    """The figures `after` are from a fresh fit without the group, and those `inside` from one of the group alone."""
+
+    sql: str
+    predicates: list[PredicateRecord]
+    rows: int
+    z: float
+    ate_after: float
+    se_after: float
+    low_after: float | None
+    high_after: float | None
+    ate_inside: float | None
+    se_inside: float | None
+    low_inside: float | None
+    high_inside: float | None
+
+
 class Finding(NamedTuple):
-    """What a check says. A warning is a reason to doubt a number, and a note a fact about how it was made."""
+    """What a check says. A warning is a reason to doubt a number, and a note a fact about how it was made.
+
+    One whose kind is among the `VERDICTS` also stands in a result's `findings`, with its `figures`.
+    """
 
     kind: str
     text: str
-    is_warning: bool = True
+    listed_in: Literal["notes", "warnings", None] = "warnings"
+    figures: Mapping[str, object] = {}
 
 
 def _key(help: str, default: object = MISSING) -> Any:
@@ -211,6 +236,9 @@ _AFTER = "the same without the removed rows"
 class Record:
     """The keys of `result.json`."""
 
+    verdict: str = _key("the kind of the first finding", "none")
+    findings: list[dict[str, Any]] = _key("what the checks found, the gravest first: a `kind`, a `text` and figures")
+    driver: DriverRecord | None = _key("a group that carries more of the effect than chance explains", None)
     status: Status = _key("`reached`, `already_met`, or `not_found`, when all else is about the closest attempt")
     rows: int = _key("the rows that were analysed")
     rows_excluded: int = _key("the rows left out for a missing value, a weight of zero, a third arm, or no comparison")
@@ -223,7 +251,7 @@ class Record:
     units: UnitsRecord | None = _key("with --unit: their `count`, those `removed`, and the `lower_bound` in them", None)
     pattern: PatternRecord | None = _key("the deleted group, as `sql` and as `predicates`")
     joint: JointRecord | None = _key("only for a joint repair: its size beside each claim's own", None)
-    gate_tripped: bool = _key("whether --fail-below-typical or --fail-if-fragile tripped", False)
+    gate_tripped: bool = _key("whether --fail-on, --fail-below-typical or --fail-if-fragile tripped", False)
     gate_message: str | None = _key("why it did", None)
     ate_before: float = _key("the audited effect on all analysed rows; a lift of 2% is 0.02")
     ate_after: float = _key("the effect without the removed rows, from a fresh fit")
@@ -272,15 +300,23 @@ def upgrade(stored: Mapping[str, Any]) -> Record:
     read = {"weightless": 0, "other_arms": 0, "without_comparison": 0, "rules": 1} | stored["input"]
     idle = read["guessed"].get("idle_options", ())  # which had no effect, and are now refused
     read["options"] = {name: value for name, value in read["options"].items() if flag(name) not in idle}
-    values = {"terms": [], **stored, "input": read, "settings": asdict(Options()) | stored["settings"]}
+    values = {"terms": [], "findings": [], **stored, "input": read, "settings": asdict(Options()) | stored["settings"]}
     return Record(**{item.name: values[item.name] for item in fields(Record) if item.name in values})
 
 
 def with_findings(record: Record, findings: Sequence[Finding]) -> Record:
     """Their texts follow the record's own notes and warnings."""
-    notes = [*record.notes, *(each.text for each in findings if not each.is_warning)]
-    warnings = [*record.warnings, *(each.text for each in findings if each.is_warning)]
-    return replace(record, notes=notes, warnings=list(dict.fromkeys(warnings)))
+    notes = [*record.notes, *(each.text for each in findings if each.listed_in == "notes")]
+    warnings = [*record.warnings, *(each.text for each in findings if each.listed_in == "warnings")]
+    leading = [{"kind": each.kind, "text": each.text, **each.figures} for each in findings if each.kind in VERDICTS]
+    leading = sorted([*record.findings, *leading], key=lambda each: VERDICTS.index(each["kind"]))
+    verdict = str(leading[0]["kind"]) if leading else record.verdict
+    return replace(record, notes=notes, warnings=list(dict.fromkeys(warnings)), findings=leading, verdict=verdict)
+
+
+def doubts(record: Record) -> list[dict[str, Any]]:
+    """The findings, unless they only say that there are none."""
+    return [finding for finding in record.findings if finding["kind"] not in ALL_CLEAR]
 
 
 def extent(record: Record) -> tuple[int, int, int | None]:

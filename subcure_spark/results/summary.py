@@ -3,8 +3,8 @@
 import math
 import re
 
-from subcure_spark.results.reading import amount, joint_verdict, judgement, noun, ratio, what_stands_out
-from subcure_spark.results.record import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
+from subcure_spark.results.reading import amount, joint_verdict, noun, ratio
+from subcure_spark.results.record import GroupRecord, PatternRecord, Record, Term, UnitRecord, When, as_analysed, extent
 from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
@@ -63,7 +63,7 @@ def _significance(record: Record, when: When) -> str:
     return f"{'still not' if low <= 0 <= high else 'no longer'} significant {level}"
 
 
-def verdict(record: Record) -> str:
+def repair_words(record: Record) -> str:
     before, after, effect = shown(record, record.ate_before), shown(record, record.ate_after), effect_noun(record)
     removed, total, _ = extent(record)
     aside = rows(record.removed) if record.units else share(removed, total)
@@ -99,7 +99,21 @@ def reading(record: Record) -> str:
     needs = f"With the same effect and the noise spread at random, {needs}"
     if (measured := ratio(record)) is None:
         return f"{needs}."
-    return f"The claim {judgement(record)}. {needs}. Here it takes {percent(measured)} of {whole}."
+    return f"{needs}. Here it takes {percent(measured)} of {whole}."
+
+
+def explained_share(record: Record, without: float) -> float:
+    """Of the effect, by rows `without` which it has that value."""
+    return 1 - without / record.ate_before if record.ate_before else 0.0
+
+
+def group_or_chance(record: Record) -> str:
+    """Empty unless a scan has judged the repair's pattern."""
+    if (is_real := (record.pattern or PatternRecord()).get("beyond_chance")) is None:
+        return ""
+    if is_real:
+        return "These rows move the effect further than chance explains, even among so many possible groups."
+    return "Among so many possible groups, chance alone could give one that moves the effect so far."
 
 
 def proof(record: Record) -> str:
@@ -133,6 +147,11 @@ def interval(record: Record, when: When) -> tuple[float, float]:
     """The confidence interval 'before' or 'after', at the target's level or else at 95%."""
     low, high = getattr(record, f"low_{when}"), getattr(record, f"high_{when}")
     return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def interval_words(record: Record, *ends: float | None) -> str:
+    low, high = ("unbounded" if end is None or math.isinf(end) else shown(record, end) for end in ends)
+    return f"[{low}, {high}]"
 
 
 def confidence(record: Record) -> str:
@@ -284,18 +303,18 @@ def effect_alone(record: Record, group: GroupRecord) -> str:
     return "not identified" if group["ate_after"] is None else shown(record, group["ate_after"])
 
 
+def other_warnings(record: Record) -> list[str]:
+    """Those that are no finding, and so do not stand at the top."""
+    return [text for text in record.warnings if all(text != finding["text"] for finding in record.findings)]
+
+
 def summary(record: Record) -> str:
     record = as_analysed(record)
-    head = [
-        verdict(record),
-        joint_verdict(record),
-        *_groups(record),
-        reading(record),
-        what_stands_out(record),
-        proof(record),
-    ]
+    led = [finding["text"] for finding in record.findings]
+    head = [*led, repair_words(record), joint_verdict(record), *_groups(record), group_or_chance(record)]
+    head += [reading(record), proof(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
-    notes = [exclusions(record), *record.notes, *(f"Warning: {text}" for text in record.warnings)]
+    notes = [exclusions(record), *record.notes, *(f"Warning: {text}" for text in other_warnings(record))]
     units = [*_removed_units(record), leave_one_out(record)]
     parts = ("\n".join(filter(None, lines)) for lines in (head, setting + _aligned(estimates(record)), units, notes))
     return "\n\n".join(filter(None, parts))
@@ -311,13 +330,12 @@ def estimates(record: Record) -> list[list[str]]:
     cells[0] += [power] if power else []
     counts: dict[When, int] = {"before": record.rows, "after": record.rows - record.removed}
     for when, count in counts.items():
-        low, high = (shown(record, edge) if math.isfinite(edge) else "unbounded" for edge in interval(record, when))
         effect, error = getattr(record, f"ate_{when}"), getattr(record, f"se_{when}")
         figures = [shown(record, effect), shown(record, error)]
         if (own := arms[when]) and (first := arms["before"]):
             places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)
             figures[:0] = number(own["treated"], places), number(own["control"], places)
-        cells.append([when, f"{count:,}", *figures, f"[{low}, {high}]"])
+        cells.append([when, f"{count:,}", *figures, interval_words(record, *interval(record, when))])
         if power:
             ratio, *ends = (_exponential(value) for value in (effect, *interval(record, when)))
             cells[-1].append(f"{ratio} [{ends[0]}, {ends[1]}]")

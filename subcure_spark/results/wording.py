@@ -4,6 +4,7 @@ import math
 import re
 
 from subcure_spark.errors import without_secrets
+from subcure_spark.results.record import DriverRecord, PatternRecord
 
 
 def places_for(before: float, after: float, error: float, epsilon: float | None) -> int:
@@ -55,3 +56,17 @@ def cause_of(failure: BaseException) -> str:
 
 def rows(count: int) -> str:
     return f"{count:,} row{'' if count == 1 else 's'}"
+
+
+def in_words(pattern: PatternRecord | DriverRecord) -> str:
+    """
+    >>> in_words({"predicates": [{"column": "age", "op": ">=", "value": 65}]})
+    'age is at least 65'
+    """
+    verbs = {"=": "is", ">=": "is at least", "<=": "is at most"}
+    clauses = []
+    for predicate in pattern["predicates"]:
+        value, op = predicate["value"], predicate["op"]
+        shown = f'"{value}"' if isinstance(value, str) and op == "=" else str(value)
+        clauses.append(f"{predicate['column']} {verbs[op]} {shown.lower() if isinstance(value, bool) else shown}")
+    return " and ".join(filter(None, [", ".join(clauses[:-1]), *clauses[-1:]]))

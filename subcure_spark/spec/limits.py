@@ -40,6 +40,7 @@ class Limits:
     levered_units: int = 8_192
     set_work: float = 3e6  # for trying every small set of units
     pattern_rows: int = 100_000  # of the sample
+    driver_rows: int = 100_000  # on which groups are screened for a driver
     lattice_work: float = 5e6  # up to which every pattern is tried
 
     # Proofs

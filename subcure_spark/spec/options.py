@@ -1,13 +1,14 @@
 """Every setting of an audit, of `subcure apply` and of `subcure sample`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from decimal import Decimal, InvalidOperation
 from typing import Any, Literal, NamedTuple
 
-from subcure_spark.errors import InputError
+from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.fields import Place, Text, flag, like, option
-from subcure_spark.spec.names import listing
+from subcure_spark.spec.names import listing, suggestion
 
 
 class Listed(NamedTuple):
@@ -41,6 +42,12 @@ METHODS = {
         "exhaustive": "search.patterns.groups.search_all_groups",
     },
 }
+ALL_CLEAR = ("typical", "none")  # the verdicts that stand only alone
+# The kinds of finding that may lead a result, in their order.
+VERDICTS = (
+    *("arms-mismatched", "no-overlap", "weak-instrument", "suspect-values", "unreliable-error"),
+    *("driver", "unusual-rows", "not-significant", *ALL_CLEAR),
+)
 _GLM = ("family", "exposure", "offset")
 # The later fields of `Query` that a method honours. Those that are not listed here honour all.
 METHOD_ROLES: dict[str, tuple[str, ...]] = {
@@ -98,10 +105,17 @@ class Options:
     max_removed: Text = option(
         None, "the largest deletion to look for; 50% unless given, or 20% for a pattern", placeholder="N|P%"
     )
-    pattern_columns: Sequence[str] | None = option(None, "the columns that a pattern may use", only=_PATTERN)
+    pattern_columns: Sequence[str] | None = option(None, "the columns that may describe a pattern or a driver")
     max_predicates: int | None = option(None, "a pattern's most conditions; 4 unless given", least=1, only=_PATTERN)
     max_groups: int = option(1, "a pattern may be the union of up to so many groups", least=1, most=8, only=_PATTERN)
     equality_only: bool = option(False, "describe a pattern with = alone, and not with <= or >=", only=_PATTERN)
+    drivers: Literal["auto", "none"] = option("auto", "whether to look for a group that carries the effect")
+    planned_share: Text = option(
+        None,
+        "the treated arm's planned share, or none; a lift or ratio is held to 50% if it lies within five points",
+        blank=True,
+        placeholder="P|none",
+    )
     bound: Literal["auto", "tight", "none"] = option("auto", "the effort to prove that no smaller deletion exists")
     engine: Literal["auto", "local", "spark"] = option("auto", "read the table in memory (local) or on Spark")
     seed: int = option(0, "the same seed gives the same answer, on both engines", least=0, most=2**63 - 1)
@@ -160,11 +174,20 @@ class Options:
             raise InputError(
                 f"--method {self.method} deletes single rows, so it cannot take --unit. Use --method auto."
             )
-        self.most_removed(0)
+        self.most_removed(0), self.planned()
 
     def most_removed(self, rows: int) -> int:
         default = "20%" if self.mode == "pattern" else "50%"
         return row_limit("max_removed", default if self.max_removed is None else self.max_removed, rows)
+
+    def planned(self) -> float | None:
+        """The treated arm's share, if one was given."""
+        if (text := self.planned_share) is None or text == "none":
+            return None
+        with suppress(ValueError):
+            if 0 < (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) < 1:
+                return share
+        raise InputError(f"--planned-share takes a share between 0 and 1, such as 0.5 or 10%, or none, not {text!r}.")
 
     def without_effect(self) -> list[str]:
         """A complaint about each setting that was given but that the chosen search does not use."""
@@ -175,8 +198,11 @@ class Options:
             for other, values in item.metadata.get("only", {}).items()
             if getattr(self, item.name) != item.default and getattr(self, other) not in values
         ]
-        is_drawn = self.sample is None or self.sample_share == Options.sample_share
-        return idle + ["--sample-share has no effect with --sample. Leave one of them out."] * (not is_drawn)
+        if self.sample is not None and self.sample_share != Options.sample_share:
+            idle.append("--sample-share has no effect with --sample. Leave one of them out.")
+        if self.pattern_columns is not None and (self.mode, self.drivers) == ("rows", "none"):
+            idle.append("--pattern-columns has no effect with --mode rows and --drivers none. Leave it out.")
+        return idle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,6 +213,9 @@ class Output:
     overwrite: bool = option(False, "replace output that this tool wrote before")
     hide_rows: bool = option(False, "leave single rows out of the report, so that it can be passed around")
     history: Place = option(None, "append a row for each audit to this table:NAME, folder or URI", placeholder="PLACE")
+    fail_on: Sequence[str] | None = option(
+        None, "a gate: fail on a finding of these kinds, such as driver", blank=True, placeholder="KIND,KIND"
+    )
     fail_if_fragile: str | None = option(
         None, "a gate: fail if removing at most this share of the rows or units meets the target", placeholder="P%"
     )
@@ -201,6 +230,8 @@ class Output:
     )
 
     def __post_init__(self) -> None:
+        unknown = (kind for kind in self.fail_on or () if kind not in VERDICTS)
+        refuse([f"--fail-on {kind!r} is no kind of finding. {suggestion(kind, VERDICTS)}" for kind in unknown])
         for name in ("fail_if_fragile", "fail_below_typical"):
             if getattr(self, name) is not None:
                 row_limit(name, getattr(self, name), 0, counts=False)

@@ -13,7 +13,7 @@ from references import QUERY, ols, study
 from subcure_spark import FragileError, InputError, api, cli, repair
 from subcure_spark.cli import main
 from subcure_spark.cli.arguments import parse
-from subcure_spark.results.summary import verdict
+from subcure_spark.results.summary import repair_words
 from subcure_spark.spec import query, target
 
 ROOT = Path(__file__).parents[2]
@@ -53,7 +53,7 @@ def test_the_result_folder_follows_the_contract(capsys):
 )
 def test_the_verdict_shows_the_digits_that_matter(before, after, removed, rows, words):
     record = replace(repair(study(), QUERY)._record, ate_before=before, ate_after=after, removed=removed, rows=rows)
-    assert verdict(record) == words
+    assert repair_words(record) == words
 
 
 @pytest.mark.parametrize("flags", [["--at-most", "-1e-3"], ["--at-most=-1e-3"], ["--at-most", "-.001"]])

@@ -13,7 +13,7 @@ from report_cases import QUERY, Page, ols, page, table
 from subcure_spark import Query, Target, repair
 from subcure_spark.io.folders import SIGNATURE
 from subcure_spark.report.page import random_spread
-from subcure_spark.results.summary import proof, verdict
+from subcure_spark.results.summary import proof, repair_words
 
 
 def number(text):
@@ -30,7 +30,7 @@ def test_the_verdict_comes_first_and_the_file_stands_alone(tmp_path):
     html = saved(result, tmp_path)
     shown = Page(html)
     assert SIGNATURE in html and len(html) < 100_000
-    assert shown.text.index(verdict(result)) < shown.text.index(proof(result)) < 500
+    assert shown.text.index(repair_words(result)) < shown.text.index(proof(result)) < 500
     assert f"fewer than {result.lower_bound} rows cannot meet the target" in shown.text
     assert {value for _, tag in shown.tags for key, value in tag.items() if key in ("src", "href")} == {"data:,"}
     assert "url(" not in html and "@import" not in html and "<script" not in html

@@ -46,7 +46,7 @@ class Ipw(Model):
 
     scalars = 2
     roles = Model.roles | {"effect"}
-    in_outcome_units = takes_penalty = True
+    in_outcome_units = takes_penalty = needs_overlap = True
     worst_loss = 1.0  # even odds cost log 2
     subject, remedies = "The propensity model", ", set --penalty, or use --estimator ols"
     shortcuts: Shortcuts = _IpwShortcuts()
@@ -139,16 +139,19 @@ class Ipw(Model):
                 "There is no overlap: the confounders separate the arms completely, so the IPW estimate is a "
                 "plain difference in means that adjusts for nothing."
             )
-            return [Caution(text, _POOR_OVERLAP)]
+            return [Caution(text, _POOR_OVERLAP, "no-overlap")]
         effective = weights**2 / squares
-        if extreme < 0.5 and (effective > 0.1 * counts).all():
+        is_uneven = (effective <= 0.1 * counts).any()
+        if extreme < 0.5 and not is_uneven:
             return []
         text = (
             f"Overlap is poor: {round(extreme):,} of {fit.count:,} rows have a propensity below {EXTREME} or above "
             f"{1 - EXTREME}, and the weights leave an effective {effective[0]:,.0f} treated and "
             f"{effective[1]:,.0f} control rows. The IPW estimate may be unstable; compare it with --estimator ols."
         )
-        return [Caution(text, _POOR_OVERLAP)]
+        return [
+            Caution(text, _POOR_OVERLAP, "no-overlap" if is_uneven or extreme >= EXTREME * fit.count else "overlap")
+        ]
 
 
 class Aipw(Ipw):

@@ -5,15 +5,17 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime, timezone
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from subcure_spark.engine.scan import Block, Scan
 from subcure_spark.errors import InputError, without_secrets
 from subcure_spark.io.local_folder import check_parent, staged
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
 from subcure_spark.io.read.source import Source
+from subcure_spark.io.write.results import open_folder
 from subcure_spark.results.reading import ratio
 from subcure_spark.results.record import Record, as_stored
 from subcure_spark.results.summary import target_words
@@ -30,10 +32,12 @@ SCHEMA = pa.schema(
         *[(name, pa.int64()) for name in ("units_removed", "typical_removed")],
         ("share_of_typical", pa.float64()),
         *[(name, pa.int64()) for name in ("typical_low", "typical_high")],
-        *[(name, pa.string()) for name in ("yardstick", "effect", "denominator")],
+        *[(name, pa.string()) for name in ("yardstick", "effect", "denominator", "verdict")],
+        ("gate_tripped", pa.bool_()),
     ]
 )
 FORMAT = 2  # of a row. In format 1, the typical size is for normal residuals
+SHOWN_RUNS = 60
 
 
 class Run(NamedTuple):
@@ -117,3 +121,41 @@ def append_history(place: str, source: Source, runs: Sequence[Run]) -> None:
             spark_folder(source.session(), place).append(frame, "parquet")
         else:
             append_rows(frame, name)
+
+
+class PastRun(NamedTuple):
+    finished_at: datetime
+    effect: float
+    error: float
+    verdict: str | None
+
+
+PastRuns = dict[tuple[str, str], list[PastRun]]  # by the claim's name and its outcome
+
+
+def latest_runs(place: str, source: Source) -> PastRuns:
+    """The last few of each claim, in their order. An old history has some columns only in its JSON."""
+    if (name := table_name(place)) is None:
+        table = open_folder(place, source.session).read_rows("")
+    else:
+        from subcure_spark.engine.spark.table import SparkTable
+
+        table = SparkTable(source.session(catalog=True).table(name))
+    columns = ["finished_at", "outcome", "ate_before", "se_before"]
+    columns += ["claim", "verdict"] if "verdict" in table.schema.names else ["result_json"]
+
+    def run_in(row: dict[str, Any]) -> PastRuns:
+        row |= json.loads(row.get("result_json", "{}"))
+        run = PastRun(row["finished_at"], row["ate_before"], row["se_before"], row.get("verdict"))
+        return {(row.get("claim") or "", row["outcome"]): [run]}
+
+    def runs(block: Block) -> PastRuns:
+        return latest(list(map(run_in, pa.table({name: block[name] for name in columns}).to_pylist())))
+
+    def latest(parts: list[PastRuns]) -> PastRuns:
+        found: PastRuns = {}
+        for key, own in (item for part in parts for item in part.items()):
+            found.setdefault(key, []).extend(own)
+        return {key: sorted(own, key=lambda run: run.finished_at)[-SHOWN_RUNS:] for key, own in found.items()}
+
+    return table.scan(Scan(columns, runs, latest))

@@ -20,7 +20,7 @@ from subcure_spark.spec.query import columns_by_role
 
 SKETCH = 2048
 FEW_VALUES = 20  # a column with no more is never taken for a key
-_KEY_NAME = re.compile(r"(^|[\W_])(id|key)$|[a-z](Id|ID|Key)$|^ID$")
+KEY_NAME = re.compile(r"(^|[\W_])(id|key)$|[a-z](Id|ID|Key)$|^ID$")
 
 
 class Sketch(NamedTuple):
@@ -166,7 +166,7 @@ def _too_specific(name: str, kind: str, sketch: Sketch, takes_ranges: bool) -> s
         return ""
     if kind == "integer" and rows == values:
         numbered = sketch.high - sketch.low < 2 * values or sketch.high > 1e9
-        if numbered or values >= 1000 or _KEY_NAME.search(name):
+        if numbered or values >= 1000 or KEY_NAME.search(name):
             return "keys or free text"
     mostly_single = 2 * np.count_nonzero(sketch.counts == 1) > rows
     if kind == "text":

@@ -24,7 +24,7 @@ OPERATORS = tuple(COMPARISONS)
 DEFAULT_DEPTH = 4
 CACHED_BYTES = 64_000_000
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
-_DAYS_WRITABLE = (-719_162, 2_932_897)  # the years 1 to 9999
+DAYS_WRITABLE = (-719_162, 2_932_897)  # the years 1 to 9999
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Axis:
         ranks = pc.index_in(array, value_set=values).fill_null(-1).to_numpy()
         writable = np.ones(len(values), bool)
         if kind in ("float", "date", "timestamp"):
-            low, high = (-np.finfo(float).max, np.inf) if kind == "float" else _DAYS_WRITABLE
+            low, high = (-np.finfo(float).max, np.inf) if kind == "float" else DAYS_WRITABLE
             writable = (as_floats(values) >= low) & (as_floats(values) < high)
         if not ordered:
             writable &= np.bincount(ranks + 1, copies, len(values) + 1)[1:] >= fewest
@@ -58,17 +58,20 @@ class Axis:
 
 
 class Lattice:
-    def __init__(self, sample: PatternSample, most_predicates: int | None) -> None:
-        language = sample.language
-        copies = self.copies = sample.rows.copies
-        self.axes = [
+    def __init__(self, axes: Iterable[Axis], copies: np.ndarray, most_predicates: int) -> None:
+        self.axes = sorted(axes, key=lambda axis: -len(axis.values))  # large groups come last, with few columns to add
+        self.copies, self.starts = copies, np.cumsum([0, *(3 * len(axis.values) for axis in self.axes)]).tolist()
+        self.depth = min(most_predicates, sum(1 + axis.ordered for axis in self.axes))
+        self._bits = {-1: np.packbits(np.ones(len(self.copies), bool))}
+
+    @classmethod
+    def of(cls, sample: PatternSample, most_predicates: int | None) -> "Lattice":
+        language, copies = sample.language, sample.rows.copies
+        axes = (
             Axis.of(name, sample.block[name], name in language.ordered, copies, SHARED * (name in language.unnamed))
             for name in language.columns
-        ]
-        self.axes.sort(key=lambda axis: -len(axis.values))  # large groups come last, with few columns left to add
-        self.starts = np.cumsum([0, *(3 * len(axis.values) for axis in self.axes)]).tolist()
-        self.depth = min(most_predicates or DEFAULT_DEPTH, len(self.axes) + len(language.ordered))
-        self._bits = {-1: np.packbits(np.ones(len(self.copies), bool))}
+        )
+        return cls(axes, copies, most_predicates or DEFAULT_DEPTH)
 
     def axis_of(self, conditions: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self.starts, conditions, side="right") - 1

@@ -17,7 +17,6 @@ from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block, Marks, Selection
 from subcure_spark.engine.values import as_floats, decoded, factorise, is_present, kind_of
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.results.record import PatternRecord
 from subcure_spark.spec.names import find_column
 
 Value = bool | int | float | str
@@ -168,10 +167,11 @@ def _compare_integers(numbers: np.ndarray, op: str, value: Fraction) -> np.ndarr
 
 @dataclass(frozen=True)
 class PatternSelection:
-    """The rows that match and are analysed."""
+    """The analysed rows that match, or with `others` those that do not."""
 
     predicates: Condition
     analysed: Complete
+    others: bool = False
     counts_copies = False
 
     @property
@@ -179,7 +179,7 @@ class PatternSelection:
         return (*self.analysed.columns, *(predicate.column for predicate in self.predicates))
 
     def __call__(self, block: Block) -> Marks:
-        return Marks.of(Matcher(block)(self.predicates) & block.derive(self.analysed))
+        return Marks.of((Matcher(block)(self.predicates) != self.others) & block.derive(self.analysed))
 
 
 def saved_selection(pattern: Mapping[str, Any], schema: pa.Schema, analysed: Complete) -> Selection:
@@ -214,17 +214,3 @@ def _bound(saved: dict[str, Any], schema: pa.Schema) -> Predicate:
             "when the pattern was found."
         ) from None
     return predicate
-
-
-def in_words(pattern: PatternRecord) -> str:
-    """
-    >>> in_words({"predicates": [{"column": "age", "op": ">=", "value": 65}]})
-    'age is at least 65'
-    """
-    verbs = {"=": "is", ">=": "is at least", "<=": "is at most"}
-    clauses = []
-    for predicate in pattern["predicates"]:
-        value, op = predicate["value"], predicate["op"]
-        shown = f'"{value}"' if isinstance(value, str) and op == "=" else str(value)
-        clauses.append(f"{predicate['column']} {verbs[op]} {shown.lower() if isinstance(value, bool) else shown}")
-    return " and ".join(filter(None, [", ".join(clauses[:-1]), *clauses[-1:]]))

@@ -144,7 +144,7 @@ class Trials:
 
     def __init__(self, problem: Problem, sample: PatternSample, most_predicates: int | None) -> None:
         self.problem, self.sample = problem, sample
-        self.lattice, self.effects = Lattice(sample, most_predicates), Effects(problem, sample)
+        self.lattice, self.effects = Lattice.of(sample, most_predicates), Effects(problem, sample)
         self.most = problem.most_removed * (1 if sample.whole else 1.03)
         self.slack = 1 if sample.whole else 1.5  # a group that qualifies on a sample may not on the table
         self.offset = np.zeros(len(sample.rows))

@@ -14,7 +14,8 @@ from subcure_spark.cli import main
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.scan import Block
 from subcure_spark.errors import InputError
-from subcure_spark.search.patterns.predicates import Predicate, family, in_words, json_value, saved_selection
+from subcure_spark.results.wording import in_words
+from subcure_spark.search.patterns.predicates import Predicate, family, json_value, saved_selection
 from subcure_spark.search.patterns.sql import describe
 
 INSTANTS = [
