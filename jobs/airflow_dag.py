@@ -23,6 +23,7 @@ else:
     import tomli as tomllib
 
 HOME = os.environ.get("SUBCURE_HOME", "/opt/subcure-spark")
+GATES = ("fail_on", "fail_below_typical")
 MODEL = ("weights", "cluster_by", "errors", "fixed_effects", "instruments")
 
 
@@ -53,7 +54,7 @@ def arguments(task_id: str, params: dict[str, Any], time: str) -> list[str]:
     outputs = [f"--out={run}/result", f"--history={params['out']}/history", "--defer-gates"]
     if params["config"]:
         return [*table, f"--config={params['config']}", *outputs]
-    names = ("id", "treatment", "outcome", "confounders", *MODEL, "continuous", "method", "fail_below_typical")
+    names = ("id", "treatment", "outcome", "confounders", *MODEL, "continuous", "method", *GATES)
     question = [f"--{name.replace('_', '-')}={params[name]}" for name in names]
     return [*table, *question, params["target"], *[f"--sample={run}/sample"] * needs_sample(params), *outputs]
 
@@ -129,7 +130,8 @@ with DAG(
         "continuous": False,
         "target": "--at-least=-6",
         "method": "amplified",
-        "fail_below_typical": "25%",  # a repair so far below the typical size fails the run; empty for no gate
+        "fail_on": "driver,unusual-rows,arms-mismatched",  # such a finding fails the run. An empty gate is not used
+        "fail_below_typical": "25%",  # and so does a repair so far below the typical size
     },
 ):
     sample = submit("sample", "sample", pre_execute=skip_unless_sampled)

@@ -48,6 +48,12 @@ def test_the_readme(follow):
     assert follow("README.md") == 1
 
 
+def test_the_verdict(follow):
+    assert follow("docs/guides/verdict.md") == 1
+    quoted = re.search("^> (.*)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)[1]
+    assert quoted in (ROOT / "docs/guides/verdict.md").read_text("utf-8")
+
+
 def test_the_tutorial(follow):
     assert follow("docs/tutorial.md") == 3 and "Leaving out one state at a time" in report("out/beer")
 

@@ -77,11 +77,14 @@ def _solve(opened: Opened) -> Solved:
 
 
 def _deliver(solved: Solved) -> Result:
-    result = Result(explain(solved), solved)
     if (out := solved.claim.output.out) is not None:
-        result._save(out, solved.may_replace)
-    elif solved.claim.is_recorded:
-        result._complete()
+        with solved.gathering.holding_removed_rows():
+            result = Result(explain(solved), solved)
+            result._save(out, solved.may_replace)
+    else:
+        result = Result(explain(solved), solved)
+        if solved.claim.is_recorded:
+            result._complete()
     if isinstance(solved.source.table, SharedTable):
         result._forget_fetched_rows()
     return result

@@ -103,7 +103,7 @@ def _suspect_values(problem: Problem) -> Iterator[Finding]:
     fits = fits_without(problem, selections, "refitting without values that may be codes") if codes else []
     for (name, values), fit in zip(codes.items(), fits, strict=True):
         text = f"Column {name!r} holds {', '.join(f'{value:,.15g}' for value in values)}, far from its other values."
-        matters = fit is None or abs(fit.effect - before.effect) >= before.error / 2
+        matters = fit is None or abs(fit.effect - before.effect) >= min(before.error, fit.reported.error) / 2
         if fit is not None and matters:
             is_lift, places = problem.query.effect == "lift", places_for(before.effect, fit.effect, 0.0, None)
             first, last = (effect_text(each.effect, places, is_lift) for each in (before, fit))

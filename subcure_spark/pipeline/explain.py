@@ -116,10 +116,10 @@ def _scan_for_driver(solved: Solved) -> Scanned:
 
 
 def _with_driver(record: Record, problem: Problem, scanned: Scanned) -> Record:
-    search = record.search | {"driver_columns": scanned.columns, "driver_sampled_rows": scanned.sampled_rows}
-    record = replace(record, search=cast(SearchRecord, search))
-    if record.pattern and scanned.is_pattern_real is not None:
-        record = replace(record, pattern={**record.pattern, "beyond_chance": scanned.is_pattern_real})
+    search: SearchRecord = {"driver_columns": scanned.columns, "driver_sampled_rows": scanned.sampled_rows}
+    if record.pattern:
+        search["beyond_chance"] = scanned.is_pattern_real
+    record = replace(record, search=record.search | search)
     if (driver := scanned.driver) is None:
         return record
     group = among_analysed(describe(driver.predicates, problem.table.schema, problem.stored), problem)

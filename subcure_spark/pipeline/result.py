@@ -5,7 +5,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from copy import deepcopy
 from dataclasses import fields, replace
 from html import escape
@@ -37,7 +37,6 @@ from subcure_spark.results.record import (
 )
 from subcure_spark.results.summary import summary
 from subcure_spark.spec.fields import explained
-from subcure_spark.spec.limits import LIMITS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -218,14 +217,8 @@ class Result(_Keys):
             return Pieces.of(table, self._solved.answer.selection, removed=True)
         return Pieces(lambda: [fetched.cast(table.schema)])
 
-    @contextmanager
-    def _holding_removed_rows(self) -> Iterator[None]:
-        """A large repair's rows are read twice, for the report and to be written, but must be computed once."""
-        with ExitStack() as held:
-            if self.removed * len((table := self._solved.gathering.table).schema) > LIMITS.surely_fetched_values:
-                table.hold(table.schema.names)
-                held.callback(table.release)
-            yield
+    def _holding_removed_rows(self) -> AbstractContextManager[None]:
+        return self._solved.gathering.holding_removed_rows()
 
     def _checked_origin(self) -> Table:
         """A Spark frame is computed anew, so make sure that it still holds the rows that the repair deletes."""

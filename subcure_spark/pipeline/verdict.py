@@ -67,7 +67,7 @@ def _all_clear(record: Record, looked_for: list[str], scanned: Scanned | None) -
     lead = "Nothing stood out" if ratio(record) is None else f"The claim {judgement(record)}"
     if record.pattern and record.status == "not_found" and explained_share(record, record.ate_after) > 0.5:
         lead = f"No group meets the target, but the closest explains most of the {effect_noun(record)}"
-    elif record.pattern and record.pattern.get("beyond_chance"):
+    elif record.search.get("beyond_chance"):
         lead = "The deleted rows move the estimate further than chance explains"
     is_measured = ratio(record) is not None and not blind_spot(record)
     text = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from subcure_spark.estimators.residuals import Histogram, Residuals
 from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.reading import SOMEWHAT
 from subcure_spark.results.record import Tail, YardstickRecord
 from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.query import compares_means
@@ -250,7 +251,7 @@ def typical_size(problem: Problem, answer: Answer) -> Typical:
     middle, is_below = sizes[DEALS // 2], goal.met(answer.fit) and removed < sizes[1]
     tail = lopsided_tail(binned.residuals, gap < 0, max(10, 4 * removed)) if is_below else None
     cautions = (caution.kind for each in (fit, answer.fit) for caution in problem.estimator.model.cautions(each))
-    blind_to = EXTREME_WEIGHTS if middle > removed and "no-overlap" in cautions else None
+    blind_to = EXTREME_WEIGHTS if is_below and removed < SOMEWHAT * middle and "no-overlap" in cautions else None
     return Typical(
         middle, [sizes[1], sizes[-2]], {"method": METHOD, "deals": DEALS, "tail": tail, "blind_to": blind_to}
     )

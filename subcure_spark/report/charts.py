@@ -187,7 +187,7 @@ def driver_sides(record: Record) -> list[Side]:
 
 
 def history_chart(record: Record, runs: Sequence[PastRun]) -> str:
-    """A claim's effect with two standard errors on each side, by run. A dot is orange where the run had a finding."""
+    """A claim's effect with two standard errors on each side, by run. A dot's colour is its verdict's."""
     ends = [(run.effect - 2 * run.error, run.effect + 2 * run.error) for run in runs]
     low, high = min(0.0, *(end[0] for end in ends)), max(0.0, *(end[1] for end in ends))
     down = partial(_Scale(low, high if high > low else low + 1, 1).project, start=54, stop=6)
@@ -196,7 +196,8 @@ def history_chart(record: Record, runs: Sequence[PastRun]) -> str:
     svg = ET.Element("svg", {"class": "runs", "viewBox": "0 0 500 60", "role": "img", "aria-label": label})
     ET.SubElement(svg, "path", {"class": "zero", "d": f"M0 {down(0.0)}h{12 + step * (len(runs) - 1):.1f}"})
     for place, (run, (bottom, top)) in enumerate(zip(runs, ends, strict=True)):
-        across, style = f"{6 + step * place:.1f}", "clear" if run.verdict in (None, *ALL_CLEAR) else "found"
+        across, style = f"{6 + step * place:.1f}", "clear" if run.verdict in ALL_CLEAR else "found"
+        style = "unsure" if run.verdict in (None, "not-significant") else style
         mark = ET.SubElement(svg, "g", {"class": style})
         said = f"{run.finished_at:%Y-%m-%d %H:%M} UTC: {shown(record, run.effect)}, {run.verdict or 'no verdict'}"
         ET.SubElement(mark, "title").text = said

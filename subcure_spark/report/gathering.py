@@ -1,6 +1,7 @@
 """The report's passes: one, or on a large table a second for the columns that the model does not use."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ from subcure_spark.report.split import Remembered, RestSample, SplitKernel, Spli
 from subcure_spark.report.tallies import MOST_COLUMNS, TallyColumns
 from subcure_spark.results.record import CurvePoint, EventPoint
 from subcure_spark.search.drivers.sample import ScoreDraw, ScoredSample
+from subcure_spark.spec.limits import LIMITS
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Gathering:
         self.sample = RestSample.of(problem, len(names)) if answer.removed.rows else None
         self._narrowed: Table | None = None
         self._draw: ScoreDraw | None = None
+        self._holds: list[ExitStack] = []
         encoding = problem.encoding
         outcome, self.stored = encoding.outcome.name, sources_of(encoding.columns)
         self.schema = schema = with_derived(problem.table.schema, [outcome])
@@ -112,6 +115,19 @@ class Gathering:
         finally:
             self._draw = None
 
+    @contextmanager
+    def holding_removed_rows(self) -> Iterator[None]:
+        """A large repair's rows are read twice, for the report and to be written, but must be computed once."""
+        with ExitStack() as held:
+            self._holds.append(held)
+            held.callback(self._holds.pop)
+            yield
+
+    def _hold(self) -> None:
+        if self._holds and self.answer.removed.rows * len(self.saved) > LIMITS.surely_fetched_values:
+            self.table.hold(self.saved.names)
+            self._holds[0].callback(self.table.release)
+
     def forget(self) -> None:
         """Free what the passes brought."""
         for name in ("data", "_first", "_last", "_curve"):
@@ -152,6 +168,7 @@ class Gathering:
         if not self.sample:
             return self._first
         self.narrow()
+        self._hold()
         kernels = self._on_whole_rows(self._first.results.get("leading"))
         kernels["tallies"] = TallyColumns(self.sampled, self.sample.by_id)
         scan = SplitScan(self.saved.names, self.problem.encoding.raw, self.selection, kernels)
@@ -190,6 +207,7 @@ class Gathering:
                 if problem.encoding.view is not None:
                     kernels["leading"] = leading_cells(Influence.of(problem))
             else:
+                self._hold()
                 kernels, columns, fetch = kernels | self._on_whole_rows(), schema.names, self._fetch()
         scan = SplitScan(columns, problem.encoding, self.selection, kernels)
         carried = self._draw.first([self.sample.id] if self.sample else self._draw.columns) if self._draw else None

@@ -63,7 +63,6 @@ class PatternRecord(TypedDict, total=False):
     sql: str
     predicates: list[PredicateRecord]  # a union has none
     groups: list[GroupRecord]  # only with --max-groups
-    beyond_chance: bool  # only after a scan for drivers
 
 
 class RunnerUp(PatternRecord):
@@ -105,6 +104,7 @@ class SearchRecord(TypedDict, total=False):
     driver_columns: list[str]
     driver_sampled_rows: int | None
     # patterns
+    beyond_chance: bool | None  # whether the deleted group moves the effect further than chance explains
     complete: bool
     evaluated: int
     walks: int

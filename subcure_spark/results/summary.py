@@ -4,7 +4,7 @@ import math
 import re
 
 from subcure_spark.results.reading import amount, joint_verdict, noun, ratio
-from subcure_spark.results.record import GroupRecord, PatternRecord, Record, Term, UnitRecord, When, as_analysed, extent
+from subcure_spark.results.record import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
 from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
@@ -109,7 +109,7 @@ def explained_share(record: Record, without: float) -> float:
 
 def group_or_chance(record: Record) -> str:
     """Empty unless a scan has judged the repair's pattern."""
-    if (is_real := (record.pattern or PatternRecord()).get("beyond_chance")) is None:
+    if (is_real := record.search.get("beyond_chance")) is None:
         return ""
     if is_real:
         return "These rows move the effect further than chance explains, even among so many possible groups."

@@ -171,4 +171,4 @@ def test_a_closed_pipe_changes_nothing(tmp_path):
         [sys.executable, "-m", "subcure_spark", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
         run.stdout.close()
-        assert run.stderr.read().startswith(b"subcure: The claim is fragile") and run.wait() == 3
+        assert b"The gate calls it fragile" in run.stderr.read() and run.wait() == 3

@@ -84,7 +84,7 @@ def test_a_repair_that_unbalances_the_arms_gets_a_warning(unit, things):
 def test_the_sample_ratio_test_is_that_of_tea_tasting():
     frame = pd.DataFrame({"arm": [1] * 2_100 + [0] * 3_900})
     expected = tt.SampleRatio(0.5, method="norm", correction=False).analyze(frame, 0, 1, "arm").pvalue
-    assert p_value(np.array([2_100, 3_900]), (1, 2)) == pytest.approx(expected)
+    assert p_value(np.array([2_100, 3_900]), 1 / 3) == pytest.approx(expected)
 
 
 def test_the_example_config_audits_each_metric(tmp_path, capsys):

@@ -13,7 +13,7 @@ export AIRFLOW_CONN_SPARK_DEFAULT='{"conn_type": "spark", "host": "local[2]"}'
 python -c "from benchmarks.checkout import *; synthetic_checkout(rows=20_000).to_parquet('$scratch/checkout.parquet')"
 printf '%s\n' 'formula = "revenue ~ page * past_revenue"' 'treatment = "page"' 'treated = "wallet"' 'control = "old"' \
     'effect = "lift"' 'unit = "user"' >"$scratch/one.toml"
-grep -v fail-below conf/experiment.toml >"$scratch/several.toml"
+grep -v ^fail- conf/experiment.toml >"$scratch/several.toml"
 for name in one several; do
     .venv-airflow/bin/airflow dags test subcure_audit --conf \
         "{\"input\": \"$scratch/checkout.parquet\", \"config\": \"$scratch/$name.toml\", \"out\": \"$scratch/$name\"}"

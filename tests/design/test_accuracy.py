@@ -265,7 +265,7 @@ def test_a_fit_that_does_not_converge_says_so_and_obeys_the_time_limit(monkeypat
     ("broken", "name"),
     [
         ("subcure_spark.report.page.fragility_chart", "The chart"),
-        ("subcure_spark.report.gathering.Gathering._scan", "The report"),
+        ("subcure_spark.report.gathering._scanned", "The report"),
         ("subcure_spark.report.cross_check.cross_check", "The cross-check"),
         ("subcure_spark.pipeline.audit.append_history", "The history"),
     ],

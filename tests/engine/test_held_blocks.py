@@ -19,7 +19,7 @@ FRAME = study(3000, effect=0.15).assign(note=lambda f: "n" + (f.id % 3).astype(s
 @pytest.fixture
 def sampled(limits):
     """The table counts as large, so that the report samples the rest."""
-    limits(rest_rows=300, fewest_rest_rows=300, duplicate_rows=300)
+    limits(driver_rows=300, rest_rows=300, fewest_rest_rows=300, duplicate_rows=300)
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def sections(audited):
 def test_a_costly_frame_is_computed_twice_even_if_it_is_saved_later(costly, sampled, cached, tmp_path):
     frame, computed = costly
     audited = repair(frame, QUERY, id="id")
-    assert computed() == 1 and cached() == (1, [])
+    assert computed() == 2 and cached() == (1, [])  # once for the model's columns, and once for some rows of the others
     audited.save(tmp_path / "out")
     local = repair(FRAME, QUERY, id="id")
     assert computed() == 2 and (audited.lower_bound, audited.notes) == (local.lower_bound, [])

@@ -100,11 +100,10 @@ def test_amplified_goes_on_when_the_neighbours_run_out(limits):
     assert any("rounds" in warning for warning in cut.warnings)
 
 
-def test_collecting_in_slices_changes_nothing(limits, monkeypatch):
+def test_collecting_in_slices_changes_nothing(limits):
+    whole = run(study(), Target.flip_sign(), "single-update")
     limits(sample_cells=100, slice_values=1000)
     sliced = run(study(), Target.flip_sign(), "single-update")
-    monkeypatch.undo()
-    whole = run(study(), Target.flip_sign(), "single-update")
     assert sliced.passes >= whole.passes + 4
     assert list(sliced.removed_rows.id) == list(whole.removed_rows.id)
 

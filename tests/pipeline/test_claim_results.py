@@ -41,7 +41,7 @@ def test_units_are_counted_beside_rows():
 
 def test_it_shows_as_one_table_in_which_names_stay_text(results):
     page, lines = results._repr_html_(), str(results).splitlines()
-    assert page.count("<tr>") == len(lines) == 4 and lines[0].split()[:3] == ["claim", "effect", "removed"]
+    assert page.count("<tr>") == len(lines) == 4 and lines[0].split()[:3] == ["claim", "verdict", "effect"]
     assert "<td>&lt;b&gt;plain&lt;/b&gt;</td>" in page and "<b>" not in page
     assert f"<td>{results['unproven'].removed} rows</td>" in page and "already meets its target" in lines[-1]
 

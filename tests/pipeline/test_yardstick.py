@@ -55,7 +55,7 @@ def share_of_typical(result):
 def test_clean_tables_need_about_the_typical_size(made, model, options):
     result = repair(trial(**made), Query("t", "y", ["x"], **model), bound="none", **options)
     assert 0.85 < share_of_typical(result) < 1.15
-    assert "about as sturdy as clean data" in str(result).splitlines()[1]
+    assert "about as sturdy as clean data" in str(result).splitlines()[0]
 
 
 def experiment(outcome, rows=8_000, share=0.5, seed=0):
@@ -216,7 +216,7 @@ def test_a_few_wild_members_are_called_unusual_and_described(table, query, optio
 def test_wild_amounts_among_few_buyers_are_unusual():
     table = experiment(lambda random, t: (random.random(len(t)) < 0.02) * random.lognormal(size=len(t)))
     table.loc[table.index[table.t == 1][:25], "y"] += 100
-    assert re.search("few unusual rows.*\n.*largest.* in the treated arm", str(repair(table, Query("t", "y"))))
+    assert re.search("few unusual rows.*largest.* in the treated arm", str(repair(table, Query("t", "y"))))
 
 
 def test_the_report_draws_the_repair_and_the_range_to_one_scale():
@@ -232,7 +232,7 @@ def test_one_wild_row_falls_in_either_arm_by_chance():
     table.loc[table.t.idxmax(), "y"] += 3_000
     results = (repair(table, QUERY, seed=seed, bound="none") for seed in range(9))
     small = next(result for result in results if share_of_typical(result) < 0.5)
-    assert "by no more than chance" in str(small) and "unusual" not in str(small)
+    assert small.typical_range[0] <= small.removed and "unusual" not in str(small)
     gated = repair(table, QUERY, seed=small.settings["seed"], bound="none", fail_below_typical="50%")
     assert gated.removed == small.removed
 
@@ -246,7 +246,7 @@ def test_one_wild_row_falls_in_either_arm_by_chance():
     ],
 )
 def test_the_headline_says_what_becomes_of_significance(effect, target, words):
-    assert words in str(repair(trial(effect=effect), QUERY, target, bound="none")).splitlines()[0]
+    assert words in str(repair(trial(effect=effect), QUERY, target, bound="none")).splitlines()[1]
 
 
 def test_a_history_names_the_method_and_the_range(tmp_path):

@@ -43,6 +43,7 @@ def proofs_in_passes(limits):
 def small_limits(limits, few_sets):
     limits(many_keys=1_000, block_rows=4_000, sample_cells=1_000, all_held=1_000, pattern_rows=5_000, arm_pool=50)
     limits(first_pool=900, leading_units=400, levered_units=150, arbitrary_items=40, slight_items=20)
+    limits(driver_rows=2_000)
 
 
 CASES = {

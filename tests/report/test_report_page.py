@@ -30,7 +30,8 @@ def test_the_verdict_comes_first_and_the_file_stands_alone(tmp_path):
     html = saved(result, tmp_path)
     shown = Page(html)
     assert SIGNATURE in html and len(html) < 100_000
-    assert shown.text.index(repair_words(result)) < shown.text.index(proof(result)) < 500
+    places = [shown.text.index(text) for text in (result.findings[0]["text"], repair_words(result), proof(result))]
+    assert places == sorted(places) and places[0] < 100
     assert f"fewer than {result.lower_bound} rows cannot meet the target" in shown.text
     assert {value for _, tag in shown.tags for key, value in tag.items() if key in ("src", "href")} == {"data:,"}
     assert "url(" not in html and "@import" not in html and "<script" not in html
@@ -60,7 +61,7 @@ def test_names_and_values_stay_text(tmp_path, mode):
 def test_the_comparison_agrees_with_pandas():
     frame = table(1500)
     frame["device"] = np.where((frame["y"] - frame["x"] > 2) & (frame["id"] % 4 > 0), "tablet", "phone")
-    frame["spend"] = (100 + 20 * frame["y"].abs()).mask(frame["id"] % 7 == 0)
+    frame["spend"] = (100 + 20 * (frame["y"] - frame["x"]).abs()).mask(frame["id"] % 7 == 0)
     frame.loc[:199, "x"] = np.nan
     frame.loc[:199, "device"] = "tablet"
     result = repair(frame, QUERY, id="id")
@@ -126,13 +127,13 @@ SIGNS = {
 def test_a_planted_fault_is_named_and_no_other(kind):
     text = page(repair(with_fault(kind), QUERY, id="id")).text
     assert [name for name, sign in SIGNS.items() if sign.split(":")[0] + ":" in text] == ([kind] if kind else [])
-    assert SIGNS.get(kind, "No sign of a data fault") in text
+    assert SIGNS.get(kind, "no duplicates, repeated extreme value or code") in text
 
 
 def test_equal_rows_are_no_fault_where_columns_take_few_values():
     frame = table(3000)
     frame = frame.assign(x=frame["x"].round().clip(-1, 1), y=(frame["y"] > 0.5).astype(int))
-    assert "No sign of a data fault" in page(repair(frame, QUERY, id="id")).text
+    assert "no duplicates, repeated extreme value or code" in page(repair(frame, QUERY, id="id")).text
 
 
 def test_hide_rows_shows_no_value_of_a_row(tmp_path):
@@ -194,7 +195,7 @@ def test_konfound(effect):
 
 def awkward(rows=400):
     frame = table(rows)
-    high = (frame["y"] * (2 * frame["t"] - 1) > 1.5).to_numpy()
+    high = ((frame["y"] - frame["x"]) * (2 * frame["t"] - 1) > 1.5).to_numpy()
     columns = {
         "day": [date(2020, 1 + 6 * h, 1 + i % 28) for i, h in enumerate(high.tolist())],
         "at": pa.array(np.arange(rows) * 10**9, pa.timestamp("us", "UTC")),
@@ -237,7 +238,7 @@ def test_the_page_does_not_depend_on_blocks_or_order(limits, make):
     assert repair(data.take(np.random.default_rng(0).permutation(len(data))), QUERY)._repr_html_() == expected
 
 
-def test_spark_gives_the_same_page_in_one_more_pass(spark, tmp_path):
+def test_spark_gives_the_same_page_without_another_pass(spark, tmp_path):
     from subcure_spark.engine.spark.arrow import frame_from_arrow
 
     data = pa.concat_tables([awkward(200)] * 3)
@@ -245,7 +246,7 @@ def test_spark_gives_the_same_page_in_one_more_pass(spark, tmp_path):
     passes = result.passes
     assert result._repr_html_() == repair(data, QUERY, bound="none")._repr_html_()
     result.save(tmp_path / "out")
-    assert result.passes == passes + 1
+    assert result.passes == passes  # the scan for drivers has made the report's pass
 
 
 def test_the_page_imports_no_heavy_library():

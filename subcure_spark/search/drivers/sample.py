@@ -90,7 +90,11 @@ class ScoreDraw:
                 importance = single(0.4 + 0.6 * np.abs(fit.contributions(rows).score) / usual)
             chosen = np.flatnonzero(_priority(keys, importance, salt) >= floor)
             ways = [way[chosen] for way in (rows.cluster, rows.second_cluster) if way is not None]
-            lines = score_lines(fit, rows.take(chosen), as_floats(block[encoding.outcome.name])[places[chosen]])
+            lines = score_lines(
+                fit,
+                rows.take(chosen) if len(chosen) < len(rows) else rows,
+                as_floats(block[encoding.outcome.name])[places[chosen]],
+            )
             clusters = np.array(ways, np.uint64).reshape(len(ways), len(chosen))
             values, copies = _values(block, places[chosen], names), np.ones(len(chosen), np.int64)
             return merge([DrawnRows(keys[chosen], copies, importance[chosen], lines, clusters, values)])
@@ -103,9 +107,9 @@ class ScoreDraw:
                 best = np.sort(top(_priority(keys[first], importance[first], salt), size))
                 first, copies = first[best], copies[best]
             values = pa.concat_tables(tables).take(first)
-            return DrawnRows(keys[first], copies, importance[first], lines[:, first], clusters[:, first], values)
+            return DrawnRows(keys[first], copies, importance[first], lines.take(first, 1), clusters[:, first], values)
 
-        return Scan([*encoding.columns, *key, *names], drawn, merge)
+        return Scan([*encoding.columns, *key, *names], drawn, lambda parts: merge(parts) if parts[1:] else parts[0])
 
     def second(self, drawn: DrawnRows) -> Scan[pa.Table]:
         """The id and the columns of the drawn rows, in any order."""

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from subcure_spark.engine.by_key import ByKey, Keyed, Reducing
 from subcure_spark.engine.ranking import single, top
 from subcure_spark.engine.scan import Arrays, Block, Scan, contiguous, each_of, named
-from subcure_spark.engine.values import as_floats
+from subcure_spark.engine.values import as_floats, sources_of
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.refit import fits_without
 from subcure_spark.problem.statement import Answer, Problem
@@ -31,7 +31,7 @@ from subcure_spark.search.patterns.lattice import Axis, Lattice, unpadded
 from subcure_spark.search.patterns.predicates import AnyOf, Condition, Matcher, PatternSelection, Predicate
 from subcure_spark.spec.query import SHARED, compares_means
 
-BEAM, MOST_PREDICATES = 12, 3
+BEAM, BEAM_ROWS, MOST_PREDICATES = 8, 1.5, 3  # a beam's groups, and their rows over the table's
 FINALISTS, RERANKED = 8, 48
 MOST_ROWS, MOST_OF_PARENT = 1 / 3, 0.75  # that a driver holds, and that each predicate leaves
 NARROW_ROWS, NARROW_SUM = 1 / 3, 0.85  # where so few of a group's rows carry so much of its sum, they take its place
@@ -168,13 +168,24 @@ class _Screen:
         alike = Groups(groups.patterns, single(groups.sums[:3]))
         return groups[alike.distinct()[:count]]
 
+    def _beam(self, groups: Groups) -> Groups:
+        """Of groups that differ only in their thresholds, the best stands for all."""
+        groups = self._best(groups, RERANKED)
+        kinds = np.where(
+            groups.patterns % 3 > 0,
+            -3 * self.lattice.axis_of(groups.patterns) - 3 + groups.patterns % 3,
+            groups.patterns,
+        )
+        groups = groups[np.sort(np.unique(kinds, axis=0, return_index=True)[1])[:BEAM]]
+        return groups[np.cumsum(groups.size) <= BEAM_ROWS * self.problem.rows]
+
     def finalists(self) -> list[_Group]:
         """Those that the sample does not rule out, and narrower groups within the best."""
         beam = Groups(self.lattice.padded([()]), self.values.sum(axis=1, keepdims=True))
         found = [beam[:0]]
         for _ in range(self.lattice.depth):
             children = self._children(beam)
-            moved, beam = self.judge(children.sums[1:])[0], self._best(children, BEAM)
+            moved, beam = self.judge(children.sums[1:])[0], self._beam(children)
             found.append(children[(children.size <= MOST_ROWS * self.problem.rows) & (moved >= self.judge.least)])
         groups = self._best(Groups.joined(found), RERANKED)
         evidence = self._evidence(groups, self._variances(groups))
@@ -211,15 +222,17 @@ def _measured(problem: Problem, conditions: Sequence[Condition]) -> _Measured:
     encoding, fit = problem.encoding, problem.before
     columns = [*encoding.columns, *(predicate.column for condition in conditions for predicate in condition)]
     unit = encoding.unit if problem.estimator.model.clusters_by_unit else None
+    if problem.table.is_holding:  # the refits read them again
+        problem.table.hold(sources_of([*columns, *filter(None, [unit])]))
 
     def members(block: Block) -> np.ndarray:
         masks = [*map(Matcher(block), conditions), np.ones(block.size, bool)]
-        return np.array(masks)[:, encoding.positions(block)]
+        return np.array(masks).take(encoding.positions(block), axis=1)
 
     def sums(block: Block) -> np.ndarray:
         outcomes = as_floats(block[encoding.outcome.name])[encoding.positions(block)]
         lines = score_lines(fit, block.derive(encoding), outcomes)
-        return np.vstack([lines, np.ones(len(outcomes))]) @ members(block).T
+        return np.vstack([lines, np.ones(len(outcomes))]) @ members(block).astype(float).T
 
     def by_cluster(way: int, block: Block) -> ByKey:
         rows = block.derive(encoding)

@@ -139,7 +139,7 @@ def test_a_deferred_gate_is_only_recorded():
         == 0
     )
     record = json.loads(Path("a/result.json").read_text())
-    assert record["gate_tripped"] and "The claim is fragile" in record["gate_message"]
+    assert record["gate_tripped"] and "The gate calls it fragile" in record["gate_message"]
     results = repair_many(FRAME, CLAIMS | {"c": {"query": QUERY, "fail_if_fragile": "90%"}}, defer_gates=True)
     assert [result.gate_tripped for result in results.values()] == [False, False, True]
 
