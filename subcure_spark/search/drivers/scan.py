@@ -34,9 +34,10 @@ from subcure_spark.spec.query import SHARED, compares_means
 BEAM, BEAM_ROWS, MOST_PREDICATES = 8, 1.5, 3  # a beam's groups, and their rows over the table's
 FINALISTS, RERANKED = 8, 48
 MOST_ROWS, MOST_OF_PARENT = 1 / 3, 0.75  # that a driver holds, and that each predicate leaves
-NARROW_ROWS, NARROW_SUM = 1 / 3, 0.85  # where so few of a group's rows carry so much of its sum, they take its place
+NARROWEST, NARROW_SUM = 5, 0.85  # the predicates of a narrowed group, and the part of its sum that each must keep
 LEAST_MOVE = 0.05  # of the effect, and one standard error in any case
 ENOUGH = -math.log(0.05)
+DECISIVE = 25.0  # then no runner-up is measured, as Spark would have to read its columns too
 ENOUGH_IN_A_SAMPLE = 1.0  # which adds its own noise, so the full table may show more
 
 
@@ -62,6 +63,7 @@ class _Group(NamedTuple):
 
     condition: Condition
     charge: float
+    is_leading: bool = False  # the best in the sample, or a narrower group within it
 
 
 class Judge:
@@ -72,7 +74,7 @@ class Judge:
         self.least = max(fit.error, LEAST_MOVE * abs(fit.effect))
         outcomes = as_floats(contiguous(problem.profile.sample[problem.encoding.outcome.name]))
         copies = problem.profile.sample_counts
-        is_amount = copies @ (outcomes < 0) < 0.1 * copies.sum() and whole[BASELINE] > 0
+        self.is_amount = is_amount = bool(copies @ (outcomes < 0) < 0.1 * copies.sum() and whole[BASELINE] > 0)
         is_additive = problem.estimator.model.in_outcome_units or compares_means(problem.query)
         self.per_baseline = max(direction * fit.effect, 0) / whole[BASELINE] if is_amount and is_additive else 0.0
 
@@ -120,20 +122,14 @@ def scan_for_driver(problem: Problem, answer: Answer, columns: list[str], sample
         found = found._replace(is_pattern_real=bool(own[-1] > ENOUGH))
     is_sized = (measured.rows >= SHARED) & (measured.rows <= MOST_ROWS * problem.rows) & ~measured.splits_units
     passing = top(np.where((evidence > ENOUGH) & is_sized & (moved >= judge.least), evidence, -np.inf), len(groups))
-    for place in _narrowest_first(passing.tolist(), measured.rows, moved)[:2]:
+    leading = sorted((place for place in passing if groups[place].is_leading), reverse=True)  # the narrowest first
+    for place in dict.fromkeys([*(leading[:1] if leading and passing[0] in leading else []), *passing[:2]]):
         if not isinstance(condition := groups[place].condition, AnyOf):
             outside, inside = _refits(problem, condition)
             if outside is not None and direction * (fit.effect - outside.effect) >= judge.least / 2:
                 driver = Driver(tuple(condition), int(measured.rows[place]), float(z[place]), outside, inside)
                 return found._replace(driver=driver)
     return found
-
-
-def _narrowest_first(places: list[int], rows: np.ndarray, moved: np.ndarray) -> list[int]:
-    for place in places[1:]:
-        if rows[place] <= NARROW_ROWS * rows[places[0]] and moved[place] >= NARROW_SUM * moved[places[0]]:
-            places = [place, *(other for other in places if other != place)]
-    return places
 
 
 def _charge_of(predicate: Predicate, sample: ScoredSample, columns: int) -> float:
@@ -146,7 +142,7 @@ class _Screen:
     """A beam search. Each predicate is charged for the columns, and for the others of its kind in its column."""
 
     def __init__(self, problem: Problem, sample: ScoredSample, axes: list[Axis], direction: float) -> None:
-        self.problem, self.sample, self.lattice = problem, sample, Lattice(axes, sample.copies, MOST_PREDICATES)
+        self.problem, self.sample, self.lattice = problem, sample, Lattice(axes, sample.copies, NARROWEST)
         self.grid, self.values = Grid.of(self.lattice, ranges=True), np.vstack([sample.copies, sample.lines])
         self.judge = Judge(problem, sample.lines.sum(axis=1), direction)
         kinds = [np.tile(np.array([1, 2, 2]) * axis.writable.sum(), len(axis.values)) for axis in self.lattice.axes]
@@ -183,21 +179,33 @@ class _Screen:
         """Those that the sample does not rule out, and narrower groups within the best."""
         beam = Groups(self.lattice.padded([()]), self.values.sum(axis=1, keepdims=True))
         found = [beam[:0]]
-        for _ in range(self.lattice.depth):
+        for _ in range(min(self.lattice.depth, MOST_PREDICATES)):
             children = self._children(beam)
             moved, beam = self.judge(children.sums[1:])[0], self._beam(children)
             found.append(children[(children.size <= MOST_ROWS * self.problem.rows) & (moved >= self.judge.least)])
         groups = self._best(Groups.joined(found), RERANKED)
         evidence = self._evidence(groups, self._variances(groups))
         enough = ENOUGH if self.sample.is_whole else ENOUGH_IN_A_SAMPLE
-        groups = groups[top(np.where(evidence > enough, evidence, -np.inf), FINALISTS)]
-        narrower = groups[:1]
-        while len(narrower):
-            children, least = self._children(narrower), NARROW_SUM * self.judge(narrower.sums[1:])[0]
-            is_narrow = (children.size <= NARROW_ROWS * narrower.size) & (self.judge(children.sums[1:])[0] >= least)
-            groups = Groups.joined([groups, narrower := self._best(children[is_narrow], 1)])
+        count = 1 if evidence.max(initial=0) > DECISIVE and not len(self.sample.clusters) else FINALISTS
+        groups = groups[top(np.where(evidence > enough, evidence, -np.inf), count)]
         charges = self.charges[groups.patterns].sum(axis=1).tolist()
-        return list(map(_Group, map(self.lattice.predicates, unpadded(groups.patterns)), charges))
+        leading = [True] + [False] * (len(groups) - 1)
+        narrower = groups[:1]
+        while len(narrower) and len(narrower := self._narrowed(narrower)):
+            groups, charges, leading = Groups.joined([groups, narrower]), [*charges, charges[0]], [*leading, True]
+        return list(map(_Group, map(self.lattice.predicates, unpadded(groups.patterns)), charges, leading))
+
+    def _narrowed(self, group: Groups) -> Groups:
+        """By one predicate, if what that leaves out carries clearly less than its part. Otherwise there is none."""
+        children, whole = self._children(group), group.sums[1:]
+        inside, (moved,) = children.sums[1:], self.judge(whole)[0]
+        sizes = [[UPPER_WEIGHT, LOWER_WEIGHT], *[[BASELINE]] * self.judge.is_amount]
+        out = np.min([1 - inside[lines].sum(axis=0) / (whole[lines].sum() + 1e-300) for lines in sizes], axis=0)
+        kept = self.judge(inside)[0]
+        variance = out**2 * inside[SQUARES] + (1 - out) ** 2 * np.maximum(whole[SQUARES] - inside[SQUARES], 0)
+        charges = self.charges[children.patterns].sum(axis=1) - self.charges[group.patterns].sum()
+        evidence = single(surprise((kept - (1 - out) * moved) / np.sqrt(variance + 1e-300))) - charges
+        return children[top(np.where((evidence > ENOUGH) & (kept >= NARROW_SUM * moved), evidence, -np.inf), 1)]
 
     def _variances(self, groups: Groups) -> tuple[np.ndarray, float] | None:
         """By cluster. A part of the table does not show those."""
