@@ -19,6 +19,7 @@ def app_test(
     customers: int = 50_000,
     treated: float = 0.5,
     seed: int = 0,
+    purchases: float = 1.28,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The customers and the purchases. A fault lies in one arm, and `size` is the share of its group that it hits."""
     random = np.random.default_rng([2030, seed])
@@ -31,7 +32,7 @@ def app_test(
     people["release"] = labels("7.0 7.1 7.2 7.3", 0.1, 0.3, 0.4, 0.2)
     people["country"] = labels("US GB DE MX KR CL", 0.42, 0.2, 0.2, 0.14, 0.02, 0.02)
     people["age_days"] = random.exponential(400, customers).astype(int)
-    keenness, means = random.gamma(0.8, 1.6, customers), random.lognormal(3, 0.5, customers)
+    keenness, means = random.gamma(0.8, purchases / 0.8, customers), random.lognormal(3, 0.5, customers)
     people["spent_before"] = (random.poisson(keenness) * means).round(2)
     is_treated = (people.arm == "treated").to_numpy()
     is_hit = (is_treated != (fault == "outage")) & (random.random(customers) < size)

@@ -12,26 +12,26 @@ from subcure_spark.pipeline.audit import audit
 from subcure_spark.pipeline.result import Result, Results
 from subcure_spark.spec.claim import ALONE, Claim
 from subcure_spark.spec.fields import build, explained, flag, refuse_unknown
-from subcure_spark.spec.options import Options, Output
+from subcure_spark.spec.options import Options, Output, SecondTable
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target, TargetOptions, TargetWords, override
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_KINDS = (TargetWords, Options, Output, ReadOptions)
+_KINDS = (TargetWords, SecondTable, Options, Output, ReadOptions)
 _IN_PLACE_OF = {"json": "Call to_json() on the result.", "config": "Pass its keys as keywords, and its model as Query."}
 
 
 @dataclass(frozen=True)
-class _OneClaim(ReadOptions, Output, Options, TargetWords):
+class _OneClaim(ReadOptions, Output, Options, SecondTable, TargetWords):
     df: object
     query: Query
     target: Target | float | str | None = None
 
 
 @dataclass(frozen=True)
-class _ManyClaims(ReadOptions, Output, Options, TargetWords):
+class _ManyClaims(ReadOptions, Output, Options, SecondTable, TargetWords):
     df: object
     claims: Mapping[str, Mapping[str, object]]
     _: KW_ONLY

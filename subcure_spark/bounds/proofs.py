@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from subcure_spark.bounds.propensity import PropensityProof
 from subcure_spark.bounds.two_arms import TwoArmsProof, is_exact
 from subcure_spark.design.encoding import summarised
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.by_key import ByKey
+from subcure_spark.engine.by_key import ByKey, Reducing
 from subcure_spark.engine.ranking import first_copies
-from subcure_spark.engine.scan import named
+from subcure_spark.engine.scan import Block, named
 from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
@@ -26,7 +26,7 @@ from subcure_spark.estimators.newton import fit_rows, settle
 from subcure_spark.problem.full_fits import identified, refusing, whole_table
 from subcure_spark.problem.pool import UnitScan
 from subcure_spark.problem.statement import Answer, Problem
-from subcure_spark.spec.target import first_tolerance
+from subcure_spark.spec.target import Target, first_tolerance
 
 DOUBT = 1.25  # a repair is taken to need at most so many times the rows that it needs to first order
 PROOFS = (TwoArmsProof(), LinearProof(), LikelihoodProof(), PropensityProof())
@@ -85,7 +85,9 @@ def prove(problem: Problem, answer: Answer) -> Answer:
     high = answer.size if is_met else problem.most_items(answer) + 1
     if known is not None and (known >= high or is_exact(problem)):
         return answer
-    problem = _as_difference(problem)
+    problem = _as_difference(problem, high - 1)
+    if problem.goal.met(problem.before):
+        return replace(answer, lower_bound=1, unproven="so many deletions could move the control value too far")
     if obstacle := _obstacle(problem):
         return answer if known is not None else replace(answer, unproven=obstacle)
     bound = max(known or 1, proven(problem, high, answer.removed.rows if is_met else None) if high > 1 else 1)
@@ -93,19 +95,62 @@ def prove(problem: Problem, answer: Answer) -> Answer:
     return replace(answer, lower_bound=bound, unproven=cause)
 
 
-def _as_difference(problem: Problem) -> Problem:
-    """A lift is significant exactly when its difference is. Where that is a coefficient, it has the proofs."""
-    lifts, encoding = problem.estimator, problem.encoding
+def _as_difference(problem: Problem, most: int) -> Problem:
+    """Where a lift's difference is a coefficient, that has the proofs. It is significant exactly when the lift is."""
+    lifts, encoding, target = problem.estimator, problem.encoding, problem.target
     is_coefficient = type(lifts.model) is LinearMeans and not (encoding.denominator or encoding.interacts)
-    if not (is_coefficient and problem.goal.error_factor) or problem.out_of_time():
+    if not is_coefficient or is_exact(problem) or problem.out_of_time():
         return problem
+    if not problem.goal.error_factor:
+        lift = problem.goal.low if problem.direction > 0 else problem.goal.high
+        needed = _differences_at(problem, lift, most)
+        target = Target("at-least", min(needed)) if problem.direction > 0 else Target("at-most", max(needed))
     ols = Ols(LeastSquares(), lifts.encoding, problem.before.basis, lifts.variance, lifts.budget, lifts.absorber)
     ols, query = ols.tuned(problem.sample, None), replace(problem.query, effect="difference")
     with refusing(query, encoding):
         guess = fit_rows(replace(ols, absorber=Absorber()), problem.sample) or ols.origin()
         fit = settle(ols, replace(guess, count=0), whole_table(problem.table, encoding, "fitting the difference"))
-    problem = replace(problem, query=query, estimator=ols, before=identified(fit, query))
+    problem = replace(problem, query=query, target=target, estimator=ols, before=identified(fit, query))
     return problem.aiming(first_tolerance(problem.before.effect, encoding.outcome.scale))
+
+
+def _differences_at(problem: Problem, lift: float, most: int) -> list[float]:
+    """The extremes of the coefficient at which the lift has this value, after deleting at most so many items.
+
+    It is lift * y / (1 + lift * t), where y and t are the kept rows' means of the outcome and of the treatment.
+    """
+    encoding, arms = problem.encoding.raw, cast(tuple[float, float], problem.before.arms)
+    share = float(problem.sample.mass @ problem.sample.arm / problem.sample.mass.sum())
+    centres = np.array([[arms[1] + share * (arms[0] - arms[1])], [share]])
+
+    def lines(rows: Rows) -> np.ndarray:
+        return (
+            np.vstack([np.array([cast(np.ndarray, rows.measured)[0], rows.arm]) - centres, np.ones(len(rows))])
+            * rows.mass
+        )
+
+    def tops(items: np.ndarray) -> tuple[np.ndarray, list[TopSums]]:
+        return items.sum(axis=1), [TopSums.of(line, np.ones(len(line))) for line in (*items, *-items[:2])]
+
+    if encoding.unit is None:
+        sums, top = problem.table.scan(summarised(encoding, lambda rows: tops(lines(rows))), "bounding the means")
+    else:
+
+        def by_unit(block: Block) -> ByKey:
+            return ByKey.of((rows := block.derive(encoding)).by_unit(), lines(rows))
+
+        sums, top = Reducing(encoding.unit, encoding.columns, by_unit, lambda units: tops(units.sums)).over(
+            problem.table, "bounding the means"
+        )
+    masses = sums[2], max(sums[2] - top[2](most), 1e-9 * sums[2])
+    outcomes, shares = (
+        [centres[i, 0] + (sums[i] + move) / mass for move in (-top[i](most), top[3 + i](most)) for mass in masses]
+        for i in (0, 1)
+    )
+    factors = 1 + lift * np.clip(shares, 0, 1)
+    return (
+        [lift * outcome / factor for outcome in outcomes for factor in factors] if min(factors) > 0 else [-1e300, 1e300]
+    )
 
 
 def applicable(problem: Problem) -> list[Proof]:

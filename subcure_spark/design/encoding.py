@@ -10,7 +10,7 @@ from subcure_spark.design.first_pass import Among, Complete
 from subcure_spark.design.panel import Cohorts
 from subcure_spark.design.rows import Rows, Whole
 from subcure_spark.engine.hashing import combine, value_words
-from subcure_spark.engine.scan import Block, Scan, Table, total
+from subcure_spark.engine.scan import COPIES, Block, Scan, Table, total
 from subcure_spark.engine.values import Level, as_floats, codes_in, identity_of
 from subcure_spark.errors import DataChangedError
 
@@ -134,6 +134,7 @@ class Encoding:
         if self.view is not None:
             return self.view(block, block.derive(self.raw))
         ways, effects = (tuple(name in block.whole for name in own) for own in (self.clusters, self.fixed_effects))
+        copies = as_floats(block[COPIES])[self.positions(block)] if COPIES in block else None
         if not block.derive(self.complete).all():
             block = block.take(self.positions(block), self.columns)
         is_treated, place = (None, None) if self.cohorts is None else self.cohorts(block)
@@ -162,7 +163,7 @@ class Encoding:
             design,
             treated=treated,
             outcome=outcome - self.outcome.centre,
-            copies=np.ones(block.size),
+            copies=np.ones(block.size) if copies is None else copies,
             cell=combine((values.view(np.uint64) for values in columns if values is not None), block.size),
             weight=weight,
             event=None if self.base is None else outcome != self.base,

@@ -59,6 +59,23 @@ class KeySelection:
         return Marks(quota, keys)
 
 
+@dataclass(frozen=True)
+class SomeCopies(KeySelection):
+    """It also knows the `shares` of each key's copies that go. No block knows which ones, so each loses that share."""
+
+    shares: np.ndarray
+
+
+def shares_gone(selection: Selection, block: Block) -> np.ndarray:
+    """For each row. Only `SomeCopies` may count copies."""
+    marks = selection(block)
+    shares = (marks.quota > 0) * 1.0
+    if isinstance(selection, SomeCopies) and selection.counts_copies:
+        rows, places = find(selection.keys, marks.group)
+        shares[rows] = selection.shares[places]
+    return shares
+
+
 def key_counts(columns: Sequence[str]) -> Scan[Arrays]:
     """The distinct keys of a small table, sorted, and how often each occurs."""
     return keeping(columns, lambda block: (hash_rows(block, columns), np.ones(block.size, np.int64)), distinct)
@@ -114,11 +131,11 @@ def _merged_ids(parts: list[IdSummary]) -> IdSummary:
     return IdSummary(missing, spans if apart and len(spans) <= MOST_SPANS else None)
 
 
-def check_ids(table: Table, column: str, summary: IdSummary) -> None:
+def check_ids(table: Table, column: str, summary: IdSummary, role: str = "id", remedy: str = _REMEDY) -> None:
     if summary.missing:
-        raise InputError(f"The id {column!r} is missing in {summary.missing:,} of the rows. {_REMEDY}")
+        raise InputError(f"The {role} {column!r} is missing in {summary.missing:,} of the rows. {remedy}")
     if summary.spans is None and (repeated := table.repeated_values(column)):
-        raise InputError(f"The id {column!r} is not unique: it repeats {listing(repeated)}. {_REMEDY}")
+        raise InputError(f"The {role} {column!r} is not unique: it repeats {listing(repeated)}. {remedy}")
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,7 @@ Arrays = tuple[np.ndarray, ...]
 MERGE_WIDTH = 8
 EVERY_COPY = np.iinfo(np.int64).max
 SPREAD = -1  # the part of a row whose group is too large for one block
+COPIES = "\0copies"  # a column that says how much of each row is still there, where that is not all
 
 log = logging.getLogger("subcure_spark")
 
@@ -74,6 +76,9 @@ class Block:
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
+
+    def with_columns(self, given: dict[str, pa.Array]) -> "Block":
+        return Block(ChainMap(given, cast(Any, self._columns)), self.size, self.whole)
 
     def take(self, positions: np.ndarray, names: Iterable[str]) -> "Block":
         indices = pa.array(positions, pa.int64())

@@ -65,6 +65,7 @@ class Fit(ABC):
     support: Support | None = None  # only a fit over the full table has this, and the next
     first_stage_f: float | None = None
     binned: Residuals | None = None  # of rows, before any deletion
+    is_total: bool = False  # whether a deleted row only takes its part away, where otherwise the rest count for more
 
     @property
     def is_close(self) -> bool:
@@ -132,6 +133,19 @@ class Fit(ABC):
 
     @abstractmethod
     def contributions(self, rows: Rows) -> Contributions: ...
+
+    def toward(self, threshold: float) -> "Fit":
+        """With the scores of what is linear in the outcomes, and passes this threshold just when the effect does."""
+        return self.reported
+
+    def outcome_slopes(self, rows: Rows) -> np.ndarray:
+        """How the effect moves with each row's outcome, and in a second line with any denominator."""
+        return self.contributions(rows).loading[None]
+
+    def cluster_scores(self, rows: Rows, unit: float = 1.0) -> np.ndarray:
+        """The score of each row's cluster, or its own. The fit remembers those in this `unit`."""
+        scores = self.contributions(rows).score
+        return self.lookup(rows, scores / unit) * unit if self.variance.clustered else scores
 
     def inflation(self, rows: Rows) -> np.ndarray | float:
         """Of each row's squared score, for HC2 and HC3. A row that is fitted exactly has none."""

@@ -25,8 +25,9 @@ from subcure_spark.pipeline.binding import bind_to, fingerprint_columns, resolve
 from subcure_spark.results.record import PatternRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.scoring import UnitSelection, list_units
-from subcure_spark.spec.claim import RULES, STORED, ColumnRoles
+from subcure_spark.spec.claim import RULES, STORED, ColumnRoles, needs_of_both
 from subcure_spark.spec.fields import build
+from subcure_spark.spec.names import find_column
 from subcure_spark.spec.options import ESTIMATORS, ApplyRequest, Options
 from subcure_spark.spec.query import IN_A_FORMULA, Query, unit_of, with_unit
 from subcure_spark.spec.read_options import ReadOptions
@@ -45,9 +46,15 @@ def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
             f"{request.result} holds the closest attempt (not_found), which does not meet its target. "
             "Only a repair can be applied."
         )
+    if request.events is not None and not record.settings["on"]:
+        raise InputError(f"{request.result} is no repair of events. Leave --events out.")
+    others, request = [request.input], replace(request, input=request.events or request.input)
+    assert request.input is not None and request.out is not None
     given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
     saved, rules = _saved_options(record, request.input), record.input["rules"]
-    locate = partial(_find_saved_rows, request, catalog, record, removed)
+    locate = partial(
+        _find_saved_events if record.settings["on"] else _find_saved_rows, request, catalog, record, removed
+    )
     try:  # the newest rules lose least, and they serve wherever they give the same rows
         source, selection, deleted, total = locate(
             build(ReadOptions, saved | given), rules if record.pattern else RULES
@@ -59,7 +66,7 @@ def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
         if (record.pattern or rules == RULES) and is_same_encoding:
             raise
         source, selection, deleted, total = locate(build(ReadOptions, as_read), rules)
-    table = source.table
+    source, table = replace(source, aliases=[*source.aliases, *others]), source.table
 
     def verify(written: int) -> None:
         if written != total + table.rows_outside() - deleted:
@@ -117,6 +124,29 @@ def _find_saved_rows(
     if joint:
         source, total = source.filtered(None), total + table.rows_outside()
     return source, selection, record.removed, total
+
+
+def _find_saved_events(
+    request: ApplyRequest, catalog: bool, record: Record, removed: Table, reading: ReadOptions, rules: int
+) -> tuple[Source, Selection, int, int]:
+    """Even a unit or a pattern is known by its saved events, as it may need the subjects' columns."""
+    settings, query = record.settings, _as_asked(record.query)
+    needs = needs_of_both(query, Options(id=settings["id"], on=settings["on"], unit=settings["unit"]))[1]
+    needs = replace(needs, stored="cells" if PurePath(str(request.out)).suffix.lower() in SEPARATORS else "types")
+    source = open_source(request.input, request.engine, None, reading, needs, catalog)
+    _check(request, source)
+    names = _read_columns(source.table)
+    key, *compared = (
+        name and find_column(name, names, "column of the events")
+        for name in (settings["id"], *record.input["compared"])
+    )
+    selection = _selection_of(source.table, record, removed, None, key, Complete(()))
+    return (
+        source,
+        selection,
+        record.removed,
+        _check_same_rows(source.table, record, selection, fingerprint_columns(compared, key, names)),
+    )
 
 
 def _read_columns(table: Table) -> list[str]:

@@ -7,19 +7,21 @@ from functools import partial
 
 from subcure_spark.bounds.proofs import prove
 from subcure_spark.engine.sharing import SharedTable
-from subcure_spark.errors import InputError, explaining_memory
+from subcure_spark.errors import InputError, explaining_memory, refuse
 from subcure_spark.io.places import table_name
 from subcure_spark.io.read.opening import Input
 from subcure_spark.io.write.history import PastRuns, Run, append_history, check_history, latest_runs
 from subcure_spark.io.write.results import RESULT, BatchFolder, claim_place, open_folder
 from subcure_spark.pipeline.batch import Batch, Opened, in_shared_passes
 from subcure_spark.pipeline.binding import bind_and_hold, check_claim
-from subcure_spark.pipeline.explain import Solved, explain, warn_on_failure
+from subcure_spark.pipeline.explain import Elsewhere, Solved, explain, warn_on_failure
 from subcure_spark.pipeline.fitting import fit
 from subcure_spark.pipeline.joint import audit_jointly
+from subcure_spark.pipeline.metrics import fit_metric, metric_problems, removed_events
 from subcure_spark.pipeline.result import Result
 from subcure_spark.results.record import Finding
 from subcure_spark.search.methods import search
+from subcure_spark.search.ranked import search_analysis
 from subcure_spark.spec.claim import ALONE, Claim
 from subcure_spark.spec.options import Output
 
@@ -52,7 +54,8 @@ def audit(data: object, makers: Mapping[str, Callable[[], Claim]], output: Outpu
 
 def _check_claim(out: str | None, earlier: list[str], name: str, make: Callable[[], Claim]) -> Claim:
     """In a batch, each claim is saved in a folder of its name."""
-    check_claim(claim := make())
+    refuse(list(metric_problems(claim := make())))
+    check_claim(claim)
     if name != ALONE:
         place = None if out is None else claim_place(out, name, earlier)
         claim = replace(claim, output=replace(claim.output, out=place))
@@ -65,15 +68,28 @@ def _open(source: Input, engine: str, name: str, claim: Claim) -> Opened:
     started, options = time.monotonic(), claim.settings
     hold = partial(bind_and_hold, claim.query, options) if name == ALONE else None
     engine = engine if options.engine == "auto" else options.engine
+    if claim.events is not None:
+        joined = source.open_with_events(engine, claim)
+        subjects, own = joined.subjects, joined.events
+        own = replace(own, aliases=[*own.aliases, *subjects.places()], remarks=[*subjects.notes, *own.remarks])
+        return Opened(claim, own, joined.table, started, lambda: claim.output.overwrite, joined)
     base, own = source.open(engine, options.where, claim.reading, claim.needs, hold)
     return Opened(claim, own, base, started, lambda: claim.output.overwrite)
 
 
 def _solve(opened: Opened) -> Solved:
-    problem = fit(opened.source, opened.claim, opened.started)
-    problem, answer = search(problem)
-    answer = prove(problem, answer)
-    return Solved(opened.claim, opened.source, problem, answer, opened.may_replace)
+    claim, source, joined = opened.claim, opened.source, opened.joined
+    if not claim.is_refitted_whole:
+        problem, answer = search(fit(source, claim, opened.started))
+        return Solved(claim, source, problem, problem, prove(problem, answer), opened.may_replace)
+    metric = fit_metric(source, joined, claim, opened.started)
+    answer = search_analysis(metric)
+    solved = Solved(claim, source, metric.model, metric.items, answer, opened.may_replace, joined=joined)
+    if joined is None or metric.summed is None:
+        return solved
+    is_as_searched = metric.summed.events.own >= set(source.table.schema.names) - {joined.on}
+    gone = removed_events(joined, metric.items, answer)
+    return replace(solved, elsewhere=Elsewhere(source, gone, answer.removed.rows, is_as_searched))
 
 
 def _deliver(solved: Solved) -> Result:

@@ -11,6 +11,7 @@ from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import Table, log
 from subcure_spark.engine.sharing import Scheduler, SharedPassFailed, SharedTable, share
 from subcure_spark.errors import SubcureError, explaining_memory
+from subcure_spark.io.read.events import Joined
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.binding import Binding, bind_to
 from subcure_spark.pipeline.result import ClaimsError, FragileError, Result, Results
@@ -32,6 +33,7 @@ class Opened(NamedTuple):
     base: Table
     started: float
     may_replace: Callable[[], bool]  # what is in its folder, as of the moment at which it is saved
+    joined: Joined | None = None  # with events, which are then the `source`
 
     def on(self, table: Table) -> "Opened":
         return self._replace(source=replace(self.source, table=table), started=time.monotonic())
@@ -97,9 +99,12 @@ def _outcome(work: Callable[[], T]) -> T | Exception:
 
 def in_shared_passes(opened: Mapping[str, Opened], work: Callable[[Opened], Result]) -> Outcomes:
     """The claims that read one table run in waves. Where a shared pass fails, each of its claims is tried alone."""
-    if ALONE in opened:
-        return {ALONE: _outcome(partial(work, opened[ALONE]))}
-    bindings, outcomes = bound_claims(opened)
+    apart = {name: own for name, own in opened.items() if name == ALONE or own.joined}  # a join is held for all
+    bindings, outcomes = bound_claims({name: own for name, own in opened.items() if name not in apart})
+    outcomes |= {
+        name: _outcome(partial(work, own._replace(started=time.monotonic()) if name != ALONE else own))
+        for name, own in apart.items()
+    }
     for base in dict.fromkeys(opened[name].base for name in bindings):
         together = {name: binding for name, binding in bindings.items() if opened[name].base is base}
         for name, outcome in _in_waves(opened, together, work).items():

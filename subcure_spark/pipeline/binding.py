@@ -37,6 +37,7 @@ from subcure_spark.spec.query import (
     names_in,
     unit_of,
     with_unit,
+    without_metric,
 )
 
 
@@ -126,7 +127,7 @@ def check_claim(claim: Claim) -> None:
         raise InputError(f"The fit is a regression, so --estimator {settings.estimator} would audit another model.")
     if claim.target.is_percentage and claim.query.effect != "lift":
         raise InputError("A percentage is a target only for --effect lift. Give this one in the effect's own units.")
-    refuse_unhonoured(with_unit(claim.query, None), settings)
+    refuse_unhonoured(with_unit(without_metric(claim.query), None), settings)
     refuse(settings.without_effect())
     if claim.output.fail_below_typical is not None and settings.mode == "pattern":
         raise no_typical_size("a pattern")

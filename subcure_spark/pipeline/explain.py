@@ -13,10 +13,12 @@ from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import Derived, sources_of
 from subcure_spark.errors import DataChangedError, without_secrets
 from subcure_spark.estimators.fit import Fit
+from subcure_spark.io.read.events import Joined
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.results import to_json
 from subcure_spark.pipeline.binding import no_typical_size
 from subcure_spark.pipeline.checks import findings_of, looked_for
+from subcure_spark.pipeline.metrics import about_events
 from subcure_spark.pipeline.terms import describe_terms
 from subcure_spark.pipeline.verdict import gate_message, verdicts_of
 from subcure_spark.pipeline.yardstick import Typical, typical_size
@@ -26,6 +28,7 @@ from subcure_spark.results.reading import joint_share
 from subcure_spark.results.record import (
     DriverRecord,
     Finding,
+    InputRecord,
     JointRecord,
     Record,
     SearchRecord,
@@ -40,7 +43,7 @@ from subcure_spark.search.drivers.sample import ScoreDraw
 from subcure_spark.search.drivers.scan import Scanned, scan_for_driver
 from subcure_spark.search.patterns.sql import among_analysed, describe
 from subcure_spark.spec.claim import RULES, Claim
-from subcure_spark.spec.query import compares_means, fields_in_use
+from subcure_spark.spec.query import OF_THE_METRIC, compares_means, fields_in_use
 from subcure_spark.spec.target import critical_value
 
 if TYPE_CHECKING:
@@ -49,44 +52,53 @@ if TYPE_CHECKING:
 NAMED_UNITS = 20
 
 
-class Joint(NamedTuple):
-    """A joint repair, with all its `rows` in the input without any filter."""
+class Elsewhere(NamedTuple):
+    """The repair's rows in another table than was searched: the events as given, or all that a joint repair removes."""
 
-    record: JointRecord
     source: Source
     selection: Selection
     rows: int
+    is_as_searched: bool = False  # whether the searched table has these very rows, with all their columns
 
 
 @dataclass(frozen=True)
 class Solved:
+    """`problem` has the model. `items` has what is deleted, and is another only where that is refitted whole."""
+
     claim: Claim
     source: Source
     problem: Problem
+    items: Problem
     answer: Answer
     may_replace: Callable[[], bool]
-    joint: Joint | None = None
+    joint: JointRecord | None = None
+    joined: Joined | None = None
+    elsewhere: Elsewhere | None = None
 
     @cached_property
     def gathering(self) -> "Gathering":
         from subcure_spark.report.gathering import Gathering
 
-        return Gathering(self.problem, self.answer)
+        return Gathering(self.items, self.answer)
 
 
 def explain(solved: Solved) -> Record:
     problem, output = solved.problem, solved.claim.output
     findings, record = findings_of(problem, solved.answer, solved.source), _figures(solved)
+    if solved.joined is not None:
+        figures, notes = about_events(solved.joined, problem, solved.items)
+        record = replace(record, input=cast(InputRecord, record.input | figures))
+        findings += [Finding("events", text, "notes") for text in notes]
     if solved.joint is not None:
-        record = _as_joint(record, solved.joint)
+        record = _as_joint(record, solved.joint, solved.elsewhere)
         findings += [Finding("joint", text, "notes") for text in filter(None, [joint_share(record)])]
     if output.fail_below_typical is not None and record.typical_removed is None:
-        raise no_typical_size("an effect whose standard error is zero")
+        raise no_typical_size("a quantile, or an effect whose standard error is zero,")
     scanned = None
     if problem.options.drivers != "none":
         is_gated = "driver" in (output.fail_on or ())  # such a gate may not pass unchecked
         with nullcontext() if is_gated else warn_on_failure("The scan for drivers", findings.append):
-            record = _with_driver(record, problem, scanned := _scan_for_driver(solved))
+            record = _with_driver(record, solved, scanned := _scan_for_driver(solved))
     if problem.table.is_holding:  # while that is cheap, and so that a costly frame is computed only once more
         with warn_on_failure("The report", findings.append):
             solved.gathering.narrow()
@@ -105,7 +117,7 @@ def explain(solved: Solved) -> Record:
 
 def _scan_for_driver(solved: Solved) -> Scanned:
     """Where Spark is about to read the rows for the report, the scan draws its own in the same passes."""
-    problem, answer, draw, sample = solved.problem, solved.answer, ScoreDraw(solved.problem), None
+    problem, answer, draw, sample = solved.items, solved.answer, ScoreDraw(solved.items), None
     if not draw.columns:
         return Scanned([])
     is_read_anyway = solved.claim.is_recorded or solved.claim.output.out is not None or problem.table.is_holding
@@ -115,7 +127,8 @@ def _scan_for_driver(solved: Solved) -> Scanned:
     return scan_for_driver(problem, answer, draw.columns, sample or draw.alone())
 
 
-def _with_driver(record: Record, problem: Problem, scanned: Scanned) -> Record:
+def _with_driver(record: Record, solved: Solved, scanned: Scanned) -> Record:
+    problem = solved.items
     search: SearchRecord = {"driver_columns": scanned.columns, "driver_sampled_rows": scanned.sampled_rows}
     if record.pattern:
         search["beyond_chance"] = scanned.is_pattern_real
@@ -125,13 +138,19 @@ def _with_driver(record: Record, problem: Problem, scanned: Scanned) -> Record:
     group = among_analysed(describe(driver.predicates, problem.table.schema, problem.stored), problem)
     figures = {**group, "rows": driver.rows, "z": driver.z}
     for side, fit in (("after", driver.outside), ("inside", driver.inside)):
-        figures |= {f"{name}_{side}": fit and _estimates(problem, fit)[name] for name in ("ate", "se", "low", "high")}
+        figures |= {
+            f"{name}_{side}": fit and _estimates(solved.problem, fit)[name] for name in ("ate", "se", "low", "high")
+        }
     return replace(record, driver=cast(DriverRecord, figures))
 
 
 def _figures(solved: Solved) -> Record:
-    problem, answer, source, profile = solved.problem, solved.answer, solved.source, solved.problem.profile
-    typical = typical_size(problem, answer) if solved.joint is None else Typical(None)
+    problem, items, answer, source = solved.problem, solved.items, solved.answer, solved.source
+    profile, metric = (
+        items.profile,
+        {name: value for name in OF_THE_METRIC if (value := getattr(solved.claim.query, name)) is not None},
+    )
+    typical = typical_size(items, answer) if solved.joint is None and "quantile" not in metric else Typical(None)
     estimates: dict[str, Any] = {}
     for when, fit in (("before", problem.before), ("after", answer.fit)):
         estimates |= {f"{name}_{when}": value for name, value in _estimates(problem, fit).items()}
@@ -139,35 +158,35 @@ def _figures(solved: Solved) -> Record:
     return Record(
         status="not_found" if not problem.goal.met(answer.fit) else "reached" if answer.removed.rows else "already_met",
         rows=profile.complete,
-        rows_excluded=profile.rows - profile.complete,
+        rows_excluded=items.fingerprint.rows - profile.complete,
         removed=answer.removed.rows,
         lower_bound=None if answer.units else answer.lower_bound,
         unproven=answer.unproven,
         typical_removed=typical.removed,
         typical_range=typical.range,
         yardstick=typical.details,
-        units=_units(problem, answer),
-        pattern=answer.pattern and among_analysed(answer.pattern, problem),
+        units=_units(items, answer),
+        pattern=answer.pattern and among_analysed(answer.pattern, items),
         **estimates,
         findings=[],
         notes=[],
         warnings=[],
-        query=_query(problem),
+        query=_query(problem) | metric,
         target=cast(TargetRecord, {key: getattr(problem.target, key) for key in TargetRecord.__annotations__}),
-        settings=asdict(problem.options) | {"sample": sample and without_secrets(sample)},
+        settings=asdict(items.options) | {"sample": sample and without_secrets(sample)},
         input={
             "source": source.place and without_secrets(source.place),
             "options": asdict(solved.claim.reading),
             "guessed": source.guesses,
-            "missing": {name: count for name, count in sorted(problem.missing.items()) if count},
+            "missing": {name: count for name, count in sorted(items.missing.items()) if count},
             "weightless": profile.excluded["weightless"],
             "other_arms": profile.excluded["other_arms"],
             "without_comparison": profile.excluded["without_comparison"],
             "rules": RULES,
         },
         terms=describe_terms(problem.query, problem.encoding, problem.before, unit_count),
-        search={"most_removed": problem.most_removed, **(answer.details or {})},
-        fingerprints={"input": str(problem.fingerprint)},
+        search={"most_removed": items.most_removed, **(answer.details or {})},
+        fingerprints={"input": str(items.fingerprint)},
         engine=problem.table.engine,
     )
 
@@ -189,13 +208,13 @@ def _estimates(problem: Problem, fit: Fit) -> dict[str, object]:
     }
 
 
-def _as_joint(record: Record, joint: Joint) -> Record:
-    size, is_found = joint.record["removed"], not any(claim["conflicts"] for claim in joint.record["claims"])
+def _as_joint(record: Record, joint: JointRecord, elsewhere: Elsewhere | None) -> Record:
+    size, is_found = joint["removed"], not any(claim["conflicts"] for claim in joint["claims"])
     return replace(
         record,
-        joint={**joint.record, "analysed": record.removed},
+        joint={**joint, "analysed": record.removed},
         status="not_found" if not is_found else "reached" if size else "already_met",
-        removed=joint.rows,
+        removed=elsewhere.rows if elsewhere else record.removed,
         units=record.units and {**record.units, "removed": size},
     )
 

@@ -10,7 +10,7 @@ from subcure_spark.errors import InputError, refuse
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.batch import Opened, Outcomes, bound_claims, shared_tables
 from subcure_spark.pipeline.binding import no_typical_size
-from subcure_spark.pipeline.explain import Joint, Solved
+from subcure_spark.pipeline.explain import Elsewhere, Solved
 from subcure_spark.pipeline.result import Result
 from subcure_spark.results.record import JointClaim, JointRecord
 from subcure_spark.results.wording import cause_of
@@ -67,6 +67,8 @@ def check_joint(opened: Mapping[str, Opened]) -> None:
             problems.append(
                 f"--jointly needs the same {flag(option)} in all claims. {listing(values.values())} differ."
             )
+    if names := [name for name, own in opened.items() if own.claim.is_refitted_whole]:
+        problems.append(f"--jointly does not take events, a cap or a quantile, which {listing(names)} has.")
     if any(each.claim.output.fail_below_typical is not None for each in opened.values()):
         problems.append(str(no_typical_size("a joint repair")))
     if len(bases := {each.base: name for name, each in opened.items()}) > 1:
@@ -107,14 +109,16 @@ def _joined(alone: Mapping[str, Solved], together: Together, whole: Source) -> l
     deletion = search_jointly(sides, [own.answer for own in claims], together, most)
     selection = sides[0].selection(deletion.keys, deletion.quota, deletion.copies)
     record = _record(alone, deletion.size, deletion.savings, deletion.conflict, most)
-    joint = Joint(record, whole, selection, sides[0].rows_in(whole.table, selection, deletion.size))
+    in_all = Elsewhere(whole, selection, sides[0].rows_in(whole.table, selection, deletion.size))
     parts, bound = [], record["lower_bound"]
     for own, answer in zip(claims, together([side.described for side in sides]), strict=True):
         unproven = None if bound is not None else own.answer.unproven or "no claim has a lower bound of its own"
         answer = replace(answer, lower_bound=bound, unproven=unproven, details={"most_removed": most})
         if answer.units is None and answer.removed.rows:
             answer = replace(answer, selection=selection)
-        parts.append(replace(own, answer=answer, joint=joint))
+        parts.append(
+            replace(own, answer=answer, joint=record, elsewhere=in_all if in_all.rows > answer.removed.rows else None)
+        )
     return parts
 
 

@@ -74,8 +74,6 @@ class Result(_Keys):
 
     def __init__(self, record: Record, solved: Solved) -> None:
         self._record, self._solved, self._hide_rows = record, solved, solved.claim.output.hide_rows
-        joint = solved.joint  # it matters only where it has rows that this claim does not analyse
-        self._joint = joint if joint and joint.rows > solved.answer.removed.rows else None
         self._spent(solved.problem.started)
 
     def __repr__(self) -> str:
@@ -109,15 +107,15 @@ class Result(_Keys):
     def removed_rows(self) -> Any:
         """The rows that the repair deletes, as a frame of the kind that was passed in."""
         origin = self._checked_origin()
-        if (joint := self._joint) is not None:
-            return joint.source.restored(joint.source.origin.removed(joint.selection))
+        if (other := self._solved.elsewhere) is not None:
+            return other.source.restored(other.source.origin.removed(other.selection))
         return self._solved.source.restored(origin.removed(self._solved.answer.selection))
 
     @cached_property
     def kept_rows(self) -> Any:
         """All other rows, including those that were excluded or lie outside `where`."""
         self._checked_origin()
-        source, selection = self._joint[1:3] if self._joint else (self._solved.source, self._solved.answer.selection)
+        source, selection, *_ = self._solved.elsewhere or (self._solved.source, self._solved.answer.selection)
         return source.restored(source.origin.kept(selection))
 
     @cached_property
@@ -209,13 +207,16 @@ class Result(_Keys):
             self._solved.gathering.forget()
 
     def _removed_pieces(self) -> Pieces:
-        table = self._solved.gathering.table
-        if (joint := self._joint) is not None:
-            return Pieces.of(joint.source.table.projected(table.schema.names), joint.selection, removed=True)
+        table, other = self._solved.gathering.table, self._solved.elsewhere
+        selection, schema = self._solved.answer.selection, table.schema
         fetched = None if self._record.curve is None else self._gathered.fetched  # the report may have failed
+        if other is not None:
+            names = [name for name in other.source.table.schema.names if name in schema.names]
+            table, selection = other.source.table.projected(names), other.selection
+            fetched = fetched if other.is_as_searched else None
         if fetched is None:
-            return Pieces.of(table, self._solved.answer.selection, removed=True)
-        return Pieces(lambda: [fetched.cast(table.schema)])
+            return Pieces.of(table, selection, removed=True)
+        return Pieces(lambda: [fetched.select(table.schema.names).cast(table.schema)])
 
     def _holding_removed_rows(self) -> AbstractContextManager[None]:
         return self._solved.gathering.holding_removed_rows()
@@ -223,6 +224,10 @@ class Result(_Keys):
     def _checked_origin(self) -> Table:
         """A Spark frame is computed anew, so make sure that it still holds the rows that the repair deletes."""
         source, answer = self._solved.source, self._solved.answer
+        if self._solved.joined and (other := self._solved.elsewhere):
+            if rows := source.origin.selected(other.selection):
+                self._check_written(rows)
+            return source.origin
         table = source.original or self._solved.gathering.table
         table = table if len(table.schema) == len(source.origin.schema) else source.origin
         if answer.removed.rows and (rows := table.selected(answer.selection)):
@@ -230,13 +235,13 @@ class Result(_Keys):
         return table
 
     def _check_removed(self, rows: Table) -> None:
-        if rows.scan(summarised(self._solved.problem.encoding.raw, digest_of)) != self._solved.answer.removed:
+        if rows.scan(summarised(self._solved.items.encoding.raw, digest_of)) != self._solved.answer.removed:
             raise DataChangedError(CHANGED)
 
     def _check_written(self, rows: Table) -> None:
-        if self._joint is None:
+        if (other := self._solved.elsewhere) is None:
             self._check_removed(rows)
-        elif rows.scan(fingerprint(())).rows != self._joint.rows:
+        elif rows.scan(fingerprint(())).rows != other.rows:
             raise DataChangedError(CHANGED)
 
     @contextmanager

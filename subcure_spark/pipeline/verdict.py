@@ -1,6 +1,7 @@
 """What leads a result beside the checks: its driver, the findings that follow from its figures, and the gates."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from subcure_spark.results.reading import amount, blind_spot, is_unusual, judgement, noun, ratio, what_stands_out
 from subcure_spark.results.record import Finding, Record, doubts, extent
@@ -37,10 +38,9 @@ def _driver(record: Record) -> Iterator[Finding]:
     lead = f"{'The' if explained > 0.75 else 'Most of the'} {effect} comes from one group"
     if explained <= 0.5:
         lead = f"One group carries more of the {effect} than chance explains"
-    text = (
-        f"{lead}: the rows in which {in_words(driver)}, which are {share(driver['rows'], record.rows)} of all. "
-        f"Without them it is {shown(record, driver['ate_after'])}."
-    )
+    group = f"the {noun(replace(record, units=None))} in which {in_words(driver)}"
+    size, without = share(driver["rows"], record.rows), shown(record, driver["ate_after"])
+    text = f"{lead}: {group}, which are {size} of all. Without them it is {without}."
     yield Finding("driver", text, None, {key: dict(driver)[key] for key in ("sql", "rows", "ate_after", "z")})
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subcure_spark.estimators.residuals import Histogram, Residuals
+from subcure_spark.estimators.shifted import ShiftFit
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.reading import SOMEWHAT
 from subcure_spark.results.record import Tail, YardstickRecord
@@ -39,14 +40,21 @@ class DealtSide(NamedTuple):
     bend: float = 0.0  # a move x of its mean, in units of the effect, moves the effect by log(1 + bend * x) / bend
 
 
-def deal(binned: Residuals, step: float, deals: int, random: np.random.Generator) -> list[DealtSide]:
-    """`step` is the encoding's. Members without an event swap residuals only with each other."""
+def deal(
+    binned: Residuals, step: float, deals: int, random: np.random.Generator, is_total: bool = False
+) -> list[DealtSide]:
+    """`step` is the encoding's. Members without an event swap residuals only with each other.
+
+    Members that make a total have no shares, unless they lie in both arms.
+    """
     design, residuals = _coarse(binned)
     dealt, parts = design.where(design["drawn"] == 0), [_drawn(design.where(design["drawn"] > 0), step, deals, random)]
     for blank in (0, 1):
         places, held = (part.where(part["blank"] == blank) for part in (dealt, residuals))
         parts.append(_dealt(places, held, deals, random))
     counts, signs, *values = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    in_an_arm = residuals.counts @ (residuals["treated"] + residuals["control"]) > residuals.counts.sum() / 2
+    values[1] *= not (is_total and in_an_arm)
     cells = {sign: (signs == sign) & counts.any(axis=0) for sign in (1, -1)}
     sides = [
         _centred(sign, counts[:, own], *(line[own] for line in values)) for sign, own in cells.items() if own.any()
@@ -241,11 +249,12 @@ def typical_size(problem: Problem, answer: Answer) -> Typical:
     members, removed = problem.rows if units is None else units.count, answer.size
     direction, random = math.copysign(1, gap), np.random.default_rng(problem.options.seed)
     bends = {sign: _curvature(problem, sign > 0) for sign in (1.0, -1.0)}
-    if problem.query.effect == "lift" and not goal.error_factor and min(ratio := 1 + fit.effect, ratio + gap) > 0:
+    is_bent = problem.query.effect == "lift" and not goal.error_factor and not isinstance(fit, ShiftFit)
+    if is_bent and min(ratio := 1 + fit.effect, ratio + gap) > 0:
         gap, bends = ratio * math.log1p(gap / ratio), dict.fromkeys(bends, 1 / ratio)  # its logarithm is a difference
     sides = [
         side._replace(score=-direction * side.score, bend=direction * side.sign * bends[side.sign])
-        for side in deal(binned, problem.encoding.step, DEALS, random)
+        for side in deal(binned, problem.encoding.step, DEALS, random, fit.is_total)
     ]
     sizes = np.sort(fewest_deletions(sides, members, abs(gap), direction * goal.error_factor * fit.error)).tolist()
     middle, is_below = sizes[DEALS // 2], goal.met(answer.fit) and removed < sizes[1]

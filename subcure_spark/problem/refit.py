@@ -235,7 +235,9 @@ def refit(
             with giving_up(place):
                 newton.advance_by_pass(kept.sums)
             if newton.has_ended and running.pop(place) and newton.fit is not None:
-                answer = Answer(kept.selection, kept.digest, newton.fit, encoding=seen.encoding)
+                if (fit := problem.true_fit(kept.selection) if problem.true_fit else newton.fit) is None:
+                    continue
+                answer = Answer(kept.selection, kept.digest, fit, encoding=seen.encoding)
                 found[place] = Refit(answer, seen, deletion, kept.sizes, newton.anchor, kept.sums.sums, result.gathered)
     return found
 

@@ -1,7 +1,7 @@
 """One audit's table, model and goal, which are all that a search needs, and the answer that it returns."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -107,6 +107,9 @@ class Problem:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     units_lie_in_arms: bool = False  # whether the search has seen that no unit has rows in both
+    true_fit: Callable[[Selection], Fit | None] | None = None  # without some rows, where the estimator only stands in
+    is_approximate: bool = False  # whether the estimator's own fits then differ from those
+    keys: tuple[str, ...] = ()  # by which a row is known, if not by its id or all its columns
 
     @property
     def missing(self) -> Counter[str]:
@@ -133,7 +136,7 @@ class Problem:
 
     @property
     def key_columns(self) -> tuple[str, ...]:
-        return key_columns(self.options.id, self.table.schema.names)
+        return self.keys or key_columns(self.options.id, self.table.schema.names)
 
     def saved_columns(self, needed: Iterable[str]) -> list[str]:
         """Those of the removed rows that are saved and reported, in the table's order."""

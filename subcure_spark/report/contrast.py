@@ -44,6 +44,7 @@ class Comparison:
     """
 
     schema: pa.Schema
+    outcome: str
     outcomes: Outcomes
     tallies: dict[str, list[Tally]]
     contents: list[Contents]
@@ -298,14 +299,14 @@ def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
         data_type, (removed, rest) = comparison.schema.field(name).type, pair
         seen = sizes[0], rows_in(rest) if name in comparison.sampled else sizes[1]
         sampled = seen[1] if name in comparison.sampled else sampled
-        if name != query["outcome"]:
+        if name != comparison.outcome:
             shared = 1 if name in comparison.with_roles else SHARED
             differences.append(largest_difference(name, data_type, pair, seen, name in codes, fewest, shared, is_real))
         if isinstance(removed, Numbers) and isinstance(rest, Numbers):
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
     faults = [duplicates(comparison.contents, sizes, key is not None, continuous), *faults]
-    outcome = pooled([side for side in tallies[query["outcome"]] if isinstance(side, Numbers)])
+    outcome = pooled([side for side in tallies[comparison.outcome] if isinstance(side, Numbers)])
     return Contrast(
         [_arm(comparison, arm, outcome, fewest) for arm in (1, 0)],
         sorted(filter(None, differences), key=lambda item: (-abs(item.size), item.column))[:SHOWN_DIFFERENCES],

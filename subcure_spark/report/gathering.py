@@ -145,6 +145,7 @@ class Gathering:
         encoding = problem.encoding
         comparison = Comparison(
             self.schema,
+            encoding.outcome.name,
             Outcomes(self._edges, *found["outcomes"]),
             {name: tallies[name] for name in self.compared},
             found["contents"],
@@ -184,7 +185,9 @@ class Gathering:
     @cached_property
     def _curve(self) -> CurveSums | ShiftCurve:
         problem = self.problem
-        kind = CurveSums if problem.estimator.additive or is_refitted(problem) else ShiftCurve
+        kind = (
+            CurveSums if not problem.true_fit and (problem.estimator.additive or is_refitted(problem)) else ShiftCurve
+        )
         return kind.of(problem, self.answer, Influence.of(problem))
 
     @cached_property

@@ -54,7 +54,10 @@ def unnamed(record: Record) -> Record:
     """A unit or a cluster may be one person, so its name and figures are hidden with the rows."""
     if (units := record.units) is not None:
         record = replace(record, units={**units, "leading": [], "leave_one_out": None})
-    keys = {term["column"] for term in record.terms if term["role"] in ("unit", "cluster")}
+    keys = {term["column"] for term in record.terms if term["role"] in ("unit", "cluster")} | {
+        record.settings["unit"],
+        record.settings["on"],
+    }
     tested = [predicate["column"] for predicate in record.driver["predicates"]] if record.driver else []
     if record.driver is None or not any(name in keys or KEY_NAME.search(name) for name in tested):
         return record
@@ -139,7 +142,7 @@ def random_spread(record: Record) -> float:
 
 
 def random_deletion(record: Record) -> str:
-    independent_rows = record.clusters_before is None and record.units is None
+    independent_rows = record.clusters_before is None and record.units is None and not record.settings["on"]
     if not independent_rows or not (spread := random_spread(record)):
         return ""
     moved = abs(record.ate_after - record.ate_before)
@@ -166,8 +169,9 @@ def konfound(record: Record) -> str:
             f"Its size falls {1 - size / threshold:.1%} short of the threshold, {shown}."
         )
     bias = 1 - threshold / size
+    replaced = round(bias * record.input.get("subjects", record.rows))
     return (
         f"{bias:.1%} of the estimate would have to be bias for it to lose significance {level}. That is like "
-        f"replacing about {rows(round(bias * record.rows))} with rows in which the treatment has no effect. "
+        f"replacing about {rows(replaced)} with rows in which the treatment has no effect. "
         "KonFound replaces average rows, whereas a repair deletes chosen ones, so the two counts can lie far apart."
     )

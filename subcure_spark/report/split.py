@@ -144,7 +144,7 @@ def sample_quantiles(values: np.ndarray, copies: np.ndarray, shares: np.ndarray)
 
 def lowest(hashes: np.ndarray, rate: float) -> np.ndarray:
     """Which hashes are drawn at this rate."""
-    return mix(hashes) < np.uint64(int(rate * (2**64 - 2**11)))
+    return mix(hashes) < np.uint64(int(min(rate, 1) * (2**64 - 2**11)))
 
 
 @dataclass(frozen=True)

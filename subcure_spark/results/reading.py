@@ -16,7 +16,7 @@ _DOSE_GROUPS = _GROUPS | {"treated": "have a high dose", "control": "have a low 
 
 
 def noun(record: Record, count: int = 2) -> str:
-    return item_noun(record.units and record.units["column"], count)
+    return item_noun(record.units["column"] if record.units else record.settings["on"] and "event", count)
 
 
 def amount(record: Record, count: int) -> str:

@@ -20,7 +20,14 @@ class TargetRecord(TypedDict):
     alpha: float | None
 
 
-class InputRecord(TypedDict):
+class EventsRecord(TypedDict, total=False):
+    subjects: int
+    unmatched_events: int
+    subjects_source: str | None
+    compared: list[str]  # the events' columns that are in the fingerprint, beside the key
+
+
+class InputRecord(EventsRecord):
     source: str | None
     options: dict[str, object]
     guessed: dict[str, object]

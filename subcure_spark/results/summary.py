@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 from subcure_spark.results.reading import amount, joint_verdict, noun, ratio
 from subcure_spark.results.record import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
@@ -63,10 +64,15 @@ def _significance(record: Record, when: When) -> str:
     return f"{'still not' if low <= 0 <= high else 'no longer'} significant {level}"
 
 
+def members(record: Record, count: int) -> str:
+    """So many rows, or events."""
+    return amount(replace(record, units=None), count)
+
+
 def repair_words(record: Record) -> str:
     before, after, effect = shown(record, record.ate_before), shown(record, record.ate_after), effect_noun(record)
     removed, total, _ = extent(record)
-    aside = rows(record.removed) if record.units else share(removed, total)
+    aside = members(record, record.removed) if record.units else share(removed, total)
     move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the {effect} from {before} to {after}"
     if record.status == "reached":
         return f"Removing {move}{', and then it is ' + state if (state := _significance(record, 'after')) else ''}."
@@ -178,7 +184,15 @@ def question(record: Record) -> str:
         estimator += f", against units that are {(record.settings['comparison'] or 'never').replace('-', ' ')} treated"
     if "control" in query:
         cause = f"{query['treatment'] if 'formula' in query else cause} against {query['control']}"
-    metric = query["outcome"] + (f" per {query['denominator']}" if "denominator" in query else "")
+    metric = query["outcome"]
+    if on := record.settings["on"]:
+        metric = {"sum": "the sum of {}", "count": "the count of {}", "any": "any {}"}[
+            query.get("aggregate", "sum")
+        ].format(metric) + f" by {on}"
+    metric = f"the {query['quantile']:g} quantile of {metric}" if "quantile" in query else metric
+    estimator = "exact quantiles" if "quantile" in query else estimator
+    metric += f", capped at {query['cap']}" if "cap" in query else ""
+    metric += f" per {query['denominator']}" if "denominator" in query else ""
     return f"{effect_noun(record).capitalize()} of {cause} on {metric} ({estimator}){adjusted}"
 
 
@@ -197,6 +211,8 @@ def model(record: Record) -> str:
         parts.append(f"Formula: {' '.join(query['formula'].split())}.")
     if "formula" in query and query.get("effect") == "difference":
         parts.append(f"Effect: the mean {'slope' if 'continuous' in query else 'difference'} over all rows.")
+    if "subjects" in record.input:
+        parts.append(f"Subjects: {record.input['subjects']:,}, who all stay.")
     if "fixed_effects" in query:
         parts.append(f"Fixed effects: {named('fixed effect')}.")
     if "instruments" in query:
@@ -254,6 +270,8 @@ def _by_term(columns: list[str]) -> list[str]:
 
 
 def exclusions(record: Record) -> str:
+    if record.settings["on"]:  # the notes have them
+        return ""
     causes = {"for a weight of zero": record.input["weightless"], "in other arms": record.input["other_arms"]}
     causes["from the panel"] = record.input["without_comparison"]
     columns = ", ".join(f"{name}: {count:,}" for name, count in record.input["missing"].items())
@@ -324,7 +342,16 @@ def estimates(record: Record) -> list[list[str]]:
     """A table's header, and its lines for before and after."""
     arms = {"before": record.arms_before, "after": record.arms_after}
     compared = ["treated", "control"] * bool(arms["before"])
-    cells = [["", "rows", *compared, effect_noun(record), "std. error", f"{confidence(record)} interval"]]
+    cells = [
+        [
+            "",
+            noun(replace(record, units=None)),
+            *compared,
+            effect_noun(record),
+            "std. error",
+            f"{confidence(record)} interval",
+        ]
+    ]
     query = record.query
     power = _RATIOS.get(query.get("family", "")) if not arms["before"] and query.get("effect") != "difference" else None
     cells[0] += [power] if power else []

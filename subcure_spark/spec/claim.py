@@ -10,11 +10,21 @@ from subcure_spark.spec.fields import build
 from subcure_spark.spec.formula import Formula
 from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.options import Options, Output
-from subcure_spark.spec.query import READINGS, Query, Reading, check_formula, names_in, roles_of, with_unit
+from subcure_spark.spec.query import (
+    OF_THE_METRIC,
+    READINGS,
+    Query,
+    Reading,
+    check_formula,
+    names_in,
+    roles_of,
+    with_unit,
+)
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import Target, target_of
 
 STORED = "\0stored "  # begins the name of a column that holds another as the input stores it
+EVENT = "\0event "  # begins the name of a column that lists each subject's values in a column of its events
 RULES = 3  # the version of the reading rules. docs/formats.md says how they differ
 ALONE = "\0alone"  # in place of a name, for the only claim of `repair`
 
@@ -97,11 +107,18 @@ class Claim:
     output: Output
     reading: ReadOptions
     is_printed: bool = False  # as JSON
+    events: object = None
 
     @classmethod
     def of(cls, query: Query, values: Mapping[str, object]) -> "Claim":
         target, settings = target_of(values), build(Options, values)
-        return cls(query, target, settings, build(Output, values), build(ReadOptions, values), bool(values.get("json")))
+        output, reading = build(Output, values), build(ReadOptions, values)
+        return cls(query, target, settings, output, reading, bool(values.get("json")), values.get("events"))
+
+    @property
+    def is_refitted_whole(self) -> bool:
+        """Whether a deletion changes other rows' outcomes, so that its fit is no sum over the kept rows."""
+        return self.events is not None or any(getattr(self.query, name) is not None for name in OF_THE_METRIC)
 
     @property
     def is_recorded(self) -> bool:
@@ -111,3 +128,13 @@ class Claim:
     @property
     def needs(self) -> ColumnRoles:
         return ColumnRoles.of(with_unit(self.query, self.settings.unit), self.settings.id)
+
+
+def needs_of_both(query: Query, settings: Options) -> tuple[ColumnRoles, ColumnRoles]:
+    """Of the subjects, and of their events. A denominator and a unit may be in either."""
+    needs = ColumnRoles.of(with_unit(query, settings.unit), None)
+    own = [(name, reading) for name, reading in needs.typed if name != needs.outcome]
+    events: list[tuple[str | None, Reading]] = [(needs.outcome, "group" if query.aggregate == "count" else "outcome")]
+    events += [(query.denominator, "outcome"), (settings.unit, "group"), (settings.id, "id"), (settings.on, "id")]
+    events += [(name, "categorical") for name in query.categorical]
+    return ColumnRoles.listed([*own, (settings.on, "id")]), replace(ColumnRoles.listed(events), outcome=needs.outcome)

@@ -109,6 +109,8 @@ def build(kind: type[T], values: Mapping[str, object]) -> T:
 def _converted(value: Any, kind: Any) -> Any:
     if kind in (number_or_percentage, name_or_names):
         return kind(value)
+    if kind is object:
+        return value
     if kind is list:
         names = [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value
         if not hasattr(names, "__iter__") or isinstance(names, Mapping):

@@ -40,6 +40,9 @@ class Limits:
     levered_units: int = 8_192
     set_work: float = 3e6  # for trying every small set of units
     pattern_rows: int = 100_000  # of the sample
+    ordered_bins: int = 2**18  # of a histogram of outcomes
+    first_ranked: int = 2**16  # items of an analysis that is refitted whole
+    stepwise_items: int = 300_000  # up to which its search closes half of the gap at a time
     driver_rows: int = 100_000  # on which groups are screened for a driver
     lattice_work: float = 5e6  # up to which every pattern is tried
 

@@ -70,6 +70,7 @@ _COHORTS = {"estimator": ("callaway-santanna",)}
 class Options:
     id: str | None = option(None, "a column of unique keys; without one, a row is known by all its values")
     where: str | None = option(None, "analyse only the rows that satisfy this Spark SQL condition", placeholder="SQL")
+    on: str | None = option(None, "with --events: the column that names the subject in both tables", blank=True)
     estimator: str = option(
         "ols",
         "ols is a regression of any --family; the others are for weighting and staggered adoption",
@@ -206,6 +207,16 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SecondTable:
+    events: object = option(
+        None,
+        "a table of events, such as orders, which make each subject's outcome and are what is deleted",
+        blank=True,
+        placeholder="FILE",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Output:
     """What happens to the result."""
 
@@ -267,6 +278,9 @@ class ApplyRequest:
     )
     overwrite: bool = like(Output, "overwrite")
     engine: str = like(Options, "engine")
+    events: str | None = option(
+        None, "for a repair of events: the table to write, if INPUT is that of their subjects", placeholder="FILE"
+    )
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """The causal question: which column plays which role. Each role is declared once, and all else derives from that."""
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields, replace
+from decimal import Decimal
 from typing import Any, Literal, get_args
 
 from subcure_spark.errors import InputError, refuse
-from subcure_spark.spec.fields import documented, flag, name_or_names, option
+from subcure_spark.spec.fields import documented, flag, name_or_names, number_or_percentage, option
 from subcure_spark.spec.fits import KINDS, FitFacts, read_pyfixest, read_statsmodels
 from subcure_spark.spec.formula import Formula, parse_formula
 from subcure_spark.spec.names import find_column, listing
@@ -20,6 +23,8 @@ FAMILIES = ("linear", "logit", "probit", "poisson")
 _SAME_FAMILY = {"binomial": "logit", "logistic": "logit", "gaussian": "linear"}
 TESTS = ("normal", "t")
 EFFECTS = ("coefficient", "difference", "lift")
+AGGREGATES = ("sum", "count", "any")
+OF_THE_METRIC = ("aggregate", "cap", "quantile")  # they make the outcome that a model then takes
 IN_A_FORMULA = ("outcome", "confounders", "fixed_effects", "instruments")
 _OF_THE_ERROR = ("cluster_by", "errors", "test", "singletons", "ssc")
 
@@ -158,6 +163,19 @@ class Query:
         Role("period", "keys", "computed", exclusive=False), "for staggered adoption: the time of a row", blank=True
     )
     ssc: bool = option(False, "give hc2, hc3 or a likelihood's classical errors the small-sample factor of pyfixest")
+    aggregate: str | None = option(
+        None, "with --events: how a subject's events make its outcome; sum unless given", choices=AGGREGATES, blank=True
+    )
+    cap: float | str | None = option(
+        None,
+        "cap the outcomes at this value, or at a quantile of both arms such as 99.9%",
+        type=number_or_percentage,
+        blank=True,
+        placeholder="X|P%",
+    )
+    quantile: float | None = option(
+        None, "compare this quantile of the arms, such as 0.9, and not their means", above=0, below=1, blank=True
+    )
 
     @classmethod
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
@@ -250,6 +268,25 @@ def fields_in_use(query: Query) -> list[str]:
 def compares_means(query: Query) -> bool:
     """Whether the effect is asked for as a comparison of the arms' means, and not as a coefficient."""
     return query.effect in ("difference", "lift") or query.denominator is not None
+
+
+def without_metric(query: Query) -> Query:
+    """The model that takes the outcomes once they are made."""
+    effect = query.effect or "difference" if query.quantile is not None else query.effect
+    return replace(query, aggregate=None, cap=None, quantile=None, effect=effect)
+
+
+def cap_of(query: Query) -> tuple[float | None, float | None]:
+    """As a value, or as a quantile."""
+    if query.cap is None:
+        return None, None
+    with suppress(ArithmeticError, TypeError, ValueError):
+        text = str(query.cap).strip()
+        if not text.endswith("%") and math.isfinite(value := float(text)):
+            return value, None
+        if 0 < (share := float(Decimal(text[:-1]) / 100)) <= 1:
+            return None, share
+    raise InputError(f"--cap takes a number, or a percentage above 0 and up to 100, not {query.cap!r}.")
 
 
 def model_columns(query: Query) -> tuple[str, ...]:

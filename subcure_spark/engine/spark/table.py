@@ -182,7 +182,7 @@ class SparkTable(Table):
 
     def _reading(self, columns: Sequence[str]) -> tuple[DataFrame, Reader]:
         """The analysed rows with at least these columns, and how a task reads them."""
-        columns = sources_of(columns)
+        columns = sources_of(columns) or self._watch.columns or self.schema.names[:1]  # rows without any are lost
         names = list(dict.fromkeys([*columns, *self._watch.columns]))
         checksums, held = Checksums(self._watch.columns, names), self._held if self.holds(columns) else None
         if held is not None:

@@ -244,6 +244,24 @@ class EquationFit(Fit):
             lift=None,
         )
 
+    def toward(self, threshold: float) -> "EquationFit":
+        """For a lift: the difference less `threshold` times the control value, over the present control value."""
+        if self.lift is None:
+            return self
+        own, gap = self.reported, self.effect - threshold
+        multipliers, on_means = own.multipliers + gap * self.lift.multipliers, own.on_means + gap * self.lift.on_means
+        return replace(own, multipliers=multipliers, on_means=on_means, lift=None)
+
+    def outcome_slopes(self, rows: Rows) -> np.ndarray:
+        """Every model's scores are straight lines in the outcomes, so one step gives their slopes."""
+        rows, slopes = self.basis(rows), []
+        for name, values in zip(("outcome", "denominator"), rows.outcomes, strict=False):
+            step = np.full(len(rows), np.abs(values).max(initial=0) or 1.0)
+            step = np.where(values > 0.5, 0.0, 1.0) - values if self.model.family.is_binary else step
+            moved = rows.with_columns(**{name: values + step})
+            slopes.append((self.scores(moved) - self.scores(rows)) / step)
+        return np.array(slopes) * (1.0 if rows.working is None else rows.working[1])
+
     def interval(self, reach: float) -> tuple[float, float]:
         if self.lift is None:
             return super().interval(reach)

@@ -173,6 +173,9 @@ class OlsFit(Fit):
         room = 1.0 if rows.level_mass is None else level_room(rows)
         return Contributions(loading, loading * r, leverage, u * loading, first_stage, room)
 
+    def cluster_scores(self, rows: Rows, unit: float = 1.0) -> np.ndarray:
+        return super().cluster_scores(rows, 1 / self.spread)
+
     def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
         rows = self.viewed(rows)
         residuals = self.residuals(rows)

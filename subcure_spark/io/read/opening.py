@@ -12,11 +12,13 @@ from subcure_spark.engine.scan import Table
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import InputError
 from subcure_spark.io.places import local_path, table_name
+from subcure_spark.io.read.events import Joined, join
 from subcure_spark.io.read.files import fits_in_memory, read_local
 from subcure_spark.io.read.formats.known import TYPED_OPTIONS
 from subcure_spark.io.read.source import Source
 from subcure_spark.io.read.typed import Hold, TypedReading, changed_table, columns_at
-from subcure_spark.spec.claim import ColumnRoles
+from subcure_spark.spec.claim import Claim, ColumnRoles, needs_of_both
+from subcure_spark.spec.names import matching_columns
 from subcure_spark.spec.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ class Input:
         """`catalog` says that the run will write to a catalog table."""
         self.data, self.catalog = data, catalog
         self.bases: list[tuple[object, Source]] = []
+        self._events: dict[object, Input] = {}
+        self._joins: dict[object, Joined] = {}
 
     def open(
         self, engine: str, where: str | None, reading: ReadOptions, needs: ColumnRoles, hold: Hold | None = None
@@ -43,9 +47,28 @@ class Input:
         self.bases.append((key, source))
         return source.table, source
 
+    def open_with_events(self, engine: str, claim: Claim) -> Joined:
+        """Claims that read both tables alike share their join. If either table needs Spark, both go there."""
+        data, options = claim.events, claim.settings
+        own = self._events.setdefault(data if isinstance(data, str) else id(data), Input(data, self.catalog))
+        chosen = {
+            _chosen_engine(self.data, engine, options.where, self.catalog),
+            _chosen_engine(data, engine, None, False),
+        }
+        engine, needs = max(chosen, key=lambda name: name == "spark"), needs_of_both(claim.query, options)
+        numeric = claim.reading.numeric or ()
+        in_events = tuple(name for name in numeric if matching_columns(name, needs[1].names))
+        lists = tuple(name for name in numeric if name not in in_events), in_events
+        readings = [replace(claim.reading, numeric=names or None) for names in lists]
+        first, subjects = self.open(engine, None, replace(readings[0], missing_outcome=None), needs[0])
+        second, events = own.open(engine, None, readings[1], needs[1])
+        if (key := (first, second, options.on, options.where)) not in self._joins:
+            self._joins[key] = join(subjects, events, str(options.on), options.where)
+        return replace(self._joins[key], subjects=subjects, events=events)
+
     def release(self) -> None:
-        for _, base in self.bases:
-            base.table.release()
+        for table in (*(base.table for _, base in self.bases), *(joined.table for joined in self._joins.values())):
+            table.release()
 
 
 def open_source(

@@ -32,6 +32,8 @@ def score_lines(fit: Fit, rows: Rows, outcomes: np.ndarray) -> np.ndarray:
     """For each row: its score, the size of its loading, and that times its outcome, by side."""
     found = fit.reported.contributions(rows)
     score, weight, is_upper = single(found.score), single(np.abs(found.loading)), found.loading > 0
+    if fit.is_total:  # a group's part of it is then its part of all amounts
+        return np.array([score * is_upper, score * ~is_upper, np.abs(score), np.abs(score), 0 * score, score**2])
     lower = weight * ~is_upper
     return np.array([score * is_upper, score * ~is_upper, weight * is_upper, lower, lower * outcomes, score**2])
 

@@ -71,6 +71,7 @@ class Judge:
 
     def __init__(self, problem: Problem, whole: np.ndarray, direction: float) -> None:
         self.whole, self.direction, fit = whole, direction, problem.before.reported
+        self.is_total = fit.is_total
         self.least = max(fit.error, LEAST_MOVE * abs(fit.effect))
         outcomes = as_floats(contiguous(problem.profile.sample[problem.encoding.outcome.name]))
         copies = problem.profile.sample_counts
@@ -87,6 +88,9 @@ class Judge:
         contrast = (upper * down + lower * up) / share  # without what the group has more of on both sides
         expected = self.per_baseline * np.maximum(sums[BASELINE] - down * whole[BASELINE], 0) * up / share
         moved = np.minimum(self.direction * (upper + lower), self.direction * contrast) - expected
+        if self.is_total:  # a group that lies in one arm may be no more than another name for it
+            sides = np.abs(sums[[UPPER_SCORE, LOWER_SCORE]])
+            moved = moved * (sides.min(axis=0) > 1e-4 * sides.max(axis=0))
         own, everything = variances or (sums[SQUARES], whole[SQUARES])
         own = np.maximum(own, share * everything / 2)  # a group without the rare large outcomes seems too certain
         variance = (1 - share) ** 2 * own + share**2 * np.maximum(everything - own, 0)

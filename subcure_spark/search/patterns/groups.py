@@ -114,6 +114,8 @@ def conclude(trials: Trials, complete: bool, otherwise: str) -> Answer:
     confirmed.add_leaders(tried, {}, exact=True)
     best = confirmed.ranked()[:1]
     smallest = best[0].size if best and best[0].miss == 0 else np.inf
+    if complete and trials.problem.is_approximate:
+        complete, otherwise = False, "Every group was judged by its rows' shifts, and only the best were refitted."
     complete = bool(complete and smallest == trials.smallest and not trials.problem.estimator.budget.given_up)
     depth = trials.lattice.depth
     language = f"of up to {depth} predicate{'s' * (depth > 1)}{'' if trials.sample.language.ordered else ' with ='}"

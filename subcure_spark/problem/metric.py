@@ -1,0 +1,317 @@
+"""A model of outcomes that are made first: summed from events, capped, or turned into a quantile's influence values.
+
+The ordinary estimator fits those outcomes. A deletion changes them, so they are made again for each fit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import pyarrow as pa
+
+from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.rows import Rows
+from subcure_spark.engine.identity import shares_gone
+from subcure_spark.engine.mapped import Mapped
+from subcure_spark.engine.ranking import single
+from subcure_spark.engine.scan import COPIES, Block, Selection, Table
+from subcure_spark.engine.values import as_floats, sources_of
+from subcure_spark.estimators.fit import Budget, Fit
+from subcure_spark.estimators.newton import FAILURES, settle
+from subcure_spark.problem.analysis import Analysis, Optimum, Refitted
+from subcure_spark.problem.events import EventBlock, Summed
+from subcure_spark.problem.full_fits import absorb, all_kept, whole_table
+from subcure_spark.problem.order_statistics import Ordered, Window, ordered, quantiles
+from subcure_spark.problem.statement import Problem
+from subcure_spark.spec.limits import LIMITS
+
+BAND = 1.96  # standard errors of a rank on each side of a quantile, over which its density is taken (Woodruff 1952)
+
+
+class Cap(NamedTuple):
+    value: float
+
+    def edges(self, treated: np.ndarray) -> np.ndarray:
+        return np.full(len(treated), self.value)
+
+    def __call__(self, outcomes: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        return np.minimum(outcomes, self.value)
+
+
+class Influence(NamedTuple):
+    """The recentred influence function of Firpo, Fortin and Lemieux: its mean in each arm is that arm's quantile.
+
+    Each array has the controls first.
+    """
+
+    quantiles: np.ndarray
+    shares_above: np.ndarray
+    sparsities: np.ndarray  # 1 over the density
+
+    def edges(self, treated: np.ndarray) -> np.ndarray:
+        return self.quantiles[treated.astype(np.intp)]
+
+    def __call__(self, outcomes: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        quantile, above, sparsity = (line[treated.astype(np.intp)] for line in self)
+        return quantile + ((outcomes > quantile) - above) * sparsity
+
+
+@dataclass(frozen=True, eq=False)
+class Changed:
+    """The view of subjects without those that are `gone`, and with their outcomes transformed."""
+
+    encoding: Encoding
+    gone: Selection | None
+    transform: Cap | Influence | None = None
+    slot = "changed"
+
+    def reads(self, wanted: Sequence[str]) -> list[str]:
+        return [*wanted, *sources_of([*self.encoding.columns, *(self.gone.columns if self.gone else ())])]
+
+    def __call__(self, block: Block) -> Block:
+        given = {} if self.gone is None else {COPIES: pa.array(1 - shares_gone(self.gone, block))}
+        if self.transform is not None:
+            outcomes = as_floats(block[name := self.encoding.outcome.name])
+            changed = self.transform(outcomes, treated_in(self.encoding, block))
+            given[name] = pa.array(np.where(np.isnan(outcomes), np.nan, changed))
+        return block.with_columns(given) if given else block
+
+
+def treated_in(encoding: Encoding, block: Block) -> np.ndarray:
+    return np.zeros(block.size, bool) if encoding.dose else encoding.is_treated(block)
+
+
+def outcomes_by_group(encoding: Encoding, by_arm: bool, block: Block) -> list[tuple[np.ndarray, np.ndarray]]:
+    places = encoding.positions(block)
+    outcomes = as_floats(block[encoding.outcome.name])[places]
+    copies = as_floats(block[COPIES])[places] if COPIES in block else np.ones(len(places))
+    arms = encoding.is_treated(block)[places] if by_arm else None
+    return [(outcomes, copies)] if arms is None else [(outcomes[own], copies[own]) for own in (~arms, arms)]
+
+
+def _from_an_end(encoding: Encoding, sign: float, offset: float, arm: int, block: Block) -> np.ndarray:
+    places = encoding.positions(block)
+    outcomes = as_floats(block[encoding.outcome.name])[places]
+    return (offset - sign * (2 * arm - 1) * outcomes) * (encoding.is_treated(block)[places] == arm)
+
+
+class Metric(Analysis):
+    """`model` has the outcomes as they are before any cap. With `summed`, its table is that view of the joined one."""
+
+    def __init__(
+        self, model: Problem, summed: Summed | None, cap: tuple[float | None, float | None], quantile: float | None
+    ) -> None:
+        self.model, self.summed, self.cap, self.quantile = model, summed, cap, quantile
+        self.may_spare_leaders, query = cap[1] is not None, model.query
+        obstacles = {
+            "a cap": cap != (None, None),
+            "a quantile of events, of units or of groups, or its test": quantile is not None,
+            "--aggregate any": summed and summed.events.aggregate == "any",
+            f"events in a {query.family} model": query.family != "linear",
+            "a denominator of events": summed and len(summed.events.summed) > 1,
+            "events under a test": model.goal.error_factor,
+            "events in a lift or ratio with fixed effects": query.fixed_effects
+            and (query.effect == "lift" or query.denominator),
+        }
+        obstacle = next((name for name, applies in obstacles.items() if applies), None)
+        self.is_linear, self.unproven = obstacle is None, f"no proof covers {obstacle}"
+
+    def refit(self, gone: Selection, near: Refitted) -> Refitted | None:
+        try:
+            return self.fit(gone if self.summed else None, None if self.summed else gone, near.start, Budget())
+        except FAILURES:
+            self.model.estimator.budget.give_up()
+            return None
+
+    def fit(self, events: Selection | None, subjects: Selection | None, guess: Fit, budget: Budget) -> Refitted | None:
+        """Without some events, and some subjects."""
+        model, encoding = self.model, self.model.encoding.raw
+        summed = self.summed and (replace(self.summed, gone=events) if events else self.summed)
+        table = Mapped(cast(Mapped, model.table).base, summed) if summed else model.table
+        changed, estimator = Changed(encoding, subjects), replace(model.estimator, budget=budget)
+        if (self.quantile, *self.cap) != (None, None, None):
+            if (transform := self._transform(Mapped(table, changed))) is None:
+                return None
+            changed = replace(changed, transform=transform)
+        if events or subjects or changed.transform:
+            table, guess = Mapped(table, changed), replace(guess, count=0)
+            if not estimator.additive:
+                if (absorbed := absorb(table, estimator, guess, all_kept)) is None:
+                    return None
+                estimator, encoding, guess = absorbed
+            if (fit := settle(estimator, guess, whole_table(table, encoding, "refitting"))) is None:
+                return None
+        else:
+            fit, encoding = model.settled().before, model.encoding
+        if isinstance(changed.transform, Influence):  # with all their digits
+            control, treated = changed.transform.quantiles.tolist()
+            fit = replace(
+                fit,
+                effect=treated / control - 1 if estimator.model.is_lift else treated - control,
+                arms=(treated, control),
+            )
+        return Refitted(fit, _Lines(fit, self._aimed(fit), encoding, changed, summed, estimator.variance.followed), fit)
+
+    def _aimed(self, fit: Fit) -> Fit:
+        if self.model.goal.error_factor:
+            return fit
+        target = self.model.target
+        value, epsilon = target.value or 0.0, target.epsilon or 0.0
+        return fit.toward(value + np.copysign(epsilon, fit.effect - value))
+
+    def optimum(self, most: int) -> Optimum | None:
+        """Deleting from one end of an arm moves its quantile furthest. So only two counts are left to choose."""
+        goal, fit, is_lift = self.model.goal, self.first.fit, self.model.query.effect == "lift"
+        sign = np.sign(goal.gap(fit.effect))
+        edge = goal.low if sign > 0 else goal.high
+        if self.quantile is None or self.summed or goal.error_factor or (is_lift and edge <= -1) or fit.arms is None:
+            return None
+        (treated, control), share, (factor, limit) = (
+            fit.arms,
+            self.quantile,
+            (1 + edge, 0.0) if is_lift else (1.0, edge),
+        )
+        windows = []
+        for arm, alone in enumerate(((treated - limit) / factor, factor * control + limit)):
+            ends = [*self._window(arm, share), alone + 0.05 * (alone - fit.arms[1 - arm])]
+            windows.append((arm, (min(ends), max(ends))))
+        arms, size = self.order(self.model.table, windows), 2**14
+
+        def helps(arm: int) -> np.ndarray:
+            """The least and the most that it adds to what must reach the limit, by the number deleted."""
+            deleted, way = np.arange(min(size, most, arms[arm].size - 1) + 1), sign * (2 * arm - 1)
+            values = arms[arm].between(deleted * (way > 0) + share * (arms[arm].size - deleted - 1))
+            return np.maximum.accumulate(np.sort(way * (1.0 if arm else factor) * values, axis=0), axis=1)
+
+        while True:
+            totals = [
+                np.arange(len(one))
+                + np.where((other := np.searchsorted(zero, sign * limit - one)) < len(zero), other, most + 1)
+                for zero, one in zip(helps(0), helps(1), strict=True)
+            ]
+            if totals[0].min() <= size or size >= most:
+                break
+            size *= 8
+        found, from_treated, (low, high) = (
+            int(totals[0].min()),
+            int(totals[0].argmin()),
+            self.model.profile.extremes[self.model.encoding.outcome.name],
+        )
+        counts = (found - from_treated, from_treated) if found <= most else ()
+        ranking = partial(_from_an_end, self.model.encoding.raw, sign, max(abs(low), abs(high)) * 2 or 1.0)
+        return Optimum(
+            [(partial(ranking, arm), count) for arm, count in enumerate(counts)], min(int(totals[1].min()), most + 1)
+        )
+
+    def order(self, table: Table, asked: Sequence[tuple[int, Window]]) -> list[Ordered]:
+        encoding = self.model.encoding.raw
+        return ordered(table, encoding.columns, partial(outcomes_by_group, encoding, self.quantile is not None), asked)
+
+    def _transform(self, table: Table) -> Cap | Influence | None:
+        """None if an arm is empty."""
+        (value, share), order = self.cap, partial(self.order, table)
+        if value is not None:
+            return Cap(value)
+        if share is not None:
+            found = quantiles(order, [(0, share, self._window(0, share))])
+            return Cap(found[0][0]) if found else None
+        assert self.quantile is not None
+        if (
+            middles := quantiles(order, [(arm, self.quantile, self._window(arm, self.quantile)) for arm in (0, 1)])
+        ) is None:
+            return None
+        lines = []
+        for quantile, bins in middles:
+            band = BAND * np.sqrt(self.quantile * (1 - self.quantile) / bins.size)
+            ends = np.clip(self.quantile + np.array([-band, band]), 0, 1)
+            lines.append([quantile, bins.share_above(quantile), *ends])
+        asked = [(arm, end, middles[arm][1].around(end)) for arm in (0, 1) for end in lines[arm][2:]]
+        known = [middles[arm][1].between(end * (middles[arm][1].size - 1)) for arm, end, _ in asked]
+        edges = (
+            [low for low, _ in known]
+            if all(low == high for low, high in known)
+            else [own[0] for own in quantiles(order, asked) or ()]
+        )
+        values, above, low, high = np.array(lines).T
+        return Influence(values, above, np.diff(np.reshape(edges, (2, 2)))[:, 0] / (high - low))
+
+    def _window(self, group: int, share: float) -> Window:
+        """Where the sample places the quantile, with room for what a deletion does."""
+        profile = self.model.profile
+        block = Block.of(profile.sample).with_columns({COPIES: pa.array(profile.sample_counts)})
+        values, copies = outcomes_by_group(self.model.encoding.raw, self.quantile is not None, block)[group]
+        if self.model.rows <= LIMITS.ordered_bins or not len(values):
+            return -np.inf, np.inf
+        order, room = np.argsort(values), 5 * np.sqrt(share * (1 - share) / len(values)) + 0.002
+        low, high = np.searchsorted(np.cumsum(copies[order]), np.array([share - room, share + room]) * copies.sum())
+        return values[order[low]] if low else -np.inf, values[order[high]] if high < len(order) else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class _Lines:
+    """For the items of a block, which are its events, or else its subjects."""
+
+    fit: Fit
+    aimed: Fit
+    encoding: Encoding
+    changed: Changed
+    summed: Summed | None
+    with_error: bool
+
+    def __call__(self, block: Block) -> np.ndarray:
+        plain = cast(EventBlock, block).subjects.derive(self.summed) if self.summed else block
+        rows, fit = plain.derive(self.changed).derive(self.encoding), self.fit
+        if self.summed:
+            return self._of_events(cast(EventBlock, block), plain, rows, self.summed)
+        found, shifts = self.aimed.contributions(rows), fit.reported.shifts(rows)
+        aimed = shifts if self.aimed is fit.reported else self.aimed.shifts(rows)
+        error = fit.error + fit.shifts(rows, 1.0) - aimed if self.with_error else np.full(len(rows), fit.error)
+        if (transform := self.changed.transform) is not None:  # all beyond its edge count alike. The farthest go first
+            outcomes = as_floats(plain[self.encoding.outcome.name])[self.encoding.positions(plain)]
+            distance, size = np.abs(outcomes - (edges := transform.edges(rows.arm))), np.abs(edges)
+            aimed = aimed * (1 + 1e-3 * distance / (distance + size + self.encoding.outcome.scale))
+        return np.array([shifts, aimed, error**2 - fit.error**2, found.loading, found.share])
+
+    def _of_events(self, events: EventBlock, plain: Block, rows: Rows, summed: Summed) -> np.ndarray:
+        fit, parts = self.fit, summed.kept_amounts(events.subjects)
+        everything = events.subjects.derive(summed.events)
+        parts[0] = self._parts(plain, everything.owners, parts[0], summed.events.aggregate == "any")
+        parts = parts if events.places is None else parts[:, events.places]
+        owners = (np.cumsum(plain.derive(self.encoding.complete)) - 1)[events.owners]
+        slopes = fit.reported.outcome_slopes(rows)
+        shifts = aimed = -(slopes[: len(parts)].take(owners, axis=1) * parts).sum(axis=0)
+        if self.aimed is not fit.reported:
+            slopes = self.aimed.outcome_slopes(rows)
+            aimed = -(slopes[: len(parts)].take(owners, axis=1) * parts).sum(axis=0)
+        variances = np.zeros(len(owners))
+        if self.with_error:
+            variances = aimed * (aimed + 2 * fit.cluster_scores(rows)[owners])
+        return np.array([shifts, aimed, variances, slopes[0].take(owners), np.full(len(owners), 1e-6 / fit.count)])
+
+    def _parts(self, plain: Block, owners: np.ndarray, amounts: np.ndarray, is_any: bool) -> np.ndarray:
+        """What deleting each event takes from its subject's outcome.
+
+        Above a cap, a subject's first events take nothing. So its largest share their best average.
+        """
+        transform, totals = self.changed.transform, np.bincount(owners, amounts, plain.size)
+        if is_any:
+            return amounts / np.maximum(totals, 1)[owners]
+        if transform is None:
+            return amounts
+        treated = treated_in(self.encoding, plain)
+        whole = transform(totals, treated)
+        parts = whole[owners] - transform(totals[owners] - amounts, treated[owners])
+        bent = np.flatnonzero((totals > transform.edges(treated))[owners] & (amounts > 0))
+        bent = bent[np.lexsort((-amounts[bent], owners[bent]))]
+        own, ends = owners[bent], np.cumsum(amounts[bent])
+        first = np.searchsorted(own, own)
+        counts, taken = np.arange(len(bent)) - first + 1, ends - (ends - amounts[bent])[first]
+        averages = single((whole[own] - transform(totals[own] - taken, treated[own])) / counts)
+        best, last = np.zeros(plain.size), np.zeros(plain.size, np.intp)
+        np.maximum.at(best, own, averages)
+        np.maximum.at(last, own, counts * (averages == best[own]))
+        later = np.minimum(amounts[bent], best[own]) * isinstance(transform, Cap)
+        parts[bent] = np.where(counts <= last[own], best[own], later)
+        return parts
