@@ -26,7 +26,8 @@ from subcure_spark.engine.scan import (
     merge_all,
     within_quota,
 )
-from subcure_spark.engine.values import decoded
+from subcure_spark.engine.values import decoded, kind_of
+from subcure_spark.spec.claim import EVENT
 from subcure_spark.spec.limits import LIMITS
 
 T = TypeVar("T")
@@ -150,3 +151,18 @@ class _Window(Mapping[str, pa.Array]):
 
     def __len__(self) -> int:
         return len(self.columns.data.schema)
+
+
+def nested(subjects: pa.Table, events: pa.Table, on: str, events_on: str) -> tuple[pa.Table, pa.Array]:
+    """The subjects with a list for each column of their events, and the keys of the events that have no subject."""
+    known, keys = decoded(contiguous(subjects[on])), decoded(contiguous(events[events_on]))
+    if known.type != keys.type:
+        is_whole = all(pa.types.is_integer(each.type) for each in (known, keys))
+        common = {"text": pa.large_string(), "number": pa.int64() if is_whole else pa.float64()}
+        known, keys = (each.cast(common.get(kind_of(known.type), known.type)) for each in (known, keys))
+    owners = pc.index_in(keys, value_set=known).fill_null(len(known)).to_numpy().astype(np.int64)
+    order = np.sort(owners << 32 | np.arange(len(owners))) & (2**32 - 1)  # quicker than a stable sort
+    offsets = np.append(0, np.cumsum(np.bincount(owners, minlength=len(known) + 1)[:-1])).astype(np.int32)
+    for name, column in zip(events.schema.names, events.take(order[: offsets[-1]]).columns, strict=True):
+        subjects = subjects.append_column(EVENT + name, pa.ListArray.from_arrays(offsets, contiguous(column)))
+    return subjects, keys.take(order[offsets[-1] :])

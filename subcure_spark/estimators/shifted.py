@@ -17,8 +17,8 @@ from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores
 
 # The lines of an item's `Rows.working`: what its deletion adds to the effect, to the same on the target's scale, and to
-# the squared error. Then its subject's loading, and its share.
-EFFECT, AIMED, VARIANCE, LOADING, SHARE = range(5)
+# the squared error. Then its subject's loading, its share, and the score by which groups are compared.
+EFFECT, AIMED, VARIANCE, LOADING, SHARE, SCORE = range(6)
 
 
 class ShiftSums(NamedTuple):
@@ -65,7 +65,8 @@ class ShiftFit(Fit):
 
     def contributions(self, rows: Rows) -> Contributions:
         lines = lines_of(rows)
-        return Contributions(lines[LOADING], -lines[self.line], lines[SHARE], lines[SHARE])
+        scores = lines[SCORE] if self.line == EFFECT else -lines[AIMED]
+        return Contributions(lines[LOADING], scores, lines[SHARE], lines[SHARE])
 
 
 def lines_of(rows: Rows) -> np.ndarray:

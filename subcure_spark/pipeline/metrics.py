@@ -9,8 +9,8 @@ from typing import Any, cast
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.building import first_pass_for
 from subcure_spark.design.encoding import Encoding
+from subcure_spark.design.first_pass import FirstPass
 from subcure_spark.engine.identity import (
     KeySelection,
     check_ids,
@@ -22,7 +22,7 @@ from subcure_spark.engine.identity import (
 )
 from subcure_spark.engine.mapped import Mapped
 from subcure_spark.engine.scan import EVERY_COPY, Selection, named
-from subcure_spark.engine.values import Derived, kind_of, sources_of, with_derived
+from subcure_spark.engine.values import Derived, kind_of, sources_of
 from subcure_spark.errors import InputError, without_secrets
 from subcure_spark.estimators.fit import Budget, Fit
 from subcure_spark.io.read.events import Joined
@@ -127,19 +127,20 @@ def fit_metric(source: Source, joined: Joined | None, claim: Claim, started: flo
     metric.model = model = model.aiming(
         first_tolerance(first.fit.effect, min(model.encoding.effect_scale, first.fit.reported.error or math.inf))
     )
-    items = (
-        replace(model, encoding=model.encoding.raw)
-        if joined is None or summed is None
-        else _events(joined, summed, model, claim.settings)
-    )
-    metric.stand_in(items, is_total=joined is not None)
+    if joined is None or summed is None:
+        metric.stand_in(replace(model, encoding=model.encoding.raw))
+        return metric
+    items = _events(joined, summed, model, claim.settings)
+    metric.stand_in(items, FirstPass((), [items.encoding.outcome.name], keys=list(filter(None, [items.encoding.unit]))))
+    if not metric.items.rows:
+        raise InputError(f"No event belongs to an analysed subject and has all its values. Check --on {joined.on}.")
     return metric
 
 
 def _subjects(joined: Joined, claim: Claim, aggregate: str) -> tuple[Summed, Source, Claim]:
     """Where both tables have a column, the model takes the subjects', and all else the events'."""
     theirs, ours, query = joined.events.table.schema, joined.subjects.table.schema, claim.query
-    needs = needs_of_both(query, claim.settings)[0]
+    needs, needs_of_events = needs_of_both(query, claim.settings)
     summed = [find_column(str(claim.needs.outcome), theirs.names, "outcome of the events")]
     summed += (
         matching_columns(query.denominator, theirs.names)[:1]
@@ -160,12 +161,16 @@ def _subjects(joined: Joined, claim: Claim, aggregate: str) -> tuple[Summed, Sou
         if matching_columns(name, modelled) or not matching_columns(name, theirs.names)
     ]
     settings = replace(claim.settings, id=None, unit=unit, save_columns=None, pattern_columns=None, where=None)
+    of_events = [*summed, *(name for name in needs_of_events.roles(theirs.names) if name in own)]
+    joined.table.hold(
+        view.events.stored([*modelled, *(of_events if claim.settings.id else (EVENT + name for name in theirs.names))])
+    )
     source = replace(joined.subjects, table=Mapped(joined.table, view, schema))
     return view, source, replace(claim, query=replace(query, categorical=listed), settings=settings)
 
 
 def _events(joined: Joined, summed: Summed, model: Problem, options: Options) -> Problem:
-    """The analysed events, with their subjects' columns. It takes a pass, and one over the events as given."""
+    """The analysed events, with their subjects' columns. It takes a pass over the events as given."""
     layout, encoding, theirs = summed.events, model.encoding, joined.events.table.schema
     subjects = (field for field in joined.subjects.table.schema if field.name not in layout.own)
     schema = pa.schema([*(field for field in theirs if field.name in layout.own), *subjects])
@@ -186,11 +191,6 @@ def _events(joined: Joined, summed: Summed, model: Problem, options: Options) ->
     )
     query = Query(encoding.treatment, outcome, cluster_by=encoding.clusters or joined.on, fixed_effects=[joined.on])
     query = with_unit(replace(query, continuous=model.query.continuous), unit)
-    profile = table.scan(
-        first_pass_for(query, with_derived(schema, model_columns(query)), None, {}, (), ()), "reading the events"
-    )
-    if not profile.complete:
-        raise InputError(f"No event belongs to an analysed subject and has all its values. Check --on {joined.on}.")
     items = Encoding(
         tuple(model_columns(query)),
         encoding.treatment,
@@ -216,7 +216,6 @@ def _events(joined: Joined, summed: Summed, model: Problem, options: Options) ->
         table=table,
         query=replace(model.query, categorical=codes),
         options=replace(options, id=key, unit=unit, save_columns=saved),
-        profile=profile,
         fingerprint=found.digest,
         encoding=items,
         expansion=None,

@@ -1,7 +1,7 @@
 """An analysis that is refitted whole after each deletion, and the `Problem` that stands in for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from subcure_spark.design.basis import Basis
 from subcure_spark.design.encoding import Encoding, summarised
+from subcure_spark.design.first_pass import FirstPass
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.scan import Block, Selection, named
 from subcure_spark.estimators.fit import Fit
@@ -33,7 +34,7 @@ class Refitted(NamedTuple):
 class Optimum(NamedTuple):
     """Each part is a ranking of a block's items, and how many of its best to delete. No fewer than `bound` will do."""
 
-    parts: list[tuple[Callable[[Block], np.ndarray], int]]
+    parts: Sequence[tuple[Callable[[Block], np.ndarray], int]]
     bound: int
 
 
@@ -52,6 +53,7 @@ class Analysis(ABC):
 
     items: Problem
     first: Refitted
+    is_total = False  # see `Fit`
     is_linear = False  # whether the items' shifts add up exactly to the move on the target's scale
     may_spare_leaders = False  # whether keeping the items of most shift may help, as when they hold a cap up
     unproven = "no proof covers this analysis"
@@ -71,23 +73,24 @@ class Analysis(ABC):
     def encoding_at(self, state: Refitted) -> Encoding:
         return replace(self.items.encoding, view=WithLines(state.lines))
 
-    def stand_in(self, items: Problem, is_total: bool) -> None:
-        """Make `items` from a problem that has their table, profile and encoding. It takes a pass."""
+    def stand_in(self, items: Problem, profiling: FirstPass | None = None) -> None:
+        """Make `items` from a problem that has their table and encoding, and a profile unless `profiling` reads it."""
         encoding, basis = replace(items.encoding, view=WithLines(self.first.lines)), Basis.of(items.encoding)
-        start = ShiftFit.of(self.first.fit, basis, items.rows, is_total)
-        estimator = Shifted(Model(), encoding, basis, budget=items.estimator.budget, start=start, whole=np.ones(3))
-        sampling = summarised(encoding, _lowest, lambda parts: _lowest(concatenate(parts)))
-        kernel = named(fresh=summarised(encoding, FreshSummary(estimator, start)), sample=sampling)
+        start, model = ShiftFit.of(self.first.fit, basis, items.rows, self.is_total), Model()
+        model.in_outcome_units = items.estimator.model.in_outcome_units
+        estimator = Shifted(model, encoding, basis, budget=items.estimator.budget, start=start, whole=np.ones(3))
+        summary = FreshSummary(estimator, start)
+        kernel = named(
+            fresh=summarised(encoding, lambda rows: summary(replace(rows, cluster=None, second_cluster=None))),
+            sample=summarised(encoding, _lowest, lambda parts: _lowest(concatenate(parts))),
+            profile=profiling,
+        )
         found = items.table.scan(kernel, "measuring what each deletion would do")
-        start = replace(start, support=found.fresh.support, binned=found.fresh.binned or None)
+        items = replace(items, encoding=encoding, sample=found.sample, profile=found.profile or items.profile)
+        start = replace(start, count=items.rows, support=found.fresh.support, binned=found.fresh.binned or None)
+        estimator = replace(estimator, start=start, whole=found.fresh.sums.counts)
         self.items = replace(
-            items,
-            encoding=encoding,
-            sample=found.sample,
-            estimator=replace(estimator, start=start, whole=found.fresh.sums.counts),
-            before=start,
-            true_fit=self._fit_without,
-            is_approximate=not self.is_linear,
+            items, estimator=estimator, before=start, true_fit=self._fit_without, is_approximate=not self.is_linear
         )
 
     def _fit_without(self, gone: Selection) -> Fit | None:

@@ -105,6 +105,8 @@ class Metric(Analysis):
     ) -> None:
         self.model, self.summed, self.cap, self.quantile = model, summed, cap, quantile
         self.may_spare_leaders, query = cap[1] is not None, model.query
+        self._first: dict[int, Ordered] = {}  # of all outcomes, by group
+        self.is_total = summed is not None
         obstacles = {
             "a cap": cap != (None, None),
             "a quantile of events, of units or of groups, or its test": quantile is not None,
@@ -168,15 +170,12 @@ class Metric(Analysis):
         edge = goal.low if sign > 0 else goal.high
         if self.quantile is None or self.summed or goal.error_factor or (is_lift and edge <= -1) or fit.arms is None:
             return None
-        (treated, control), share, (factor, limit) = (
-            fit.arms,
-            self.quantile,
-            (1 + edge, 0.0) if is_lift else (1.0, edge),
-        )
+        (treated, control), share = fit.arms, self.quantile
+        factor, limit = (1 + edge, 0.0) if is_lift else (1.0, edge)
         windows = []
         for arm, alone in enumerate(((treated - limit) / factor, factor * control + limit)):
-            ends = [*self._window(arm, share), alone + 0.05 * (alone - fit.arms[1 - arm])]
-            windows.append((arm, (min(ends), max(ends))))
+            ends = [*self._window(arm, share, 0.0), *self._window(arm, 1 - self._first[arm].share_above(alone), 0.0)]
+            windows.append((arm, (min(*ends, alone), max(*ends, alone))))
         arms, size = self.order(self.model.table, windows), 2**14
 
         def helps(arm: int) -> np.ndarray:
@@ -186,28 +185,25 @@ class Metric(Analysis):
             return np.maximum.accumulate(np.sort(way * (1.0 if arm else factor) * values, axis=0), axis=1)
 
         while True:
-            totals = [
-                np.arange(len(one))
-                + np.where((other := np.searchsorted(zero, sign * limit - one)) < len(zero), other, most + 1)
-                for zero, one in zip(helps(0), helps(1), strict=True)
-            ]
+            totals = []  # that surely suffice, and that may, by the number of treated rows among them
+            for controls, treateds in zip(helps(0), helps(1), strict=True):
+                needed = np.searchsorted(controls, sign * limit - treateds)
+                totals.append(np.arange(len(treateds)) + np.where(needed < len(controls), needed, most + 1))
             if totals[0].min() <= size or size >= most:
                 break
             size *= 8
-        found, from_treated, (low, high) = (
-            int(totals[0].min()),
-            int(totals[0].argmin()),
-            self.model.profile.extremes[self.model.encoding.outcome.name],
-        )
+        found, from_treated, encoding = int(totals[0].min()), int(totals[0].argmin()), self.model.encoding.raw
         counts = (found - from_treated, from_treated) if found <= most else ()
-        ranking = partial(_from_an_end, self.model.encoding.raw, sign, max(abs(low), abs(high)) * 2 or 1.0)
-        return Optimum(
-            [(partial(ranking, arm), count) for arm, count in enumerate(counts)], min(int(totals[1].min()), most + 1)
-        )
+        offset = 2 * np.abs(self.model.profile.extremes[encoding.outcome.name]).max() or 1.0
+        parts = [(partial(_from_an_end, encoding, sign, offset, arm), count) for arm, count in enumerate(counts)]
+        return Optimum(parts, min(int(totals[1].min()), most + 1))
 
     def order(self, table: Table, asked: Sequence[tuple[int, Window]]) -> list[Ordered]:
         encoding = self.model.encoding.raw
-        return ordered(table, encoding.columns, partial(outcomes_by_group, encoding, self.quantile is not None), asked)
+        outcomes = partial(outcomes_by_group, encoding, self.quantile is not None)
+        found = ordered(table, encoding.columns, outcomes, asked)
+        self._first = {group: bins for (group, _), bins in zip(asked, found, strict=True)} | self._first
+        return found
 
     def _transform(self, table: Table) -> Cap | Influence | None:
         """None if an arm is empty."""
@@ -218,35 +214,27 @@ class Metric(Analysis):
             found = quantiles(order, [(0, share, self._window(0, share))])
             return Cap(found[0][0]) if found else None
         assert self.quantile is not None
-        if (
+        if not (
             middles := quantiles(order, [(arm, self.quantile, self._window(arm, self.quantile)) for arm in (0, 1)])
-        ) is None:
+        ):
             return None
-        lines = []
-        for quantile, bins in middles:
-            band = BAND * np.sqrt(self.quantile * (1 - self.quantile) / bins.size)
-            ends = np.clip(self.quantile + np.array([-band, band]), 0, 1)
-            lines.append([quantile, bins.share_above(quantile), *ends])
-        asked = [(arm, end, middles[arm][1].around(end)) for arm in (0, 1) for end in lines[arm][2:]]
-        known = [middles[arm][1].between(end * (middles[arm][1].size - 1)) for arm, end, _ in asked]
-        edges = (
-            [low for low, _ in known]
-            if all(low == high for low, high in known)
-            else [own[0] for own in quantiles(order, asked) or ()]
+        bands = BAND * np.sqrt([[self.quantile * (1 - self.quantile) / bins.size] for _, bins in middles])
+        ends = np.clip(self.quantile + bands * [-1, 1], 0, 1)
+        lows, highs = np.stack(
+            [bins.between(own * (bins.size - 1)) for own, (_, bins) in zip(ends, middles, strict=True)], 1
         )
-        values, above, low, high = np.array(lines).T
-        return Influence(values, above, np.diff(np.reshape(edges, (2, 2)))[:, 0] / (high - low))
+        if (lows != highs).any():
+            asked = [(arm, end, middles[arm][1].around(end)) for arm in (0, 1) for end in ends[arm]]
+            lows = np.reshape([value for value, _ in quantiles(order, asked) or ()], (2, 2))
+        values, above = np.array([(value, bins.share_above(value)) for value, bins in middles]).T
+        return Influence(values, above, (np.diff(lows) / np.diff(ends))[:, 0])
 
-    def _window(self, group: int, share: float) -> Window:
-        """Where the sample places the quantile, with room for what a deletion does."""
-        profile = self.model.profile
-        block = Block.of(profile.sample).with_columns({COPIES: pa.array(profile.sample_counts)})
-        values, copies = outcomes_by_group(self.model.encoding.raw, self.quantile is not None, block)[group]
-        if self.model.rows <= LIMITS.ordered_bins or not len(values):
+    def _window(self, group: int, share: float, bins: float = 0.3) -> Window:
+        """Where the first histogram places the quantile. On each side it has room for that share of a histogram."""
+        if (first := self._first.get(group)) is None:
             return -np.inf, np.inf
-        order, room = np.argsort(values), 5 * np.sqrt(share * (1 - share) / len(values)) + 0.002
-        low, high = np.searchsorted(np.cumsum(copies[order]), np.array([share - room, share + room]) * copies.sum())
-        return values[order[low]] if low else -np.inf, values[order[high]] if high < len(order) else np.inf
+        room = (bins * LIMITS.ordered_bins + 3) / first.size
+        return first.around(max(share - room, 0))[0], first.around(min(share + room, 1))[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,11 +256,16 @@ class _Lines:
         found, shifts = self.aimed.contributions(rows), fit.reported.shifts(rows)
         aimed = shifts if self.aimed is fit.reported else self.aimed.shifts(rows)
         error = fit.error + fit.shifts(rows, 1.0) - aimed if self.with_error else np.full(len(rows), fit.error)
-        if (transform := self.changed.transform) is not None:  # all beyond its edge count alike. The farthest go first
-            outcomes = as_floats(plain[self.encoding.outcome.name])[self.encoding.positions(plain)]
-            distance, size = np.abs(outcomes - (edges := transform.edges(rows.arm))), np.abs(edges)
-            aimed = aimed * (1 + 1e-3 * distance / (distance + size + self.encoding.outcome.scale))
-        return np.array([shifts, aimed, error**2 - fit.error**2, found.loading, found.share])
+        scores, transform = -shifts, self.changed.transform
+        if transform is not None:  # all beyond its edge count alike, and the farthest go first
+            outcomes, edges = as_floats(plain[self.encoding.outcome.name]), transform.edges(rows.arm)
+            distance = np.abs(outcomes[self.encoding.positions(plain)] - edges)
+            aimed = aimed * (1 + 1e-3 * distance / (distance + np.abs(edges) + self.encoding.outcome.scale))
+        if isinstance(transform, Influence):  # a group that is high in both arms must score alike in both
+            own = np.abs(found.loading) * transform.sparsities[rows.arm.astype(np.intp)]
+            scores = np.divide(found.score, own, np.zeros(len(own)), where=own > 0) * transform.sparsities.mean()
+            scores *= np.abs(found.loading)
+        return np.array([shifts, aimed, error**2 - fit.error**2, found.loading, found.share, scores])
 
     def _of_events(self, events: EventBlock, plain: Block, rows: Rows, summed: Summed) -> np.ndarray:
         fit, parts = self.fit, summed.kept_amounts(events.subjects)
@@ -285,10 +278,10 @@ class _Lines:
         if self.aimed is not fit.reported:
             slopes = self.aimed.outcome_slopes(rows)
             aimed = -(slopes[: len(parts)].take(owners, axis=1) * parts).sum(axis=0)
-        variances = np.zeros(len(owners))
+        variances, shares = np.zeros(len(owners)), np.full(len(owners), 1e-6 / fit.count)
         if self.with_error:
             variances = aimed * (aimed + 2 * fit.cluster_scores(rows)[owners])
-        return np.array([shifts, aimed, variances, slopes[0].take(owners), np.full(len(owners), 1e-6 / fit.count)])
+        return np.array([shifts, aimed, variances, slopes[0].take(owners), shares, -shifts])
 
     def _parts(self, plain: Block, owners: np.ndarray, amounts: np.ndarray, is_any: bool) -> np.ndarray:
         """What deleting each event takes from its subject's outcome.

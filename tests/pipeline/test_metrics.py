@@ -150,7 +150,7 @@ def test_events_give_the_fit_of_their_sums(name, tmp_path):
 @pytest.mark.parametrize("how", [{"id": "customer"}, {}, {"unit": "home"}])
 def test_a_cap_or_a_quantile_is_made_again_from_the_kept_rows(name, how):
     (fields, options, analysis, _), table = MODELS[name], summed(*shop())
-    table = table[["arm", "t", "os", "country", "y", *how.values()]].round({"y": -1})  # many rows are copies
+    table = table[["arm", "t", "os", "country", "items", "y", *how.values()]].round({"y": -1})  # many rows are copies
     options = {} if "unit" in how else options
     result = repair(table, Query("arm", "y", **fields, errors="hc1"), **options, **how)
     agrees(result, analysis(table), analysis(result.kept_rows))
@@ -260,6 +260,12 @@ def test_a_driver_may_use_both_tables():
 def test_clean_events_need_about_the_typical_number(fields):
     result = audit(*shop(customers=20_000, lift=0.1), Query("arm", "amount", effect="lift", **fields))
     assert result.verdict == "typical" and 0.6 < result.removed / result.typical_removed < 1.5
+
+
+@pytest.mark.parametrize("fields", [{"quantile": 0.6}, {"quantile": 0.9}, {"cap": "95%"}])
+def test_a_uniform_lift_of_a_quantile_or_under_a_cap_has_no_driver(fields):
+    table = summed(*shop(customers=30_000)).drop(columns="t")
+    assert repair(table, Query("arm", "y", **fields), at_most=1e9).driver is None
 
 
 def test_wild_events_are_unusual():

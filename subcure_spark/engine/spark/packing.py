@@ -68,6 +68,8 @@ def to_cells(label: object, data: pa.Table) -> pa.RecordBatch:
 
 def _narrow(column: pa.Array) -> pa.Array:
     """Numbers in the fewest bytes that hold them exactly. Spark copies every byte several times in each pass."""
+    if pa.types.is_list(column.type) and not column.null_count and not column.offset:
+        return pa.ListArray.from_arrays(column.offsets, _narrow(column.values))
     if column.null_count or not len(column) or column.type not in (pa.int32(), pa.int64(), pa.float64()):
         return column
     values = column.to_numpy()

@@ -188,13 +188,16 @@ class SparkTable(Table):
         if held is not None:
             rows, read = held.cells, cast(Reader, read_packed)
         else:
-            rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
-            read = read_rows(names, checksums)
+            rows, read = self._stored(names, checksums)
         if self._grouping is None or (held is not None and held.grouping == self._grouping):
             return rows, read
         pieces = map_tasks(rows, split_partition(read, self._grouping, names), "part long, piece binary")
         tasks = max(self._partitions or 0, min(self._grouping.parts, MOST_RESULTS), 1)
         return pieces.repartition(tasks, "part").sortWithinPartitions("part"), read_parts(checksums)
+
+    def _stored(self, names: Sequence[str], checksums: Checksums) -> tuple[DataFrame, Reader]:
+        rows = self._renamed.where("inside").select(*[self._alias[name] for name in names])
+        return rows, read_rows(names, checksums)
 
     def _scan(self, kernel: Kernel[T]) -> T:
         checksums = Checksums(self._watch.columns, ())

@@ -197,7 +197,8 @@ class _Screen:
         narrower = groups[:1]
         while len(narrower) and len(narrower := self._narrowed(narrower)):
             groups, charges, leading = Groups.joined([groups, narrower]), [*charges, charges[0]], [*leading, True]
-        return list(map(_Group, map(self.lattice.predicates, unpadded(groups.patterns)), charges, leading))
+        patterns = map(self.lattice.shortened, unpadded(groups.patterns))  # a later threshold may replace an earlier
+        return list(map(_Group, map(self.lattice.predicates, patterns), charges, leading))
 
     def _narrowed(self, group: Groups) -> Groups:
         """By one predicate, if what that leaves out carries clearly less than its part. Otherwise there is none."""
