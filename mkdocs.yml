@@ -15,7 +15,7 @@ nav:
       - deployment.md
   - Reference:
       - The interface: [usage.md, api.md, input.md, support.md, limits.md, glossary.md]
-      - Models: [models.md, formulas.md, lifts.md, families.md, weighting.md, staggered.md]
+      - Models: [models.md, formulas.md, lifts.md, metrics.md, families.md, weighting.md, staggered.md]
       - Deletions: [units.md, patterns.md, many.md]
       - Answers: [results.md, report.md, yardstick.md, bounds.md, accuracy.md, formats.md]
       - Measurements: [studies.md, performance.md]

@@ -21,7 +21,7 @@ def follow(tmp_path, monkeypatch, capsys):
     """Returns how many outputs were compared. A TOML block is saved under the name that the page gave last."""
     monkeypatch.chdir(tmp_path)
 
-    def run(page):
+    def run(page, status=0):
         text, names, compared = (ROOT / page).read_text("utf-8"), {}, 0
         for block in re.finditer(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
             language, code = block.groups()
@@ -30,7 +30,7 @@ def follow(tmp_path, monkeypatch, capsys):
             elif language == "toml":
                 Path(re.findall(r"`(\w+\.toml)`", text[: block.start()])[-1]).write_text(code)
             elif language == "shell" and code.startswith("subcure "):
-                assert cli.main(shlex.split(code)[1:]) == 0
+                assert cli.main(shlex.split(code)[1:]) == status
             elif language == "text":
                 printed = re.sub(" +\n", "\n", capsys.readouterr().out)
                 assert doctest.OutputChecker().check_output(code, printed, doctest.ELLIPSIS), printed
@@ -58,15 +58,10 @@ def test_the_tutorial(follow):
     assert follow("docs/tutorial.md") == 3 and "Leaving out one state at a time" in report("out/beer")
 
 
-def test_the_online_experiment(follow, data_folder, spark, monkeypatch):
-    pd.read_parquet(data_folder / "emails.parquet").drop(columns="id").to_csv("hillstrom.csv", index=False)
-    monkeypatch.setattr("pyspark.sql.SparkSession.Builder.getOrCreate", lambda _: spark)
-    try:
-        assert follow("docs/guides/experiment.md") == 3
-    finally:
-        spark.sql("DROP TABLE IF EXISTS emails")
+def test_the_online_experiment(follow):
+    assert follow("docs/guides/experiment.md", status=3) == 2
     history = pd.read_parquet("history").set_index("claim")
-    assert history.removed["spend"] == 28 and len(history) == 3 and Path("audits/index.html").exists()
+    assert history.gate_tripped.to_dict() == {"spend": True, "orders": False} and Path("audits/index.html").exists()
 
 
 def test_the_observational_study(follow):

@@ -38,7 +38,9 @@ def outcome(record: Record) -> str:
         return f"withstood the search up to {amount(record, record.search['most_removed'])}"
     if ratio(record) is None:
         groups = "one group" if "predicates" in (record.pattern or ()) else "a union of groups"
-        return f"falls with {groups if record.pattern else 'a repair'}, for which there is no yardstick"
+        return f"falls with {groups if record.pattern else 'a repair'}, for which there is no yardstick" * (
+            not doubts(record)
+        )
     return "" if doubts(record) else judgement(record)
 
 
