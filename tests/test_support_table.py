@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from subcure_spark import InputError, Query, repair, repair_many
-from subcure_spark.bounds.proofs import _obstacle
+from subcure_spark.bounds.proofs import _as_difference, _obstacle
 from subcure_spark.bounds.two_arms import is_exact
 from subcure_spark.spec.fields import flag
 from subcure_spark.spec.options import ESTIMATORS, METHODS
@@ -30,7 +30,7 @@ def staggered_panel(units=20, periods=5):
     }
     columns |= {"yes": (rng.random(rows) < 0.25 + 0.5 * t) * 1, "z": t + rng.normal(size=rows) / 3, "shop": unit // 2}
     columns |= {"w": 1 + unit % 3, "arm": t * (1 + unit % 2), "group": rng.choice(list("abc"), rows)}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"key": np.arange(rows)})
 
 
 FRAME = staggered_panel()
@@ -64,6 +64,9 @@ OPTIONS = {
     "`--formula`": {"terms": "{treatment} + I(x**2)"},
     "A treatment in an interaction": {"terms": "{treatment} * x"},
     "A combination of coefficients": {"terms": "{treatment} + x", "audited": "{treatment} - x"},
+    "`--events`": {"events": FRAME, "on": "key", "aggregate": "sum"},
+    "`--cap`": {"cap": "95%"},
+    "`--quantile`, without confounders": {"quantile": 0.5, "confounders": []},
     "`--cluster-by A`": {"cluster_by": "shop"},
     "`--cluster-by A,B`": {"cluster_by": ["shop", "first"]},
     "`--errors hc0`, `hc1`": {"errors": "hc0"},
@@ -133,7 +136,7 @@ def works(model, label):
     if label.startswith("The exact"):
         return is_exact(result._solved.problem)
     bound = (result.units or result.to_dict())["lower_bound"]  # a search by unit has a bound of its own
-    return bound is not None and _obstacle(result._solved.problem) is None
+    return bound is not None and _obstacle(_as_difference(result._solved.problem, 1)) is None
 
 
 def table_on_the_page():

@@ -17,12 +17,12 @@ from subcure_spark.pipeline.binding import bind_and_hold, check_claim
 from subcure_spark.pipeline.explain import Elsewhere, Solved, explain, warn_on_failure
 from subcure_spark.pipeline.fitting import fit
 from subcure_spark.pipeline.joint import audit_jointly
-from subcure_spark.pipeline.metrics import fit_metric, metric_problems, removed_events
+from subcure_spark.pipeline.metrics import fit_metric, removed_events
 from subcure_spark.pipeline.result import Result
 from subcure_spark.results.record import Finding
 from subcure_spark.search.methods import search
 from subcure_spark.search.ranked import search_analysis
-from subcure_spark.spec.claim import ALONE, Claim
+from subcure_spark.spec.claim import ALONE, Claim, metric_problems
 from subcure_spark.spec.options import Output
 
 MOST_CLAIMS = 1_000

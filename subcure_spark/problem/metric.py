@@ -111,7 +111,7 @@ class Metric(Analysis):
             "a cap": cap != (None, None),
             "a quantile of events, of units or of groups, or its test": quantile is not None,
             "--aggregate any": summed and summed.events.aggregate == "any",
-            f"events in a {query.family} model": query.family != "linear",
+            f"events in a {query.family} model": not model.estimator.model.family.is_linear,
             "a denominator of events": summed and len(summed.events.summed) > 1,
             "events under a test": model.goal.error_factor,
             "events in a lift or ratio with fixed effects": query.fixed_effects

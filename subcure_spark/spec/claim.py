@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Literal
 
-from subcure_spark.spec.fields import build
+from subcure_spark.spec.fields import build, flag
 from subcure_spark.spec.formula import Formula
 from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.options import Options, Output
@@ -15,7 +16,10 @@ from subcure_spark.spec.query import (
     READINGS,
     Query,
     Reading,
+    cap_of,
     check_formula,
+    facts_of,
+    fields_in_use,
     names_in,
     roles_of,
     with_unit,
@@ -138,3 +142,57 @@ def needs_of_both(query: Query, settings: Options) -> tuple[ColumnRoles, ColumnR
     events += [(query.denominator, "outcome"), (settings.unit, "group"), (settings.id, "id"), (settings.on, "id")]
     events += [(name, "categorical") for name in query.categorical]
     return ColumnRoles.listed([*own, (settings.on, "id")]), replace(ColumnRoles.listed(events), outcome=needs.outcome)
+
+
+def metric_problems(claim: Claim) -> Iterator[str]:
+    """What is wrong whatever the tables are."""
+    query, options, has_events = claim.query, claim.settings, claim.events is not None
+    if has_events != (options.on is not None):
+        yield "--events and --on go together: --on names the column that joins the two tables."
+    if query.aggregate is not None and not has_events:
+        yield "--aggregate has no effect without --events. Leave it out."
+    if not claim.is_refitted_whole:
+        return
+    cap_of(query)
+    asked = "--events" if has_events else "--cap" if query.quantile is None else "--quantile"
+    unusable = {
+        "--cross-check": options.cross_check,
+        f"--method {options.method}": options.method != "auto",
+        "--period": query.period,
+    }
+    yield from (f"{asked} does not go with {name}. Leave that out." for name, is_given in unusable.items() if is_given)
+    if query.formula is not None and check_formula(query).outcome.expression.column is None:
+        yield f"{asked} needs an outcome that is one column, and the formula computes it."
+    if has_events and facts_of(query):
+        yield "A fit knows only the table of sums. With --events, give its model through Query.from_formula."
+    if (
+        query.cap is not None
+        and (query.aggregate == "any" or query.family in ("logit", "probit"))
+        and (cap_of(query)[0] or 1) < 1
+    ):
+        yield "A --cap below 1 would leave no yes in a yes-or-no outcome. Leave it out."
+    if query.quantile is not None:
+        if isinstance(query.quantile, bool) or not isinstance(query.quantile, Real) or not 0 < query.quantile < 1:
+            yield f"--quantile must lie between 0 and 1, such as 0.9, not {query.quantile!r}."
+        taken = {
+            "treatment",
+            "outcome",
+            "treated",
+            "control",
+            "categorical",
+            "cluster_by",
+            "errors",
+            "test",
+            "effect",
+            "aggregate",
+            "quantile",
+        }
+        given = [
+            flag(name) for name in fields_in_use(query) if name not in taken and getattr(query, name) not in (None, ())
+        ]
+        given += [f"--estimator {options.estimator}"] * (options.estimator != "ols") + ["--effect coefficient"] * (
+            query.effect == "coefficient"
+        )
+        yield from (
+            f"--quantile compares two arms as they are, so it cannot take {name}. Leave that out." for name in given
+        )

@@ -33,7 +33,7 @@ def test_each_option_stands_once_and_only_columns_are_called_so(capsys, command)
     options = {flag(item.name): item for item in COMMANDS[command].options}
     assert sorted(name for name, _ in listed) == sorted([*options, "--config"])
     columns = {name for name, item in options.items() if "role" in item.metadata or name.endswith("columns")}
-    columns |= {"--id", "--unit", "--categorical", "--numeric"} & set(options)
+    columns |= {"--id", "--on", "--unit", "--categorical", "--numeric"} & set(options)
     assert {name for name, placeholder in listed if placeholder.startswith("COL")} == columns
 
 
