@@ -158,7 +158,7 @@ def metric_problems(claim: Claim) -> Iterator[str]:
     unusable = {
         "--cross-check": options.cross_check,
         f"--method {options.method}": options.method != "auto",
-        "--period": query.period,
+        f"--estimator {options.estimator}": options.estimator in ("did2s", "callaway-santanna"),
     }
     yield from (f"{asked} does not go with {name}. Leave that out." for name, is_given in unusable.items() if is_given)
     if query.formula is not None and check_formula(query).outcome.expression.column is None:
