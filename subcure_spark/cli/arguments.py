@@ -1,5 +1,6 @@
 """Parse the command line and its config file into a command, its values and its claims."""
 
+import runpy
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, fields
@@ -12,6 +13,7 @@ from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.claim import Claim
 from subcure_spark.spec.fields import build, flag, refuse_unknown, value_type
 from subcure_spark.spec.names import suggestion
+from subcure_spark.spec.options import FunctionFlags
 from subcure_spark.spec.query import IN_A_FORMULA, Query
 from subcure_spark.spec.target import override
 
@@ -48,6 +50,8 @@ def complete(values: dict[str, Any], items: list[Field[object]]) -> dict[str, ob
 
 def _is_required(item: Field[object], values: dict[str, Any]) -> bool:
     rules = item.metadata
+    if "role" in rules and values.get("function") and not _names_a_model(values):
+        return False
     return not values.get(rules["unless"]) if "unless" in rules else bool(rules.get("required"))
 
 
@@ -109,7 +113,31 @@ def underscored(table: dict[str, object], owner: str) -> dict[str, object]:
 
 
 def claim_of(values: Mapping[str, object]) -> Claim:
-    return Claim.of(build(Query, values), values)
+    given = build(FunctionFlags, values)
+    if given.function is None:
+        refuse(["--columns has no effect without --function. Leave it out."] * (given.columns is not None))
+        return Claim.of(build(Query, values), values)
+    guide = build(Query, values) if _names_a_model(values) else None
+    return Claim.of(Query.from_function(_function_in(given.function), given.columns, guide), values)
+
+
+def _names_a_model(values: Mapping[str, object]) -> bool:
+    return any(values.get(item.name) for item in fields(Query))
+
+
+def _function_in(place: str) -> Any:
+    """The file runs as a script would, with its own folder on the path, but not as `__main__`."""
+    file, _, name = place.rpartition(":")
+    if not (path := Path(file).expanduser()).is_file():
+        raise InputError(f"--function takes FILE.py:NAME, and {file or place} is no file with a name after it.")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        names = runpy.run_path(str(path), run_name="subcure_function")
+    except Exception as failure:
+        raise InputError(f"{file} failed as it was loaded: {type(failure).__name__}: {failure}") from failure
+    if name not in names:
+        raise InputError(f"{file} has no {name!r}. {suggestion(name, [key for key in names if callable(names[key])])}")
+    return names[name]
 
 
 def claim_makers(values: Mapping[str, object]) -> dict[str, Callable[[], Claim]]:

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple, NoReturn
 
 from subcure_spark.errors import InputError
 from subcure_spark.spec.fields import choices_of, flag, number_or_percentage, option, value_type
-from subcure_spark.spec.options import ApplyRequest, Options, Output, SampleRequest, SecondTable, input_option
+from subcure_spark.spec.options import (
+    ApplyRequest,
+    FunctionFlags,
+    Options,
+    Output,
+    SampleRequest,
+    SecondTable,
+    input_option,
+)
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
 from subcure_spark.spec.target import TargetOptions
@@ -47,6 +55,7 @@ class Command(NamedTuple):
 CLAIM_GROUPS: dict[str, type] = {
     "model": Query,
     "a second table": SecondTable,
+    "any other analysis": FunctionFlags,
     "target": TargetOptions,
     "estimator and search": Options,
     "output": Output,

@@ -53,7 +53,7 @@ def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
     given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
     saved, rules = _saved_options(record, request.input), record.input["rules"]
     locate = partial(
-        _find_saved_events if record.settings["on"] else _find_saved_rows, request, catalog, record, removed
+        _find_by_saved_rows if "compared" in record.input else _find_saved_rows, request, catalog, record, removed
     )
     try:  # the newest rules lose least, and they serve wherever they give the same rows
         source, selection, deleted, total = locate(
@@ -126,19 +126,26 @@ def _find_saved_rows(
     return source, selection, record.removed, total
 
 
-def _find_saved_events(
+def _find_by_saved_rows(
     request: ApplyRequest, catalog: bool, record: Record, removed: Table, reading: ReadOptions, rules: int
 ) -> tuple[Source, Selection, int, int]:
-    """Even a unit or a pattern is known by its saved events, as it may need the subjects' columns."""
-    settings, query = record.settings, _as_asked(record.query)
-    needs = needs_of_both(query, Options(id=settings["id"], on=settings["on"], unit=settings["unit"]))[1]
+    """For events or a function. A pattern of events goes by its saved rows, as it may need the subjects."""
+    settings, is_function = record.settings, "function" in record.query
+    options = Options(id=settings["id"], on=settings["on"], unit=settings["unit"])
+    if not is_function:
+        needs = needs_of_both(_as_asked(record.query), options)[1]
+    elif guide := record.query["guide"]:
+        needs = ColumnRoles.of(with_unit(Query(**guide), options.unit), options.id)
+    else:
+        needs = ColumnRoles.listed([(options.id, "id"), (options.unit, "group")])
     needs = replace(needs, stored="cells" if PurePath(str(request.out)).suffix.lower() in SEPARATORS else "types")
     source = open_source(request.input, request.engine, None, reading, needs, catalog)
     _check(request, source)
+    if is_function and record.pattern:
+        return source, *_matching(source.table, record.pattern, Complete(()))
     names = _read_columns(source.table)
     key, *compared = (
-        name and find_column(name, names, "column of the events")
-        for name in (settings["id"], *record.input["compared"])
+        name and find_column(name, names, "audited column") for name in (settings["id"], *record.input["compared"])
     )
     selection = _selection_of(source.table, record, removed, None, key, Complete(()))
     return (

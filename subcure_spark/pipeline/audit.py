@@ -16,14 +16,16 @@ from subcure_spark.pipeline.batch import Batch, Opened, in_shared_passes
 from subcure_spark.pipeline.binding import bind_and_hold, check_claim
 from subcure_spark.pipeline.explain import Elsewhere, Solved, explain, warn_on_failure
 from subcure_spark.pipeline.fitting import fit
+from subcure_spark.pipeline.function import audit_function, open_for_function
 from subcure_spark.pipeline.joint import audit_jointly
 from subcure_spark.pipeline.metrics import fit_metric, removed_events
 from subcure_spark.pipeline.result import Result
 from subcure_spark.results.record import Finding
 from subcure_spark.search.methods import search
 from subcure_spark.search.ranked import search_analysis
-from subcure_spark.spec.claim import ALONE, Claim, metric_problems
+from subcure_spark.spec.claim import ALONE, Claim, function_problems, metric_problems
 from subcure_spark.spec.options import Output
+from subcure_spark.spec.query import FunctionQuery
 
 MOST_CLAIMS = 1_000
 
@@ -54,8 +56,10 @@ def audit(data: object, makers: Mapping[str, Callable[[], Claim]], output: Outpu
 
 def _check_claim(out: str | None, earlier: list[str], name: str, make: Callable[[], Claim]) -> Claim:
     """In a batch, each claim is saved in a folder of its name."""
-    refuse(list(metric_problems(claim := make())))
-    check_claim(claim)
+    refuse(list(function_problems(claim := make())))
+    if (modelled := claim.of_its_model) is not None:
+        refuse(list(metric_problems(modelled)))
+        check_claim(modelled)
     if name != ALONE:
         place = None if out is None else claim_place(out, name, earlier)
         claim = replace(claim, output=replace(claim.output, out=place))
@@ -68,6 +72,10 @@ def _open(source: Input, engine: str, name: str, claim: Claim) -> Opened:
     started, options = time.monotonic(), claim.settings
     hold = partial(bind_and_hold, claim.query, options) if name == ALONE else None
     engine = engine if options.engine == "auto" else options.engine
+    if isinstance(claim.query, FunctionQuery):
+        own, is_on_spark = open_for_function(source, engine, claim)
+        claim = replace(claim, settings=replace(options, engine="spark")) if is_on_spark else claim
+        return Opened(claim, own, own.table, started, lambda: claim.output.overwrite)
     if claim.events is not None:
         joined = source.open_with_events(engine, claim)
         subjects, own = joined.subjects, joined.events
@@ -82,6 +90,9 @@ def _solve(opened: Opened) -> Solved:
     if not claim.is_refitted_whole:
         problem, answer = search(fit(source, claim, opened.started))
         return Solved(claim, source, problem, problem, prove(problem, answer), opened.may_replace)
+    if isinstance(claim.query, FunctionQuery):
+        items, answer = audit_function(source, claim, opened.started)
+        return Solved(claim, source, items, items, answer, opened.may_replace)
     metric = fit_metric(source, joined, claim, opened.started)
     answer = search_analysis(metric)
     solved = Solved(claim, source, metric.model, metric.items, answer, opened.may_replace, joined=joined)

@@ -18,6 +18,7 @@ from subcure_spark.pipeline.result import ClaimsError, FragileError, Result, Res
 from subcure_spark.results.wording import cause_of
 from subcure_spark.spec.claim import ALONE, Claim
 from subcure_spark.spec.limits import LIMITS
+from subcure_spark.spec.query import FunctionQuery
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -34,6 +35,11 @@ class Opened(NamedTuple):
     started: float
     may_replace: Callable[[], bool]  # what is in its folder, as of the moment at which it is saved
     joined: Joined | None = None  # with events, which are then the `source`
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether it shares no passes. A join is held for all claims, and a function makes its own."""
+        return self.joined is not None or isinstance(self.claim.query, FunctionQuery)
 
     def on(self, table: Table) -> "Opened":
         return self._replace(source=replace(self.source, table=table), started=time.monotonic())
@@ -99,7 +105,7 @@ def _outcome(work: Callable[[], T]) -> T | Exception:
 
 def in_shared_passes(opened: Mapping[str, Opened], work: Callable[[Opened], Result]) -> Outcomes:
     """The claims that read one table run in waves. Where a shared pass fails, each of its claims is tried alone."""
-    apart = {name: own for name, own in opened.items() if name == ALONE or own.joined}  # a join is held for all
+    apart = {name: own for name, own in opened.items() if name == ALONE or own.is_apart}
     bindings, outcomes = bound_claims({name: own for name, own in opened.items() if name not in apart})
     outcomes |= {
         name: _outcome(partial(work, own._replace(started=time.monotonic()) if name != ALONE else own))

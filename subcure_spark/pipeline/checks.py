@@ -16,6 +16,7 @@ from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
 from subcure_spark.io.read.source import Source, guess_warnings
 from subcure_spark.pipeline.doubts import RARE, assignment, is_experiment
 from subcure_spark.pipeline.terms import dropped_notes, level_notes
+from subcure_spark.problem.calls import Returned
 from subcure_spark.problem.refit import fits_without
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import Finding
@@ -36,6 +37,15 @@ SPLITS = ((1, 1), (1, 2), (2, 3), (1, 3), (3, 7), (1, 4), (1, 9), (1, 19), (1, 4
 def findings_of(problem: Problem, answer: Answer, source: Source) -> list[Finding]:
     """In the order in which a summary lists them. A new check is one more line."""
     expansion, before, after = problem.expansion, problem.before, answer.fit
+    if isinstance(before, Returned):  # nothing is known of a function's model
+        facts, doubts = (
+            [*source.notes, *answer.notes],
+            [*guess_warnings(source.guesses), *answer.warnings, *_left_undone(problem)],
+        )
+        return [
+            *(Finding("function", text, "notes") for text in facts),
+            *(Finding("function", text) for text in doubts),
+        ]
     notes = {
         "reading": [*source.notes, *problem.table.notes],
         "wide-table": _wide_table(problem, answer),
@@ -67,6 +77,8 @@ def findings_of(problem: Problem, answer: Answer, source: Source) -> list[Findin
 
 def looked_for(problem: Problem, findings: Sequence[Finding]) -> list[str]:
     """What a verdict without a finding vouches for."""
+    if isinstance(problem.before, Returned):
+        return []
     applies = {
         "arms of the wrong size": any(finding.kind == "arms-fit" for finding in findings),
         "poor overlap": problem.estimator.model.needs_overlap,

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from subcure_spark.design.arms import TwoArms
@@ -43,7 +44,7 @@ from subcure_spark.search.drivers.sample import ScoreDraw
 from subcure_spark.search.drivers.scan import Scanned, scan_for_driver
 from subcure_spark.search.patterns.sql import among_analysed, describe
 from subcure_spark.spec.claim import RULES, Claim
-from subcure_spark.spec.query import OF_THE_METRIC, compares_means, fields_in_use
+from subcure_spark.spec.query import OF_THE_METRIC, FunctionQuery, Query, compares_means, fields_in_use
 from subcure_spark.spec.target import critical_value
 
 if TYPE_CHECKING:
@@ -75,6 +76,10 @@ class Solved:
     joined: Joined | None = None
     elsewhere: Elsewhere | None = None
 
+    @property
+    def is_function(self) -> bool:
+        return isinstance(self.claim.query, FunctionQuery)
+
     @cached_property
     def gathering(self) -> "Gathering":
         from subcure_spark.report.gathering import Gathering
@@ -85,6 +90,10 @@ class Solved:
 def explain(solved: Solved) -> Record:
     problem, output = solved.problem, solved.claim.output
     findings, record = findings_of(problem, solved.answer, solved.source), _figures(solved)
+    if solved.is_function:
+        read = cast(FunctionQuery, solved.claim.query).columns or solved.source.table.schema.names
+        compared = [*read, *filter(None, [problem.options.unit])]
+        record = replace(record, input=cast(InputRecord, record.input | {"compared": compared}))
     if solved.joined is not None:
         figures, notes = about_events(solved.joined, problem, solved.items)
         record = replace(record, input=cast(InputRecord, record.input | figures))
@@ -95,7 +104,7 @@ def explain(solved: Solved) -> Record:
     if output.fail_below_typical is not None and record.typical_removed is None:
         raise no_typical_size("a quantile, or an effect whose standard error is zero,")
     scanned = None
-    if problem.options.drivers != "none":
+    if problem.options.drivers != "none" and not solved.is_function:
         is_gated = "driver" in (output.fail_on or ())  # such a gate may not pass unchecked
         with nullcontext() if is_gated else warn_on_failure("The scan for drivers", findings.append):
             record = _with_driver(record, solved, scanned := _scan_for_driver(solved))
@@ -146,11 +155,9 @@ def _with_driver(record: Record, solved: Solved, scanned: Scanned) -> Record:
 
 def _figures(solved: Solved) -> Record:
     problem, items, answer, source = solved.problem, solved.items, solved.answer, solved.source
-    profile, metric = (
-        items.profile,
-        {name: value for name in OF_THE_METRIC if (value := getattr(solved.claim.query, name)) is not None},
-    )
-    typical = typical_size(items, answer) if solved.joint is None and "quantile" not in metric else Typical(None)
+    profile, query = items.profile, solved.claim.query
+    has_yardstick = solved.joint is None and query.quantile is None and not solved.is_function
+    typical = typical_size(items, answer) if has_yardstick else Typical(None)
     estimates: dict[str, Any] = {}
     for when, fit in (("before", problem.before), ("after", answer.fit)):
         estimates |= {f"{name}_{when}": value for name, value in _estimates(problem, fit).items()}
@@ -171,7 +178,7 @@ def _figures(solved: Solved) -> Record:
         findings=[],
         notes=[],
         warnings=[],
-        query=_query(problem) | metric,
+        query=_query(problem, query),
         target=cast(TargetRecord, {key: getattr(problem.target, key) for key in TargetRecord.__annotations__}),
         settings=asdict(items.options) | {"sample": sample and without_secrets(sample)},
         input={
@@ -184,10 +191,10 @@ def _figures(solved: Solved) -> Record:
             "without_comparison": profile.excluded["without_comparison"],
             "rules": RULES,
         },
-        terms=describe_terms(problem.query, problem.encoding, problem.before, unit_count),
+        terms=[] if solved.is_function else describe_terms(problem.query, problem.encoding, problem.before, unit_count),
         search={"most_removed": items.most_removed, **(answer.details or {})},
         fingerprints={"input": str(items.fingerprint)},
-        engine=problem.table.engine,
+        engine="spark" if items.options.engine == "spark" else problem.table.engine,
     )
 
 
@@ -197,7 +204,7 @@ def _estimates(problem: Problem, fit: Fit) -> dict[str, object]:
     arms = fit.arms if compares_means(problem.query) or model.compares_arms else None
     return {
         "ate": fit.effect,
-        "se": fit.reported.error,
+        "se": None if math.isnan(fit.reported.error) else fit.reported.error,
         "low": low,
         "high": high,
         "arms": arms and {"treated": arms[0], "control": arms[1]},
@@ -219,8 +226,16 @@ def _as_joint(record: Record, joint: JointRecord, elsewhere: Elsewhere | None) -
     )
 
 
-def _query(problem: Problem) -> dict[str, Any]:
+def _query(problem: Problem, asked: Query) -> dict[str, Any]:
+    if isinstance(asked, FunctionQuery):
+        function, guide = asked.function, asked.guide
+        while isinstance(function, partial):
+            function = function.func
+        described = guide and {name: getattr(guide, name) for name in fields_in_use(guide) if name != "facts"}
+        name = getattr(function, "__name__", type(function).__name__)
+        return {"function": name, "columns": asked.columns, "guide": described, "treatment": None, "outcome": None}
     query = {name: getattr(problem.query, name) for name in fields_in_use(problem.query) if name != "unit"}
+    query |= {name: getattr(asked, name) for name in OF_THE_METRIC if getattr(asked, name) is not None}
     if problem.encoding.cohorts is not None:
         query["treatment"] = sources_of([problem.query.treatment])[0]
     levels = {"treated": problem.encoding.treated}

@@ -54,7 +54,7 @@ def _unusual(record: Record) -> Iterator[Finding]:
 
 def _not_significant(record: Record) -> Iterator[Finding]:
     low, high = interval(record, "before")
-    if low <= 0 <= high and low < high:
+    if record.se_before and low <= 0 <= high and low < high:
         text = (
             f"The {effect_noun(record)} of {shown(record, record.ate_before)} cannot be told from zero to begin with: "
             f"its {confidence(record)} interval is {interval_words(record, low, high)}."
@@ -64,6 +64,8 @@ def _not_significant(record: Record) -> Iterator[Finding]:
 
 def _all_clear(record: Record, looked_for: list[str], scanned: Scanned | None) -> str:
     """With what was looked for, since other faults remain possible."""
+    if "function" in record.query:
+        return "The analysis is a function, so only its fragility was measured."
     lead = "Nothing stood out" if ratio(record) is None else f"The claim {judgement(record)}"
     if record.pattern and record.status == "not_found" and explained_share(record, record.ate_after) > 0.5:
         lead = f"No group meets the target, but the closest explains most of the {effect_noun(record)}"

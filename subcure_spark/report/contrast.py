@@ -281,7 +281,10 @@ def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
     query, key = record.query, record.settings["id"]
     sizes = record.removed, record.rows - record.removed
     modelled = [term["column"] for term in record.terms if term["role"] not in ("cluster", "fixed effect", "unit")]
-    codes = [*query["categorical"], *(term["column"] for term in record.terms if term["column"] not in modelled)]
+    codes = [
+        *query.get("categorical", ()),
+        *(term["column"] for term in record.terms if term["column"] not in modelled),
+    ]
     modelled += comparison.measured
     tallies = {
         name: pair
@@ -306,12 +309,16 @@ def contrast(record: Record, comparison: Comparison, fewest: int) -> Contrast:
             faults += odd_values(name, data_type, removed, rest, name in modelled, fewest, name in comparison.sampled)
             continuous |= len(pooled([removed, rest]).values) > CONTINUOUS
     faults = [duplicates(comparison.contents, sizes, key is not None, continuous), *faults]
-    outcome = pooled([side for side in tallies[comparison.outcome] if isinstance(side, Numbers)])
+    outcome = [side for side in tallies.get(comparison.outcome, ()) if isinstance(side, Numbers)]  # a function has none
     return Contrast(
-        [_arm(comparison, arm, outcome, fewest) for arm in (1, 0)],
+        [_arm(comparison, arm, pooled(outcome), fewest) for arm in (1, 0) if outcome],
         sorted(filter(None, differences), key=lambda item: (-abs(item.size), item.column))[:SHOWN_DIFFERENCES],
         list(filter(None, faults))[:SHOWN_FAULTS],
-        [name for name in comparison.schema.names if name not in (*tallies, key, query["treatment"])],
+        [
+            name
+            for name in comparison.schema.names
+            if name not in (*tallies, key, query["treatment"], comparison.outcome)
+        ],
         sampled,
     )
 

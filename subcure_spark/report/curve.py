@@ -153,7 +153,8 @@ def _corrected(
     """An expansion's error grows with the square of its drift, and is known at the curve's first point."""
     share = min(drift / first_drift, 1) ** 2 if first_drift else 0.0
     ate = rough["ate"] + share * (first["ate"] - rough_first["ate"]) * (not rough["ate_exact"])
-    se = rough["se"] * (first["se"] / rough_first["se"]) ** share if rough_first["se"] else rough["se"]
+    own, exact, expanded = (each["se"] or 0.0 for each in (rough, first, rough_first))
+    se = own * (exact / expanded) ** share if expanded else own
     return {**rough, "ate": ate, "se": se}
 
 
@@ -161,7 +162,7 @@ def point(removed: int, fit: Fit, ate_exact: bool = True, se_exact: bool = True)
     return {
         "removed": removed,
         "ate": float(fit.effect),
-        "se": float(fit.reported.error),
+        "se": None if math.isnan(fit.error) else float(fit.reported.error),
         "ate_exact": bool(ate_exact),
         "se_exact": bool(se_exact),
     }

@@ -16,6 +16,7 @@ from subcure_spark.engine.scan import Kernel, Scan, Table, named
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import kind_of, sources_of, with_derived
 from subcure_spark.errors import DataChangedError
+from subcure_spark.problem.calls import Returned
 from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import CHANGED, Answer, Problem
 from subcure_spark.report.balance import Imbalance, imbalances, sum_balance
@@ -69,7 +70,7 @@ class Gathering:
         ]
         self.key = [] if problem.options.id is None else [problem.options.id]
         ordered = dict.fromkeys([*self.key, *modelled, *self.stored, *self.saved.names])
-        plain = [name for name in ordered if kind_of(schema.field(name).type) != "other"]
+        plain = [name for name in ordered if kind_of(schema.field(name).type) != "other" and name[:1] != "\0"]
         self.shown = plain[:SHOWN_COLUMNS]
         self.compared = [
             name for name in plain if name not in (*self.key, None if encoding.dose else encoding.treatment)
@@ -149,7 +150,7 @@ class Gathering:
             Outcomes(self._edges, *found["outcomes"]),
             {name: tallies[name] for name in self.compared},
             found["contents"],
-            found["examples"],
+            found.get("examples", []),
             self.shown,
             problem.estimator.has_exact_shifts,
             self.sampled,
@@ -160,6 +161,9 @@ class Gathering:
             {*self.key, *self.stored, encoding.outcome.name},
         )
         balance = imbalances(found["balance"], encoding) if "balance" in found else ()
+        if isinstance(problem.before, Returned):  # only its ends were called
+            ends = [point(0, problem.before), point(answer.removed.rows, answer.fit)]
+            return ReportData(ends, last.fetched, comparison)
         if answer.units is not None:
             return ReportData(unit_curve(problem, answer, answer.units), last.fetched, comparison, balance)
         return ReportData(self._curve.points(problem, answer, found["curve"]), last.fetched, comparison, balance)
@@ -203,7 +207,7 @@ class Gathering:
             kernels |= {"outcomes": outcomes, "tallies": tallies}
             if problem.before.arm_weights(problem.sample) is not None:
                 kernels["balance"] = Scan((), partial(sum_balance, problem.before, self.answer.fit))
-            if self.answer.units is None:
+            if self.answer.units is None and not isinstance(problem.before, Returned):
                 kernels["curve"] = self._curve
             if self.sample:
                 fetch = fetch_if_small(self._wanted(), pa.schema([schema.field(self.sample.id)]))
@@ -220,11 +224,13 @@ class Gathering:
     def _on_whole_rows(self, leading: Rows | None = None) -> dict[str, SplitKernel]:
         problem = self.problem
         content = key_columns(None, [name for name in self.saved.names if name not in self.key])
-        return {
+        kernels: dict[str, SplitKernel] = {
             "contents": count_contents(content, self.sample.cell_rate if self.sample else problem.profile.sample_rate),
-            "examples": MostInfluential(Influence.of(problem), self.shown, leading),
             "digest": Scan((), lambda split: digest_of(split.removed.of(split.rows))),
         }
+        if not isinstance(problem.before, Returned):
+            kernels["examples"] = MostInfluential(Influence.of(problem), self.shown, leading)
+        return kernels
 
     def _wanted(self) -> Wanted:
         assert self.sample is not None

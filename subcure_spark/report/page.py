@@ -43,7 +43,7 @@ def template(name: str) -> Template:
 def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData) -> dict[str, str]:
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     ratios = [fit.error / (fit.reported.error or 1) for fit in ends]
-    sizes = CHART_SIZES if record.removed else {}
+    sizes = CHART_SIZES if record.removed and "function" not in record.query else {}
     draw = partial(fragility_chart, gathered.curve, goal, ratios, reach, bound, noun, summary.is_lift(record))
     events = record.event_study
     studies = {f"events_{name}": event_chart(events, *size) for name, size in CHART_SIZES.items() if events}
@@ -124,7 +124,9 @@ def _other_notes(record: Record, runners_up: list[RunnerUp]) -> list[str]:
 
 
 def document(record: Record, body: str) -> str:
-    return html_document(f"Audit of the effect of {record.query['treatment']} on {record.query['outcome']}", body)
+    query = record.query
+    subject = query.get("function") or f"the effect of {query['treatment']} on {query['outcome']}"
+    return html_document(f"Audit of {subject}", body)
 
 
 def html_document(title: str, body: str) -> str:
@@ -138,7 +140,7 @@ def html_document(title: str, body: str) -> str:
 
 def random_spread(record: Record) -> float:
     """The standard deviation of the effect over random deletions of k rows: se * sqrt(k / (n - k)), to first order."""
-    return record.se_before * math.sqrt(record.removed / (record.rows - record.removed))
+    return (record.se_before or 0.0) * math.sqrt(record.removed / (record.rows - record.removed))
 
 
 def random_deletion(record: Record) -> str:

@@ -58,7 +58,10 @@ def overview_parts(claims: Sequence[Audited]) -> tuple[list[str], list[list[str]
     cells = [["claim", "verdict", "effect", "interval", "removed", "typical", "range", "share", ""]]
     for name, record in ranked(claims):
         measured, typical, warned = ratio(record), record.typical_removed, len(other_warnings(record))
-        effect = [shown(record, record.ate_before), interval_words(record, *interval(record, "before"))]
+        effect = [
+            shown(record, record.ate_before),
+            "" if record.se_before is None else interval_words(record, *interval(record, "before")),
+        ]
         size = amount(record, extent(record)[0]) if record.status == "reached" else ""
         span = " to ".join(f"{end:,}" for end in record.typical_range or ())
         figures = [

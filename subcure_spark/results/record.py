@@ -24,7 +24,7 @@ class EventsRecord(TypedDict, total=False):
     subjects: int
     unmatched_events: int
     subjects_source: str | None
-    compared: list[str]  # the events' columns that are in the fingerprint, beside the key
+    compared: list[str]  # the columns of events, or of a function, that are in the fingerprint, beside the key
 
 
 class InputRecord(EventsRecord):
@@ -108,6 +108,7 @@ class UnitsRecord(TypedDict):
 
 class SearchRecord(TypedDict, total=False):
     most_removed: int
+    calls: int  # of a function
     driver_columns: list[str]
     driver_sampled_rows: int | None
     # patterns
@@ -133,7 +134,7 @@ class CurvePoint(TypedDict, total=False):
     units: int  # only with --unit
     removed: int
     ate: float
-    se: float
+    se: float | None
     ate_exact: bool
     se_exact: bool
 
@@ -262,8 +263,10 @@ class Record:
     gate_message: str | None = _key("why it did", None)
     ate_before: float = _key("the audited effect on all analysed rows; a lift of 2% is 0.02")
     ate_after: float = _key("the effect without the removed rows, from a fresh fit")
-    se_before: float = _key("the standard error of `ate_before`")
-    se_after: float = _key("that of `ate_after`, as if only the kept rows had been seen: it ignores their choice")
+    se_before: float | None = _key("the standard error of `ate_before`; null if a function returns none")
+    se_after: float | None = _key(
+        "that of `ate_after`, as if only the kept rows had been seen: it ignores their choice"
+    )
     low_before: float | None = _key("the interval's low end, at the target's level or at 95%; a lift may lack it", None)
     high_before: float | None = _key("its high end", None)
     low_after: float | None = _key("the low end without the removed rows", None)

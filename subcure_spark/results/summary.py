@@ -17,7 +17,7 @@ _RATIOS = {"logit": "odds ratio", "poisson": "rate ratio"}
 
 def decimals(record: Record) -> int:
     before, after = record.ate_before, record.ate_after
-    return places_for(before, after, 0.0 if before or after else record.se_before, record.target["epsilon"])
+    return places_for(before, after, 0.0 if before or after else record.se_before or 0.0, record.target["epsilon"])
 
 
 def is_lift(record: Record) -> bool:
@@ -165,7 +165,9 @@ def confidence(record: Record) -> str:
 
 
 def question(record: Record) -> str:
-    query = record.query
+    if "function" in (query := record.query):
+        guide = query["guide"] and f", guided by a model of {query['guide']['treatment']}"
+        return f"The estimate of the function {query['function']} ({record.search['calls']:,} calls{guide or ''})"
     confounders = [] if "formula" in query else query["confounders"]
     adjusted = f", adjusted for {', '.join(confounders)}" if confounders else ""
     listed = ESTIMATORS[record.settings["estimator"]]
@@ -295,7 +297,7 @@ def leave_one_out(record: Record) -> str:
 
 def unit_shift(record: Record, unit: UnitRecord) -> str:
     if unit["shift"] is None:
-        return "not identified"
+        return "not measured" if "function" in record.query else "not identified"
     return f"{'about ' * (not unit['exact'])}{'+' * (unit['shift'] > 0)}{shown(record, unit['shift'], 1)}"
 
 
@@ -358,7 +360,7 @@ def estimates(record: Record) -> list[list[str]]:
     counts: dict[When, int] = {"before": record.rows, "after": record.rows - record.removed}
     for when, count in counts.items():
         effect, error = getattr(record, f"ate_{when}"), getattr(record, f"se_{when}")
-        figures = [shown(record, effect), shown(record, error)]
+        figures = [shown(record, effect), shown(record, error or 0.0)]
         if (own := arms[when]) and (first := arms["before"]):
             places = places_for(first["treated"], first["control"], 0.0, abs(first["treated"] - first["control"]) / 20)
             figures[:0] = number(own["treated"], places), number(own["control"], places)
@@ -366,7 +368,7 @@ def estimates(record: Record) -> list[list[str]]:
         if power:
             ratio, *ends = (_exponential(value) for value in (effect, *interval(record, when)))
             cells[-1].append(f"{ratio} [{ends[0]}, {ends[1]}]")
-    return cells[: 3 if record.removed else 2]
+    return [line[: 3 if record.se_before is None else None] for line in cells[: 3 if record.removed else 2]]
 
 
 def _exponential(value: float) -> str:

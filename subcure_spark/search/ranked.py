@@ -131,6 +131,26 @@ class RankedSearch:
             if len(self.best[0]) == len(taken):
                 count, self.barred = count // 2, barred
 
+    def order(self, sign: float, count: int) -> np.ndarray:
+        """The keys of so many items that each help most in their turn, whatever the goal. It resumes."""
+        growth = 1.3 if self.items.rows <= LIMITS.stepwise_items else 4
+        while (size := len(self.taken)) < count:
+            self.size, more = (
+                max(self.size, min(2 * count, MOST_RANKED)),
+                min(count - size, max(int(size * (growth - 1)), count // 8, 1)),
+            )
+            pool = self._ranked(sign, math.inf)
+            taken = Ranked.joined([self.taken, pool.singly(pool.copies - self._copies_taken(pool.keys), more)])
+            if len(taken) == size:
+                break
+            self.taken, self.state = taken, self.analysis.refit(self.selection(taken), self.state) or self.state
+        return self.taken.keys[:count]
+
+    def size_for(self, sign: float, move: float) -> int:
+        """How many items it takes to move the statistic so far, to first order."""
+        pool = self._ranked(sign, math.inf)
+        return int(np.searchsorted(np.cumsum(pool.singly(pool.copies, self.most).gains), move)) + 1
+
     def proven(self) -> int | None:
         self._candidates(is_first=True)
         return self.bound

@@ -14,6 +14,7 @@ from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import (
     OF_THE_METRIC,
     READINGS,
+    FunctionQuery,
     Query,
     Reading,
     cap_of,
@@ -25,7 +26,7 @@ from subcure_spark.spec.query import (
     with_unit,
 )
 from subcure_spark.spec.read_options import ReadOptions
-from subcure_spark.spec.target import Target, target_of
+from subcure_spark.spec.target import Target, needs_error, target_of
 
 STORED = "\0stored "  # begins the name of a column that holds another as the input stores it
 EVENT = "\0event "  # begins the name of a column that lists each subject's values in a column of its events
@@ -121,8 +122,13 @@ class Claim:
 
     @property
     def is_refitted_whole(self) -> bool:
-        """Whether a deletion changes other rows' outcomes, so that its fit is no sum over the kept rows."""
-        return self.events is not None or any(getattr(self.query, name) is not None for name in OF_THE_METRIC)
+        """Whether its fit is no sum over the kept rows, as when a deletion changes other rows' outcomes."""
+        is_function = isinstance(self.query, FunctionQuery)
+        return (
+            is_function
+            or self.events is not None
+            or any(getattr(self.query, name) is not None for name in OF_THE_METRIC)
+        )
 
     @property
     def is_recorded(self) -> bool:
@@ -131,7 +137,20 @@ class Claim:
 
     @property
     def needs(self) -> ColumnRoles:
-        return ColumnRoles.of(with_unit(self.query, self.settings.unit), self.settings.id)
+        query = self.query.guide if isinstance(self.query, FunctionQuery) else self.query
+        if query is None:
+            return ColumnRoles.listed([(self.settings.id, "id"), (self.settings.unit, "group")])
+        return ColumnRoles.of(with_unit(query, self.settings.unit), self.settings.id)
+
+    @property
+    def of_its_model(self) -> "Claim | None":
+        """Itself, or for a function the claim about its guide, if it has one."""
+        if not isinstance(self.query, FunctionQuery):
+            return self
+        target = self.target if needs_error(self.target) else Target.flip_sign()
+        settings = replace(self.settings, max_calls=None)
+        guide = self.query.guide
+        return None if guide is None else replace(self, query=guide, target=target, settings=settings)
 
 
 def needs_of_both(query: Query, settings: Options) -> tuple[ColumnRoles, ColumnRoles]:
@@ -142,6 +161,26 @@ def needs_of_both(query: Query, settings: Options) -> tuple[ColumnRoles, ColumnR
     events += [(query.denominator, "outcome"), (settings.unit, "group"), (settings.id, "id"), (settings.on, "id")]
     events += [(name, "categorical") for name in query.categorical]
     return ColumnRoles.listed([*own, (settings.on, "id")]), replace(ColumnRoles.listed(events), outcome=needs.outcome)
+
+
+def function_problems(claim: Claim) -> Iterator[str]:
+    options, output = claim.settings, claim.output
+    if not isinstance(claim.query, FunctionQuery):
+        yield from ["--max-calls has no effect without a function. Leave it out."] * (options.max_calls is not None)
+        return
+    unusable = ["events", "on", "where", "cross_check", "planned_share", "method", "fail_below_typical"]
+    unusable += ["estimator", "estimand", "trim", "penalty"] * (claim.query.guide is None)
+    for name in unusable:
+        owner = next(each for each in (options, output, claim) if hasattr(each, name))
+        if (value := getattr(owner, name)) is not (usual := getattr(type(owner), name)) and (
+            name == "events" or value != usual
+        ):
+            yield f"A function does not go with {flag(name)}. Leave that out, or do it in the function."
+    if unseen := set(output.fail_on or ()) - {"not-significant", "none"}:
+        yield f"--fail-on {min(unseen)} cannot act, since that check needs a model. Use --fail-if-fragile."
+    if claim.target.is_percentage:
+        yield "A percentage is a target only for --effect lift. Give this one in the function's own units."
+    yield from options.without_effect()
 
 
 def metric_problems(claim: Claim) -> Iterator[str]:

@@ -16,7 +16,7 @@ from subcure_spark.spec.names import listing, suggestion
 
 KINDS = (
     "Query.from_fit takes a statsmodels formula fit from ols, wls, logit, probit, poisson or glm, "
-    "or a pyfixest fit from feols, fepois or feglm."
+    "or a pyfixest fit from feols, fepois or feglm. Query.from_function takes any other analysis."
 )
 _ERRORS = {"nonrobust": "classical", "hc0": "hc0", "hc1": None, "hc2": "hc2", "hc3": "hc3", "cluster": None}
 _LIKELIHOOD_ERRORS = _ERRORS | dict.fromkeys(("hc1", "hc2", "hc3"), "hc0")  # statsmodels computes them all alike

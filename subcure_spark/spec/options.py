@@ -58,6 +58,7 @@ METHOD_ROLES: dict[str, tuple[str, ...]] = {
 }
 
 
+ANY_ANALYSIS = "For any other analysis, pass your own code: see Query.from_function, or --function."
 _PATTERN = {"mode": ("pattern",)}
 _CLUSTERED = {"method": ("clustered", "amplified")}
 _UPDATING = {"method": ("clustered", "amplified", "single-update", "walk")}
@@ -75,6 +76,7 @@ class Options:
         "ols",
         "ols is a regression of any --family; the others are for weighting and staggered adoption",
         choices=ESTIMATORS,
+        hint=f" {ANY_ANALYSIS}",
     )
     estimand: Literal["ate", "att", "overlap"] = option(
         "ate",
@@ -123,6 +125,7 @@ class Options:
     time_limit: float | None = option(
         None, "stop searching after so many seconds, and confirm the best deletion", least=0, placeholder="SECONDS"
     )
+    max_calls: int | None = option(None, "for a function: the most calls to make; 1,000 unless given", least=3)
     cross_check: bool = option(False, "also estimate the effect before and after with DoubleML's estimators")
     save_columns: Sequence[str] | None = option(
         None, "save and report only these columns of the removed rows, beside the id and the model's"
@@ -204,6 +207,17 @@ class Options:
         if self.pattern_columns is not None and (self.mode, self.drivers) == ("rows", "none"):
             idle.append("--pattern-columns has no effect with --mode rows and --drivers none. Leave it out.")
         return idle
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionFlags:
+    function: str | None = option(
+        None,
+        "audit this Python function of a table; a model that is given too only guides the search",
+        blank=True,
+        placeholder="FILE.py:NAME",
+    )
+    columns: Sequence[str] | None = option(None, "the columns that the function reads", blank=True)
 
 
 @dataclass(frozen=True, kw_only=True)

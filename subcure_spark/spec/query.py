@@ -1,7 +1,7 @@
 """The causal question: which column plays which role. Each role is declared once, and all else derives from that."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from decimal import Decimal
@@ -212,6 +212,24 @@ class Query:
         singletons = query.singletons if is_absorbed else fields.get("singletons")
         return replace(query, categorical=[*query.categorical, *filter(None, coded)], singletons=singletons)
 
+    @staticmethod
+    def from_function(
+        function: Callable[[Any], object], columns: Sequence[str] | None = None, guide: "Query | None" = None
+    ) -> "Query":
+        """Any analysis, as your own code. Every reported figure is one that it returned.
+
+        Args:
+            function: It takes a table, and returns an estimate, or an estimate and its standard error.
+            columns: Those that it reads. It then gets only these, and the search needs fewer calls.
+            guide: An ordinary model that resembles the analysis. Its influences suggest what to delete.
+        """
+        if not callable(function):
+            raise InputError(f"Query.from_function takes a function of a table, not a {type(function).__name__}.")
+        if guide is not None and (not isinstance(guide, Query) or isinstance(guide, FunctionQuery)):
+            raise InputError("The guide is an ordinary model, such as Query('t', 'y', ['x']).")
+        names = None if columns is None else tuple(map(str, [columns] if isinstance(columns, str) else columns))
+        return FunctionQuery("", function=function, columns=names, guide=guide)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", _SAME_FAMILY.get(str(self.family), self.family or "linear"))
         for name, declared in roles_of(self).items():
@@ -237,6 +255,15 @@ class FittedQuery(Query):
     """It remembers what the user's fit found, to compare the first fit with."""
 
     facts: FitFacts | None = None
+
+
+@dataclass(frozen=True)
+class FunctionQuery(Query):
+    """None of its other fields is used."""
+
+    function: Callable[[Any], object] = float
+    columns: tuple[str, ...] | None = None
+    guide: Query | None = None
 
 
 def facts_of(query: Query) -> FitFacts | None:

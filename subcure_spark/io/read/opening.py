@@ -105,7 +105,7 @@ def open_source(
 
 def _as_stored(data: object, engine: str, reading: ReadOptions, needs: ColumnRoles, catalog: bool) -> Source:
     """From the reader of its kind. Their libraries are slow to load."""
-    if _is_spark_frame(data):
+    if is_spark_frame(data):
         from subcure_spark.engine.spark.table import SparkTable
 
         return Source(SparkTable(cast("DataFrame", data)))
@@ -132,7 +132,7 @@ def _typed_in_memory(source: Source, reading: ReadOptions, needs: ColumnRoles) -
     return typed.accounted(source, changes)
 
 
-def _is_spark_frame(data: object) -> bool:
+def is_spark_frame(data: object) -> bool:
     return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "mapInArrow")
 
 
@@ -147,7 +147,7 @@ def _chosen_engine(data: object, engine: str, where: str | None, catalog: bool) 
             raise InputError(f"{data} is not a local file, so it needs the Spark engine. Use --engine spark.")
         is_local = engine == "auto" and path is not None and where is None and not catalog and fits_in_memory(str(path))
     else:
-        is_local = not _is_spark_frame(data)
+        is_local = not is_spark_frame(data)
         if is_local and where is not None:
             raise InputError("`where` is Spark SQL, so it needs a Spark DataFrame. Filter the frame before passing it.")
     return engine if engine != "auto" else "local" if is_local else "spark"

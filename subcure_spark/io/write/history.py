@@ -146,7 +146,7 @@ def latest_runs(place: str, source: Source) -> PastRuns:
 
     def run_in(row: dict[str, Any]) -> PastRuns:
         row |= json.loads(row.get("result_json", "{}"))
-        run = PastRun(row["finished_at"], row["ate_before"], row["se_before"], row.get("verdict"))
+        run = PastRun(row["finished_at"], row["ate_before"], row["se_before"] or 0.0, row.get("verdict"))
         return {(row.get("claim") or "", row["outcome"]): [run]}
 
     def runs(block: Block) -> PastRuns:
