@@ -64,6 +64,11 @@ def test_the_online_experiment(follow):
     assert history.gate_tripped.to_dict() == {"spend": True, "orders": False} and Path("audits/index.html").exists()
 
 
+def test_any_other_analysis(follow, monkeypatch):
+    monkeypatch.setattr("subcure_spark.problem.calls.WORTH_PROCESSES", float("inf"))  # each would import the libraries
+    assert follow("docs/guides/functions.md") == 2
+
+
 def test_the_observational_study(follow):
     assert follow("docs/guides/observational.md") == 4 and "balance" in report("out/smoking").lower()
 

@@ -115,3 +115,17 @@ class Shifted(EstimatorOf[ShiftFit, ShiftSums]):
 
     def rebased(self, anchor: ShiftFit, measure: Measure) -> ShiftFit:
         return anchor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Returned(Fit):
+    """What a function returned. It says nothing about single rows."""
+
+    def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
+        raise NotImplementedError
+
+    def leverage(self, rows: Rows) -> np.ndarray:
+        raise NotImplementedError
+
+    def contributions(self, rows: Rows) -> Contributions:
+        raise NotImplementedError

@@ -16,7 +16,6 @@ from subcure_spark.pipeline.batch import Batch, Opened, in_shared_passes
 from subcure_spark.pipeline.binding import bind_and_hold, check_claim
 from subcure_spark.pipeline.explain import Elsewhere, Solved, explain, warn_on_failure
 from subcure_spark.pipeline.fitting import fit
-from subcure_spark.pipeline.function import audit_function, open_for_function
 from subcure_spark.pipeline.joint import audit_jointly
 from subcure_spark.pipeline.metrics import fit_metric, removed_events
 from subcure_spark.pipeline.result import Result
@@ -73,6 +72,8 @@ def _open(source: Input, engine: str, name: str, claim: Claim) -> Opened:
     hold = partial(bind_and_hold, claim.query, options) if name == ALONE else None
     engine = engine if options.engine == "auto" else options.engine
     if isinstance(claim.query, FunctionQuery):
+        from subcure_spark.pipeline.function import open_for_function
+
         own, is_on_spark = open_for_function(source, engine, claim)
         claim = replace(claim, settings=replace(options, engine="spark")) if is_on_spark else claim
         return Opened(claim, own, own.table, started, lambda: claim.output.overwrite)
@@ -91,6 +92,8 @@ def _solve(opened: Opened) -> Solved:
         problem, answer = search(fit(source, claim, opened.started))
         return Solved(claim, source, problem, problem, prove(problem, answer), opened.may_replace)
     if isinstance(claim.query, FunctionQuery):
+        from subcure_spark.pipeline.function import audit_function
+
         items, answer = audit_function(source, claim, opened.started)
         return Solved(claim, source, items, items, answer, opened.may_replace)
     metric = fit_metric(source, joined, claim, opened.started)

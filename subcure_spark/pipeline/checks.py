@@ -11,12 +11,12 @@ from subcure_spark.engine.scan import contiguous
 from subcure_spark.engine.values import Derived, Level, as_floats, kind_of, sources_of
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.fit import Fit
+from subcure_spark.estimators.shifted import Returned
 from subcure_spark.estimators.support import FEW_CLUSTERS
 from subcure_spark.io.read.cells.spellings import FEW_VALUES, is_code
 from subcure_spark.io.read.source import Source, guess_warnings
 from subcure_spark.pipeline.doubts import RARE, assignment, is_experiment
 from subcure_spark.pipeline.terms import dropped_notes, level_notes
-from subcure_spark.problem.calls import Returned
 from subcure_spark.problem.refit import fits_without
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import Finding
@@ -286,7 +286,8 @@ def _mismatched_arms(problem: Problem, answer: Answer) -> Iterator[Finding]:
     elif (column := encoding.unit or next(iter(encoding.clusters), None)) and (is_planned or units):
         found = assignment(encoding, column, before[0] / before.sum()).over(problem.table, "counting the arms")
         crossed, count = found.in_both_arms, found.units
-        if is_whole := crossed < found.by_chance / 2:
+        is_chance = not encoding.unit and found.by_chance / 2 <= crossed <= 1.5 * found.by_chance
+        if is_whole := 2 * crossed < count and not is_chance:
             before = after = np.array([found.treated, count - crossed - found.treated])
             things = item_noun(column)
     if crossed and is_whole:

@@ -32,14 +32,14 @@ from subcure_spark.engine.values import Derived, sources_of
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.fit import Budget
 from subcure_spark.estimators.model import Model
-from subcure_spark.estimators.shifted import Shifted, ShiftFit
+from subcure_spark.estimators.shifted import Returned, Shifted, ShiftFit
 from subcure_spark.io.places import local_path
 from subcure_spark.io.read.opening import Input, is_spark_frame
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.binding import fingerprint_columns
 from subcure_spark.pipeline.metrics import fit_metric
 from subcure_spark.problem.analysis import Analysis, Lines, Refitted
-from subcure_spark.problem.calls import Calls, Job, OutOfCallsError, Returned, without_rows
+from subcure_spark.problem.calls import Calls, Job, OutOfCallsError, without_rows
 from subcure_spark.problem.metric import Metric
 from subcure_spark.problem.statement import Answer, Problem, RemovedUnits
 from subcure_spark.results.record import SearchRecord
@@ -47,7 +47,7 @@ from subcure_spark.search.functions.probing import Prober, features
 from subcure_spark.search.functions.trials import Trials
 from subcure_spark.search.ranked import RankedSearch, search_analysis
 from subcure_spark.search.units.scoring import UnitSelection, name_units
-from subcure_spark.spec.claim import Claim
+from subcure_spark.spec.claim import Claim, ColumnRoles
 from subcure_spark.spec.names import find_column
 from subcure_spark.spec.query import FunctionQuery, Query
 from subcure_spark.spec.target import Goal, first_tolerance, needs_error
@@ -98,7 +98,13 @@ def _items_of(source: Source, claim: Claim, started: float) -> tuple[Problem, li
     read = [find(name, role="function's column") for name in query.columns or table.schema.names]
     options, keys = replace(given, id=key, unit=unit, save_columns=saved), key_columns(key, table.schema.names)
     stored = fingerprint_columns([*read, *filter(None, [unit])], key, table.schema.names)
-    zero = Derived("\0zero", _Hashed((), keys), pa.int64())
+    reserved = read if query.columns else []  # from patterns, since any of them may be the outcome
+    if (guide := query.guide) is not None:
+        needs = ColumnRoles.of(guide, None).roles(table.schema.names)
+        reserved = [
+            name for name, reading in needs.items() if reading in ("treatment", "outcome") or name == guide.treatment
+        ]
+    zero = Derived("\0zero", _Hashed((), () if given.pattern_columns else tuple(reserved)), pa.int64())
     row = Derived("\0row", _Hashed(keys, (*keys, *(read if query.columns else ()))), pa.int64())
     units = [] if unit is None else [unit]
     encoding = Encoding((zero, row, *units), zero, 1, Numeric(zero, 0.0, 1.0), (), (), fixed_effects=(row,), unit=unit)

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import os
 import pickle
 import sys
 import sysconfig
@@ -10,38 +9,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
+import cloudpickle
+import loky
 import numpy as np
 import pyarrow as pa
 
-from subcure_spark.design.rows import Rows
 from subcure_spark.errors import InputError
-from subcure_spark.estimators.fit import Fit
-from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.results.wording import cause_of
 
 MOST_AT_ONCE = 32  # calls, whatever the cores, so that the answer does not depend on those
 WORTH_PROCESSES = 3.0  # seconds that all calls would take here
 Outcome = tuple[float, float] | str  # an estimate and its error, which may be NaN, or else why there is none
 Runner = Callable[[list[Any]], list[Outcome]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Returned(Fit):
-    """What a function returned. It says nothing about single rows."""
-
-    def shifts(self, rows: Rows, error_factor: float = 0.0, share: float = 1.0) -> np.ndarray:
-        raise NotImplementedError
-
-    def leverage(self, rows: Rows) -> np.ndarray:
-        raise NotImplementedError
-
-    def contributions(self, rows: Rows) -> Contributions:
-        raise NotImplementedError
 
 
 def figures(returned: Any) -> tuple[float, float]:
@@ -94,8 +77,6 @@ _installed: list[Job] = []  # in a worker process
 
 
 def _install(content: bytes) -> None:
-    import cloudpickle
-
     _installed.append(cloudpickle.loads(content))
 
 
@@ -104,9 +85,6 @@ def _call_installed(deletion: Any) -> Outcome:
 
 
 def on_cores(job: Job, stack: ExitStack) -> Runner:
-    import cloudpickle
-    import loky
-
     with by_value(job.function, cloudpickle):
         content = cloudpickle.dumps(job)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -118,7 +96,7 @@ def on_cores(job: Job, stack: ExitStack) -> Runner:
 
 
 def on_executors(job: Job, session: Any) -> Runner:
-    from pyspark import cloudpickle
+    from pyspark import cloudpickle as shipping
 
     from subcure_spark.engine.spark.errors import computing
     from subcure_spark.engine.spark.shipping import map_tasks
@@ -129,7 +107,7 @@ def on_executors(job: Job, session: Any) -> Runner:
                 outcomes = [pickle.dumps(job(deletions[place])) for place in places.to_pylist()]
                 yield pa.record_batch([places, pa.array(outcomes, pa.binary())], ["place", "outcome"])
 
-        with by_value(job.function, cloudpickle), computing(None):
+        with by_value(job.function, shipping), computing(None):
             found = map_tasks(session.range(len(deletions)), task, "place long, outcome binary").collect()
         return [pickle.loads(outcome) for _, outcome in sorted(found)]
 
@@ -167,13 +145,8 @@ class Calls:
             raise InputError(f"The function failed on the whole table. {cause}") from failure
         if may_move and session is not None:
             self.run = on_executors(self.job, session)
-        second = None
-        if (
-            may_move
-            and session is None
-            and (time.monotonic() - started) * self.most > WORTH_PROCESSES
-            and (os.cpu_count() or 1) > 1
-        ):
+        second, cores = None, loky.cpu_count()
+        if may_move and session is None and (time.monotonic() - started) * self.most > WORTH_PROCESSES and cores > 1:
             try:
                 second = (run := on_cores(self.job, stack))([nothing])[0]
                 self.run = run

@@ -16,7 +16,7 @@ from subcure_spark.engine.scan import Kernel, Scan, Table, named
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.engine.values import kind_of, sources_of, with_derived
 from subcure_spark.errors import DataChangedError
-from subcure_spark.problem.calls import Returned
+from subcure_spark.estimators.shifted import Returned
 from subcure_spark.problem.full_fits import digest_of
 from subcure_spark.problem.statement import CHANGED, Answer, Problem
 from subcure_spark.report.balance import Imbalance, imbalances, sum_balance

@@ -178,6 +178,8 @@ def function_problems(claim: Claim) -> Iterator[str]:
             yield f"A function does not go with {flag(name)}. Leave that out, or do it in the function."
     if unseen := set(output.fail_on or ()) - {"not-significant", "none"}:
         yield f"--fail-on {min(unseen)} cannot act, since that check needs a model. Use --fail-if-fragile."
+    if options.mode == "pattern" and not (options.pattern_columns or claim.query.columns or claim.query.guide):
+        yield "Name the columns that may describe a group in --pattern-columns, so that the outcome is not among them."
     if claim.target.is_percentage:
         yield "A percentage is a target only for --effect lift. Give this one in the function's own units."
     yield from options.without_effect()

@@ -13,6 +13,7 @@ from subcure_spark.search.functions.trials import Trials
 
 MOST_LEVELS, MOST_FEATURES = 12, 150  # a column's dummies, and all features
 STRIDE, ROUNDS = 0.3, 14  # the part of the gap that a round closes, and about how many that takes
+MANY = 50
 PREDICTED = 200_000  # kinds of item at most, after the first prediction
 
 
@@ -64,11 +65,14 @@ class Prober:
         while self.reached < trials.needed and len(self.gone) < (
             len(trials.best) - 1 if trials.is_met else trials.most
         ):
-            self.explore(max(min(budget // 2 // ROUNDS, trials.calls.left // 6), 2))
+            calls = max(min(budget // 2 // ROUNDS, trials.calls.left // 6), 2)
+            self.look_beside(calls // 3)
+            self.explore(calls)
             if not self.advance() and not self.widen():
                 break
-        while trials.is_met and self.polish():
-            pass
+        failures = 0
+        while trials.is_met and failures < 4:
+            failures += not self.polish(trials.calls.left // 6 if failures else 32)
 
     def survey(self, calls: int) -> None:
         """First each feature's extremes within the values of each yes-or-no feature, and then what looks best."""
@@ -86,18 +90,32 @@ class Prober:
         ]
         first = list(dict.fromkeys(extremes))[: calls // 3]
         self.probe(
-            np.array(list(dict.fromkeys([*first, *np.argsort(ties)[: calls // 2].tolist()]))[: max(calls // 2, 2)])
+            np.array(list(dict.fromkeys([*first, *np.argsort(ties)[: calls // 2 + 2].tolist()]))[: max(calls // 2, 2)])
         )
         for _ in range(4):
             self.explore(max(calls // 8, 2))
         while not (self.item_gains() > 0).any() and self.widen():
             self.explore(max(calls // 8, 2))
 
+    def look_beside(self, calls: int) -> None:
+        """After many deletions their neighbours may take their place, as below a quantile. That voids the past."""
+        if len(self.gone) < MANY or calls < 2:
+            return
+        is_open, expected = np.bincount(self.kinds, self.is_free, len(self.table)) > 0, self.gains.copy()
+        deleted = self.table[self.kinds[self.random.choice(self.gone, 1)]]
+        kinds = top(np.where(is_open, -np.abs(self.table - deleted).sum(axis=1), -np.inf), len(self.gone) // 2)
+        self.probe(kinds := kinds[:: max(len(kinds) // calls, 1)][:calls])
+        if np.nanmean(np.append(self.measured[kinds], 0)) > 2 * max(expected[kinds].mean(), 0):
+            self.measured[self.turns < self.turn], self.turns[self.turns < self.turn] = np.nan, -1
+            self.probe(self.random.permutation(np.flatnonzero(is_open))[: 2 * calls])
+            self.group = max(self.group, min(len(self.gone) // 32, 16))
+
     def widen(self) -> bool:
         """Where single items move nothing, as with a quantile among ties, neighbours are probed together."""
         if 8 * self.group > self.trials.most:
             return False
         self.group, self.turn = 4 * self.group, self.turn + 1
+        self.measured[:], self.turns[:] = np.nan, -1
         return True
 
     @property
@@ -110,7 +128,7 @@ class Prober:
         return np.where(self.is_free, self.gains[self.kinds], -np.inf)
 
     def probe(self, kinds: np.ndarray) -> None:
-        free = np.flatnonzero(self.is_free)
+        free, kinds = np.flatnonzero(self.is_free), kinds.astype(np.intp)
         some = np.full(len(self.table), -1)
         some[self.kinds[free[::-1]]] = free[::-1]
         kinds = kinds[some[kinds] >= 0]
@@ -175,7 +193,7 @@ class Prober:
         self.gone, self.reached, self.turn = order[:end], known[end], self.turn + 1
         return True
 
-    def polish(self) -> bool:
+    def polish(self, probes: int) -> bool:
         """From the best repair: put back what is least needed, and swap in better items. False if that fails."""
         trials, size = self.trials, len(self.trials.best)
         self.gone, self.turn = self._items(trials.best), self.turn + 1
@@ -186,7 +204,7 @@ class Prober:
         costs = single(np.nan_to_num(costs / [len(own) for own in pieces], nan=np.inf, posinf=np.inf))
         weakest = np.concatenate([pieces[place] for place in np.argsort(costs, kind="stable")])
         for _ in range(2):
-            self.explore(max(min(calls // 3, 32), 2))
+            self.explore(max(min(calls // 3, probes), 2))
         strongest = top(self.item_gains(), size)
         for swapped in np.unique([0, *np.geomspace(1, max(min(size // 2, len(strongest)), 1), 8).astype(int)]).clip(
             max=len(strongest)

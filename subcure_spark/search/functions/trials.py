@@ -9,7 +9,8 @@ import numpy as np
 
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import log
-from subcure_spark.problem.calls import MOST_AT_ONCE, Calls, Returned
+from subcure_spark.estimators.shifted import Returned
+from subcure_spark.problem.calls import MOST_AT_ONCE, Calls
 from subcure_spark.spec.target import Goal
 
 MOST_SCANNED = 60  # smaller deletions, where the function is noisy
