@@ -48,7 +48,7 @@ MODELS = {
     "CS": {"treatment": "first", "outcome": "y", "estimator": "callaway-santanna", "period": "period", "unit": "unit"},
 }
 OPTIONS = {
-    "`--confounders`": {"confounders": ["x", "group"]},
+    "`--confounders`": {"confounders": ["x"]},
     "`--weights`": {"weights": "w"},
     "`--fixed-effects`": {"fixed_effects": ["shop", "period"]},
     "`--singletons drop`": {"fixed_effects": ["shop", "period"], "singletons": "drop"},
@@ -60,7 +60,7 @@ OPTIONS = {
     "`--estimand`": {"estimand": "att"},
     "`--penalty`": {"penalty": 1},
     "`--trim`": {"trim": 0.1},
-    "`--comparison`": {"comparison": "not-yet"},
+    "`--comparison`, `--average`": {"comparison": "not-yet", "average": "cohort"},
     "`--formula`": {"terms": "{treatment} + I(x**2)"},
     "A treatment in an interaction": {"terms": "{treatment} * x"},
     "A combination of coefficients": {"terms": "{treatment} + x", "audited": "{treatment} - x"},

@@ -18,6 +18,11 @@ SAMPLED_KEYS = 1_024
 
 def arrange(table: Table, encoding: Encoding, buckets: Buckets, codes_all: bool) -> Grouping | None:
     """Groups the table if a column has many keys. `codes_all` says that no fixed effect is removed in the tasks."""
+    if encoding.needs_whole_units:  # which lie within their clusters
+        unit = str(encoding.unit)
+        home = next((name for name in encoding.clusters if has_many_keys(buckets[name])), unit)
+        table.group(chosen := replace(Grouping.of(home, buckets[home], False), nested=(unit,) * (home != unit)))
+        return chosen
     effect = finest(encoding.fixed_effects, buckets) if encoding.fixed_effects and not codes_all else None
     effect = effect if effect is not None and np.count_nonzero(buckets[effect]) > LIMITS.coded_levels else None
     keys = [name for name in (encoding.unit, *encoding.clusters) if name is not None and has_many_keys(buckets[name])]

@@ -104,6 +104,11 @@ class Encoding:
         return len(self.columns) + formed + 2 * self.keeps_measured + 2 * len(self.numeric) * self.interacts
 
     @property
+    def needs_whole_units(self) -> bool:
+        """Whether a row's part in the fit depends on its unit's other rows."""
+        return self.cohorts is not None and self.cohorts.needs_whole_units
+
+    @property
     def dose_scale(self) -> float:
         return self.dose.scale if self.dose else 1.0
 
@@ -147,9 +152,6 @@ class Encoding:
         design, confounders = block.shared(self._design_request(), lambda: self._design(block))
         outcome = as_floats(block[self.outcome.name]) + 0.0  # no -0.0
         weights = None if self.weights is None else as_floats(block[self.weights.name])
-        reweighting = None if self.cohorts is None else self.cohorts.weightings(block)
-        if reweighting is not None:
-            weights, reweighting = reweighting[-1], reweighting / reweighting[-1]
         denominator = None if self.denominator is None else as_floats(block[self.denominator.name]) + 0.0
         offset = self._offset(block) if self.exposure or self.offset else None
         changes = self._changes(block) if self.interacts else None
@@ -172,7 +174,6 @@ class Encoding:
             changes=changes,
             offset=offset,
             panel_cell=place,
-            reweighting=reweighting,
             whole=Whole(ways, effects),
             _last={},
         )

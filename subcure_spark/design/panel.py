@@ -1,8 +1,10 @@
 """Staggered adoption: when each unit is first treated, and which rows have nothing to be compared with."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from subcure_spark.engine.scan import Block
 from subcure_spark.engine.values import as_floats
 from subcure_spark.errors import DataChangedError, InputError
 from subcure_spark.spec.levels import meaning
+from subcure_spark.spec.options import event_of
 
 ROUNDING = 2e-7  # of a fraction that was stored in single precision
 
@@ -113,6 +116,20 @@ class EmptyAsNever:
         return pa.array(np.where(np.isnan(values), np.inf, values))
 
 
+class Designs(NamedTuple):
+    """`members` has each one's cohort, first control and period. The other arrays are by comparison."""
+
+    members: np.ndarray
+    design_of: np.ndarray
+    cohorts: np.ndarray
+    periods: np.ndarray
+
+    def each(self) -> Iterator[tuple[int, np.ndarray, slice]]:
+        """With its place and its comparisons."""
+        starts = np.searchsorted(self.design_of, np.arange(len(self.members) + 1)).tolist()
+        return ((place, design, slice(*starts[place : place + 2])) for place, design in enumerate(self.members))
+
+
 @dataclass(frozen=True, eq=False)
 class Cohorts:
     """Time counts the panel's periods, whose stored values are `times`. The last cohort, infinity, is never treated.
@@ -126,13 +143,46 @@ class Cohorts:
     onsets: np.ndarray
     times: np.ndarray
     not_yet: bool  # whether later cohorts are controls too
+    is_time: bool
+    average: str
     cohorts: tuple[float, ...] = ()
-    unit: str = ""
-    weights: ByKey | None = None  # where those of a unit change
+    is_steady: bool = True  # whether each unit keeps its weight and its confounders
+    needs_whole_units: bool = False
+    compares_all: bool = False  # and not only those that the average needs
 
-    @property
-    def periods(self) -> range:
-        return range(len(self.times))
+    @cached_property
+    def since(self) -> np.ndarray:
+        """The time since adoption. This and the next three are by cohort and period."""
+        return np.arange(len(self.times)) - np.array(self.cohorts)[:, None]
+
+    @cached_property
+    def bases(self) -> np.ndarray:
+        return np.where(np.isfinite(self.since), np.arange(len(self.times)) - self.since - 1, 0).astype(np.intp)
+
+    @cached_property
+    def first_controls(self) -> np.ndarray:
+        """The cohorts from this one on are the controls."""
+        later = np.searchsorted(self.cohorts, self.bases + np.maximum(self.since, 0) + 1, "right")
+        return np.minimum(later, len(self.cohorts) - 1) if self.not_yet else np.full(later.shape, len(self.cohorts) - 1)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """Of the average, for each unit of weight."""
+        parts = 1.0 * (self.since >= 0 if (time := event_of(self.average)) is None else self.since == time)
+        return parts / np.maximum(parts.sum(axis=1, keepdims=True), 1) if self.average == "cohort" else parts
+
+    @cached_property
+    def designs(self) -> Designs:
+        """A comparison takes the confounders and the weights of its earlier period."""
+        cohorts, periods = np.nonzero(np.isfinite(self.since) & (self.since != -1) if self.compares_all else self.parts)
+        earlier = np.minimum(periods, self.bases[cohorts, periods]) * (not self.is_steady)
+        triples = np.column_stack([cohorts, self.first_controls[cohorts, periods], earlier])
+        members, design_of = np.unique(triples, axis=0, return_inverse=True)
+        order = np.argsort(design_of := design_of.ravel(), kind="stable")
+        return Designs(members, design_of[order], cohorts[order], periods[order])
+
+    def name_of(self, cohort: int) -> str:
+        return f"the cohort of {period_text(self.times[int(self.cohorts[cohort])], self.is_time)}"
 
     def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Whether each row is treated, and its `panel_cell`."""
@@ -144,16 +194,6 @@ class Cohorts:
 
     def periods_in(self, block: Block) -> np.ndarray:
         return _places(self.times, as_floats(block[self.period]))
-
-    def weightings(self, block: Block) -> np.ndarray | None:
-        """The weight of each row's unit: in the period before each cohort adopts, and then for the cohort's size."""
-        if self.weights is None:
-            return None
-        return self.weights.sums[:, _places(self.weights.keys, value_words(block[self.unit]))]
-
-    def event_times(self, block: Block, positions: np.ndarray, is_treated: np.ndarray) -> np.ndarray:
-        block = block.take(positions, (self.column, self.period))
-        return self.periods_in(block) - self.onsets_in(block)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from subcure_spark.design.arms import treated_value
 from subcure_spark.design.first_pass import Complete, FirstPass, check_rows
 from subcure_spark.design.panel import Cohorts, EmptyAsNever, Onsets, Panel, WithoutLevels, onsets_of, period_text
 from subcure_spark.engine.by_key import Buckets, ByKey, Grouping, Keyed, Reducing, count_buckets, finest, has_many_keys
-from subcure_spark.engine.hashing import mix, value_words
+from subcure_spark.engine.hashing import combine, mix, value_words
 from subcure_spark.engine.scan import Block, Table, each_of, named
 from subcure_spark.engine.values import Derived, as_floats, codes_in, is_present, kind_of
 from subcure_spark.errors import InputError
@@ -23,7 +23,6 @@ from subcure_spark.spec.query import Query, model_columns, names_in, unit_of
 
 MOST_CELLS = 250_000  # cohorts times periods
 MOST_PERIODS = 2_000
-MOST_WEIGHTS = 5_000_000  # units times cohorts, where a unit's weight changes
 
 T = TypeVar("T")
 Lines = Callable[[Block], tuple[list[np.ndarray], list[np.ndarray]]]  # what is summed, and what is minimised
@@ -48,9 +47,11 @@ def _group_if_many(table: Table, buckets: Buckets) -> None:
 
 class _Units(NamedTuple):
     counts: np.ndarray  # of those that repeat a period, lack one, lack one as a control, and are always treated
-    changing: np.ndarray  # of those whose cohort changes, whose weight does, and whose cluster does in each way
+    changing: (
+        np.ndarray
+    )  # of those whose cohort changes, whose weight or confounders do, and whose cluster does in each way
     excluded: ByKey
-    cohorts: ByKey  # of the others, with the bits of each as its key, and its units
+    cohorts: ByKey  # of the others, with the bits of each as its key
 
     @classmethod
     def of(cls, periods: int, all_marks: float, units: ByKey) -> "_Units":
@@ -58,9 +59,9 @@ class _Units(NamedTuple):
         onsets, is_whole = lowest[0], (rows == periods) & (marks == all_marks)
         is_early = is_whole & (onsets == 0)
         counts = np.sum([(rows >= periods) > is_whole, ~is_whole, np.isinf(onsets) > is_whole, is_early], axis=1)
-        cohorts = np.unique(onsets[is_whole > is_early].view(np.uint64), return_counts=True)
+        cohorts = np.unique(onsets[is_whole > is_early].view(np.uint64))
         excluded = ByKey.of_keys(units.keys[~is_whole | is_early])
-        return cls(counts, np.sum(lowest != -highest, axis=1), excluded, ByKey.of_keys(*cohorts))
+        return cls(counts, np.sum(lowest != -highest, axis=1), excluded, ByKey.of_keys(cohorts))
 
 
 class _Levels(NamedTuple):
@@ -113,21 +114,24 @@ def _timing(table: Table, schema: pa.Schema, query: Query, options: Options) -> 
         cohort = Derived(f"{cohort} (never where empty)", EmptyAsNever(cohort), pa.float64())
         values, onsets = np.append(values, np.inf), np.append(onsets, np.inf)
     notes = [f"An empty {query.treatment!r} was taken to mean never treated."] * empty_is_never
-    return (
-        Cohorts(cohort, period, values, onsets, times, options.comparison == "not-yet", unit=unit),
-        periods.keys[order],
-        notes,
-    )
+    asked = options.comparison == "not-yet", kinds == {"time"}, options.average or "simple"
+    return Cohorts(cohort, period, values, onsets, times, *asked), periods.keys[order], notes
 
 
 def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options) -> Panel:
     """For Callaway and Sant'Anna's estimator, by the rules of their package did."""
     timing, period_keys, notes = _timing(table, schema, query, options)
-    cohort, unit, clusters, periods = query.treatment, timing.unit, names_in(query, "cluster_by"), len(period_keys)
+    cohort, unit, clusters, periods = (
+        query.treatment,
+        str(unit_of(query)),
+        names_in(query, "cluster_by"),
+        len(period_keys),
+    )
+    measured = [*query.confounders, *filter(None, [query.weights])]
 
     def of_units(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        ones = np.ones(block.size)
-        lines = [timing.onsets_in(block), ones if query.weights is None else as_floats(block[query.weights])]
+        ones, words = np.ones(block.size), (value_words(block[name]) for name in measured)
+        lines = [timing.onsets_in(block), _marks(combine(words, block.size)) if measured else ones]
         lines += [_marks(value_words(block[name])) for name in clusters if name != unit]
         return [ones, _marks(value_words(block[timing.period]))], [*lines, *(-line for line in lines)]
 
@@ -135,7 +139,7 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
     survey = by_key_of(unit, complete, of_units, partial(_Units.of, periods, _marks(period_keys).sum()))
     units = survey.over(table, "surveying the panel")
     repeating, incomplete, lost_controls, early = units.counts.tolist()
-    changing, reweighted, *moving = units.changing.tolist()
+    changing, varying, *moving = units.changing.tolist()
     if changing:
         raise InputError(
             f"{cohort!r} changes within {_counted(changing, unit)}. It must hold each unit's first treated period, or "
@@ -160,9 +164,12 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
             f"There is no control group: each of the {_counted(lost_controls, unit)} that are never treated misses a "
             "period, or a value in one. Fill those in, or leave such periods out."
         )
-    if timing.not_yet and len(cohorts) > 1 and np.isfinite(cohorts[-1]):
-        last = period_text(timing.times[periods := int(cohorts[-1])], kind_of(schema.field(cohort).type) == "time")
-        notes.append(f"Left out the periods from {last} on, in which every {item_noun(unit, 1)} is treated.")
+    if len(cohorts) > 1 and np.isfinite(cohorts[-1]):
+        last = period_text(timing.times[periods := int(cohorts[-1])], timing.is_time)
+        notes.append(
+            f"Left out the periods from {last} on, in which every {item_noun(unit, 1)} is treated. Until then, the "
+            "last cohort stands in for the units that are never treated."
+        )
         excluded[timing.period], cohorts[-1] = np.sort(period_keys[periods:]), np.inf
         timing = replace(
             timing, onsets=np.where(timing.onsets < periods, timing.onsets, np.inf), times=timing.times[:periods]
@@ -171,33 +178,22 @@ def cohort_panel(table: Table, schema: pa.Schema, query: Query, options: Options
         raise InputError(" ".join([f"No complete unit adopts after the first period, by {cohort!r}.", *notes]))
     if np.isfinite(cohorts[-1]):
         raise InputError(
-            f"There is no control group: every complete unit is treated at some time. In {cohort!r}, mark those that "
-            f"never are with 0{'' if timing.not_yet else ', or use --comparison not-yet'}."
+            f"There is no control group: every complete unit adopts in the same period. In {cohort!r}, mark those that "
+            "are never treated with 0."
         )
-    if len(cohorts) * periods * (len(cohorts) if reweighted else 1) > MOST_CELLS:
+    if len(cohorts) * periods > MOST_CELLS:
         raise InputError(
             f"The cohorts and the periods make more than {MOST_CELLS:,} comparisons. Make the periods longer."
         )
-    timing, among = replace(timing, cohorts=tuple(cohorts.tolist())), _among(excluded)
-    if reweighted:
-        timing = _with_weights(table, timing, replace(complete, among=among), units.cohorts.sums.sum())
-    return Panel(among, notes, timing)
-
-
-def _with_weights(table: Table, timing: Cohorts, complete: Complete, units: float) -> Cohorts:
-    """Both periods of a comparison take the weight of the earlier one."""
-    if units * len(timing.cohorts) > MOST_WEIGHTS:
+    is_adjusted = bool(query.confounders or varying)
+    timing = replace(timing, cohorts=tuple(cohorts.tolist()), is_steady=not varying, needs_whole_units=is_adjusted)
+    if not timing.parts.any():
+        seen = timing.since[:-1]
         raise InputError(
-            f"The weight {complete.weights!r} changes within units, which is limited to {MOST_WEIGHTS:,} for the units "
-            "times the cohorts. Give each unit one weight."
+            f"No cohort is seen at --average {timing.average}. "
+            f"The times since adoption run from {seen.min():.0f} to {seen.max():.0f}."
         )
-
-    def lines(block: Block) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        weights, periods = as_floats(block[str(complete.weights)]), timing.periods_in(block)
-        return [*(weights * (periods == cohort - 1) for cohort in timing.cohorts[:-1]), weights * (periods == 0)], []
-
-    kernel = by_key_of(timing.unit, complete, lines, lambda found: found)
-    return replace(timing, weights=kernel.over(table, "reading the weights"))
+    return Panel(_among(excluded), notes, timing)
 
 
 def _marks(words: np.ndarray) -> np.ndarray:

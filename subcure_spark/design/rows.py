@@ -52,7 +52,6 @@ class Rows:
     offset: np.ndarray | None = None  # of the linear predictor
     second_cluster: np.ndarray | None = None  # keys, where errors are clustered in two ways
     panel_cell: np.ndarray | None = None  # the cohort's place times the number of periods, plus the period's
-    reweighting: np.ndarray | None = None  # where a unit's weight changes: its factor for each cohort, and then 1
     # Once the fixed effects are partialled out:
     side: np.ndarray | None = None  # the arm
     level_mass: np.ndarray | None = None  # of the row's level, for each fixed effect

@@ -63,9 +63,9 @@ class Grouping:
     nested: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, column: str, counts: np.ndarray) -> "Grouping":
+    def of(cls, column: str, counts: np.ndarray, spreads: bool = True) -> "Grouping":
         size = max(LIMITS.block_rows, int(counts.sum()) // MOST_PARTS)
-        spread = counts > size
+        spread = (counts > size) & spreads
         parts = np.cumsum(np.where(spread, 0, counts)) // size
         return cls(column, np.where(spread, SPREAD, parts).astype(np.int16))
 

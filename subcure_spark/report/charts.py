@@ -111,9 +111,12 @@ def fragility_chart(
     return _svg(chart, label, width, height)
 
 
-def event_chart(points: list[EventPoint], width: int, height: int) -> str:
-    times, *lines = np.array([(p["period"], p["before"], p["after"]) for p in points], float).T
-    low, high = min(np.nanmin(lines), 0), max(np.nanmax(lines), 0)
+def event_chart(points: list[EventPoint], reach: float, width: int, height: int) -> str:
+    times, *values = np.array(
+        [(p["period"], p["before"], p["after"], p["se_before"], p["se_after"]) for p in points], float
+    ).T
+    lines, reaches = np.array(values[:2]), reach * np.nan_to_num(values[2:])
+    low, high = min(np.nanmin(lines - reaches), 0), max(np.nanmax(lines + reaches), 0)
     margin, beside = 0.1 * (high - low or 1.0), 0.04 * (np.ptp(times) or 1.0)
     chart, (first, last) = leather.Chart(), (times[0] - beside, times[-1] + beside)
     chart.set_x_scale(_Scale(first, last, width // 70, least=np.diff(times).min(initial=np.ptp(times) or 1.0)))
@@ -122,8 +125,10 @@ def event_chart(points: list[EventPoint], width: int, height: int) -> str:
     chart.add_y_axis(name="Effect")
     start = times[times < 0].max(initial=2 * first) / 2
     _draw(chart, "polygon", "ruled-out", [first, start, start, first], np.repeat([low - margin, high + margin], 2))
-    for style, line in zip(("", " after"), lines, strict=True):
+    for style, line, half in zip(("", " after"), lines, reaches, strict=True):
         if (known := ~np.isnan(line)).any():
+            ends = np.r_[(line - half)[known], (line + half)[known][::-1]]
+            _draw(chart, "polygon", f"interval{style}", np.r_[times[known], times[known][::-1]], ends)
             _draw(chart, "polyline", f"effect{style}", times[known], line[known])
             _draw(chart, "circle", f"ends{style}", times[known], line[known])
     return _svg(chart, "The effect by the time since adoption, before and after the deletion.", width, height)

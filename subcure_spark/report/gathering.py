@@ -58,7 +58,8 @@ class Gathering:
         self.problem, self.answer, self.selection = problem, answer, Remembered(answer.selection)
         names = problem.saved_columns(answer.selection.columns)
         self.saved = pa.schema([problem.table.schema.field(name) for name in names])
-        self.sample = RestSample.of(problem, len(names)) if answer.removed.rows else None
+        is_sampled = answer.removed.rows and not problem.encoding.needs_whole_units
+        self.sample = RestSample.of(problem, len(names)) if is_sampled else None
         self._narrowed: Table | None = None
         self._draw: ScoreDraw | None = None
         self._holds: list[ExitStack] = []

@@ -77,7 +77,7 @@ class MostInfluential:
         first, copies = tally(keys, removed.copies[leading])
         best = top(scores[leading[first]], SHOWN_ROWS)
         chosen, block = leading[first[best]], block.take(first[best], self.shown)
-        shifts = rounded(self.influence.fit.reported.shifts(rows.take(chosen)), self.influence.shift_scale)
+        shifts = rounded(self.influence.fit.reported.shifts(rows)[chosen], self.influence.shift_scale)
         cells = zip(*(cell_texts(block[name]) for name in self.shown), strict=True)
         fields = (keys[first[best]].tolist(), scores[chosen].tolist(), shifts.tolist(), copies[best].tolist(), cells)
         return [Example(*values) for values in zip(*fields, strict=True)]

@@ -46,7 +46,7 @@ def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData
     sizes = CHART_SIZES if record.removed and "function" not in record.query else {}
     draw = partial(fragility_chart, gathered.curve, goal, ratios, reach, bound, noun, summary.is_lift(record))
     events = record.event_study
-    studies = {f"events_{name}": event_chart(events, *size) for name, size in CHART_SIZES.items() if events}
+    studies = {f"events_{name}": event_chart(events, reach, *size) for name, size in CHART_SIZES.items() if events}
     return {name: draw(*size) for name, size in sizes.items()} | studies
 
 

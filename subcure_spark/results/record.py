@@ -143,6 +143,8 @@ class EventPoint(TypedDict):
     period: float  # since adoption
     before: float | None
     after: float | None
+    se_before: float | None
+    se_after: float | None
 
 
 class OtherEstimate(TypedDict):
@@ -311,6 +313,8 @@ def upgrade(stored: Mapping[str, Any]) -> Record:
     idle = read["guessed"].get("idle_options", ())  # which had no effect, and are now refused
     read["options"] = {name: value for name, value in read["options"].items() if flag(name) not in idle}
     values = {"terms": [], "findings": [], **stored, "input": read, "settings": asdict(Options()) | stored["settings"]}
+    if points := stored.get("event_study"):
+        values["event_study"] = [{"se_before": None, "se_after": None} | point for point in points]
     return Record(**{item.name: values[item.name] for item in fields(Record) if item.name in values})
 
 

@@ -11,6 +11,7 @@ from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
 LISTED_UNITS = 10
+_AVERAGES = {"simple": "", "cohort": ", averaged over cohorts", "dynamic": ", averaged over the times since adoption"}
 _ESTIMANDS = {"ate": "", "att": ", for the treated", "overlap": ", with overlap weights"}
 _RATIOS = {"logit": "odds ratio", "poisson": "rate ratio"}
 
@@ -184,6 +185,8 @@ def question(record: Record) -> str:
     if listed.by_cohort:
         cause = f"adoption in {query['treatment']}"
         estimator += f", against units that are {(record.settings['comparison'] or 'never').replace('-', ' ')} treated"
+        average = record.settings["average"] or "simple"
+        estimator += _AVERAGES.get(average, f", at time {average[6:].strip()} since adoption")
     if "control" in query:
         cause = f"{query['treatment'] if 'formula' in query else cause} against {query['control']}"
     metric = query["outcome"]

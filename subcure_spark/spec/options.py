@@ -1,5 +1,6 @@
 """Every setting of an audit, of `subcure apply` and of `subcure sample`."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -96,6 +97,13 @@ class Options:
     comparison: Literal["never", "not-yet"] | None = option(
         None, "for callaway-santanna: the control group; never unless given", only=_COHORTS, blank=True
     )
+    average: str | None = option(
+        None,
+        "for callaway-santanna: which average to audit, or the effect K periods after adoption; simple unless given",
+        only=_COHORTS,
+        blank=True,
+        placeholder="simple|cohort|dynamic|event:K",
+    )
     never_treated: Text = option(
         None,
         "for callaway-santanna: the cohort that marks never-treated units, or none; 0 unless that is a period",
@@ -178,7 +186,7 @@ class Options:
             raise InputError(
                 f"--method {self.method} deletes single rows, so it cannot take --unit. Use --method auto."
             )
-        self.most_removed(0), self.planned()
+        self.most_removed(0), self.planned(), event_of(self.average or "simple")
 
     def most_removed(self, rows: int) -> int:
         default = "20%" if self.mode == "pattern" else "50%"
@@ -260,6 +268,17 @@ class Output:
         for name in ("fail_if_fragile", "fail_below_typical"):
             if getattr(self, name) is not None:
                 row_limit(name, getattr(self, name), 0, counts=False)
+
+
+def event_of(average: str) -> int | None:
+    """The time since adoption, for an average of one."""
+    if average in ("simple", "cohort", "dynamic"):
+        return None
+    if not (found := re.fullmatch(r"event: *([+-]?\d{1,9})", average)):
+        raise InputError(f"--average takes simple, cohort, dynamic or event:K, such as event:2, not {average!r}.")
+    if int(found[1]) == -1:
+        raise InputError("--average event:-1 is zero, because every period is compared with that one. Choose another.")
+    return int(found[1])
 
 
 def row_limit(name: str, limit: str, rows: int, counts: bool = True) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyfixest
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from margins import assert_refits, slopes
@@ -39,23 +41,34 @@ def adoptions(states=40, seed=0, effect=0.5, years=(1, 2, 3, 5, 6, 8)):
     return pd.DataFrame({"id": np.arange(len(x)), **columns, "w": rng.lognormal(0, 0.4, states)[state]})
 
 
-def group_time(frame, query=COHORTS, not_yet=False):
-    """The error comes from the derivative in each unit's weight."""
-    wide, units = frame.pivot(index="state", columns="year", values="y"), frame.groupby("state").first()
-    first, w = units["first"].replace(0, np.inf).to_numpy(), units.w.to_numpy() if query.weights else np.ones(len(wide))
-    cluster = pd.factorize(units.reset_index()[query.cluster_by or "state"])[0]
-    pairs = [(g, t) for g in np.unique(first) for t in wide.columns if t >= g]
-    changes = np.array([wide[t] - wide[wide.columns[wide.columns < g][-1]] for g, t in pairs])
-    own, others = (
-        np.array([rule(g, t) for g, t in pairs])
-        for rule in (lambda g, t: first == g, lambda g, t: first > (t if not_yet else 99))
-    )
+def group_time(frame, query=COHORTS, not_yet=False, average="simple"):
+    """One comparison at a time, with statsmodels' logit. The error is from the slope in each cluster's weight."""
+    frame = frame.sort_values(["year", "state"])
+    years, units = frame.year.unique(), frame.groupby("state").first().reset_index()
+    onsets = np.where(units["first"] > 0, np.searchsorted(years, units["first"]), np.inf)
+    x = pd.get_dummies(frame[list(query.confounders)].assign(one=1), drop_first=True).to_numpy(float)
+    y, w = frame.y.to_numpy(), frame.w.to_numpy() if query.weights else np.ones(len(frame))
+    x, y, w = (values.reshape(len(years), len(units), *values.shape[1:]) for values in (x, y, w))
+    cluster = pd.factorize(units[query.cluster_by or "state"])[0]
+    pairs = [(g, t) for g in np.unique(onsets[onsets < np.inf]).astype(int) for t in range(len(years))]
+    pairs = [(g, t) for g, t in pairs if (t - g == int(average[6:]) if ":" in average else t >= g)]
+
+    def compared(g, t, factors):
+        among = (onsets == g) | (onsets > (max(g, t) if not_yet else 99))
+        own, z, mass = onsets[among] == g, x[min(t, g - 1), among], (w[min(t, g - 1)] * factors)[among]
+        change, odds = (y[t] - y[g - 1])[among], 1
+        if query.confounders:
+            odds = np.exp(z @ sm.GLM(own * 1.0, z, sm.families.Binomial(), var_weights=mass).fit(tol=1e-12).params)
+            change = change - z @ sm.WLS(change[~own], z[~own], mass[~own]).fit().params
+        return np.average(change, weights=mass * own) - np.average(change, weights=mass * odds * ~own)
 
     def effect(factors):
-        mass = w * factors[cluster]
-        return np.average(
-            (changes * own) @ mass / (own @ mass) - (changes * others) @ mass / (others @ mass), weights=own @ mass
-        )
+        found = np.array([compared(g, t, factors[cluster]) for g, t in pairs])
+        sizes = np.array([(w[0] * factors[cluster]) @ (onsets == g) for g, _ in pairs])
+        cohort, since = np.array([(g, t - g) for g, t in pairs]).T
+        if average == "dynamic":
+            return np.mean([np.average(found, weights=sizes * (since == time)) for time in set(since)])
+        return np.average(found, weights=sizes / (len(years) - cohort if average == "cohort" else 1))
 
     ones = np.ones(cluster.max() + 1)
     return effect(ones), np.linalg.norm(slopes(effect, ones))
@@ -78,16 +91,98 @@ def two_stages(frame, query=STAGES):
 
 
 TARGETS = st.sampled_from([Target.flip_sign(), Target.lose_significance(), Target.reverse()])
+AVERAGES = ["simple", "cohort", "dynamic", "event:1", "event:-2"]
 DESIGNS = st.sampled_from([{}, {"weights": "w"}, {"cluster_by": "region"}])
 
 
 @pytest.mark.usefixtures("few_sets")
 @settings(max_examples=examples(60))
-@given(st.integers(0, 999), st.sampled_from(["never", "not-yet"]), DESIGNS, TARGETS)
-def test_any_comparison_of_cohorts_agrees(seed, comparison, design, target):
+@given(st.integers(0, 999), st.sampled_from(["never", "not-yet"]), DESIGNS, TARGETS, st.sampled_from(AVERAGES))
+def test_any_comparison_of_cohorts_agrees(seed, comparison, design, target, average):
     frame, query = adoptions(60, seed, 0.7), Query("first", "y", period="year", **design)
-    if (result := repair(frame, query, target, comparison=comparison, max_removed="80%", **BY_STATE)).removed:
-        assert_refits(result, frame, lambda rows: group_time(rows, query, comparison == "not-yet"))
+    frame["w"] *= 1 + seed % 2 * frame.x**2  # which then changes within states
+    result = repair(frame, query, target, comparison=comparison, average=average, max_removed="80%", **BY_STATE)
+    if result.removed:
+        assert_refits(result, frame, lambda rows: group_time(rows, query, comparison == "not-yet", average))
+
+
+def with_traits(states=100, seed=0, effect=0.3):
+    """`size` bears on adoption and on the trend. `x` changes within states."""
+    frame, rng = adoptions(states, seed, effect), np.random.default_rng(seed + 1)
+    size = rng.normal(size=states)[frame.state] + 0.3 * (frame["first"] > 0)
+    kind = rng.choice(["a", "b"], states)[frame.state]
+    return frame.assign(size=size, kind=kind, y=frame.y + size * frame.year / 4, region=frame.state % 12)
+
+
+@pytest.mark.usefixtures("few_sets")
+@pytest.mark.parametrize(
+    ("confounders", "average", "comparison", "weights", "target"),
+    [
+        (["size"], "simple", "never", None, Target.flip_sign()),
+        (["size", "kind"], "cohort", "not-yet", "w", Target.lose_significance()),
+        (["x", "size"], "dynamic", "never", "w", Target.flip_sign()),
+        (["x"], "event:-2", "not-yet", None, Target.flip_sign()),
+    ],
+)
+def test_confounders_give_the_doubly_robust_effect(confounders, average, comparison, weights, target):
+    frame = with_traits(150, effect=0.6)
+    query = Query("first", "y", confounders, period="year", weights=weights, cluster_by="region")
+    result = repair(frame, query, target, comparison=comparison, average=average, **BY_STATE)
+    assert result.status == "reached"
+    assert_refits(result, frame, lambda rows: group_time(rows, query, comparison == "not-yet", average))
+
+
+@pytest.mark.parametrize("extra", ["year_of_founding", "twice", "rare"])
+def test_awkward_confounders_change_nothing(extra):
+    frame = with_traits(200).assign(year_of_founding=lambda f: 1e7 + f["size"], twice=lambda f: 2 * f["size"] + 1)
+    frame["rare"] = np.where((frame["first"] == 0) & (frame.state < 20), "only controls", "usual")
+    plain = frame[frame.rare == "usual"] if extra == "rare" else frame
+    found = by_cohorts(frame, Query("first", "y", ["size", extra], period="year"))
+    expected = by_cohorts(plain, Query("first", "y", ["size"], period="year"))
+    assert found == pytest.approx(expected, abs=0.02 if extra == "rare" else 1e-7)  # those controls are still regressed
+
+
+def test_a_cohort_that_the_confounders_separate_is_named_and_is_no_repair():
+    frame, query = with_traits(), Query("first", "y", ["flag"], period="year")
+    frame["flag"] = ((frame["first"] == 4) & (frame.state < 50)) * 1
+    with pytest.raises(InputError, match="controls cannot predict the cohort of 5"):
+        by_cohorts(frame, query)
+    with pytest.raises(InputError, match="confounders separate the cohort of 5 from its controls"):
+        by_cohorts(frame.assign(flag=frame["size"] + 20 * frame.flag + 20 * (frame["first"] == 4)), query)
+    lone = frame.state[frame["first"] == 0].iloc[0]
+    frame.loc[frame.state == lone, "flag"] = 1
+    frame["y"] -= 40 * frame.year * (frame.state == lone)
+    result = repair(frame, query, max_removed=5, **BY_STATE)
+    assert result.status == "not_found" and lone in result.kept_rows.state.to_numpy()
+
+
+@pytest.mark.parametrize("confounders", [[], ["x"]])
+def test_each_point_of_the_event_study_is_that_average(confounders):
+    frame, query = with_traits(), Query("first", "y", confounders, period="year", cluster_by="region")
+    result = repair(frame, query, comparison="not-yet", **BY_STATE)
+    for point in (result.event_study[place] for place in (0, 2, -1)):
+        for when, rows in {"before": frame, "after": result.kept_rows}.items():
+            expected = group_time(rows, query, True, f"event:{point['period']:.0f}")
+            assert (point[when], point[f"se_{when}"]) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("first_stage", "unit"), [("0", None), ("x", "state")])
+def test_two_stages_have_pyfixests_event_study(first_stage, unit):
+    frame = adoptions(60, years=range(1, 9))
+    frame["since"] = np.where(frame["first"] > 0, frame.year - frame["first"], -99)
+    query = replace(STAGES, confounders=["x"] * (first_stage == "x"))
+    result = repair(frame, query, Target.at_most(two_stages(frame, query)[0] - 0.15), estimator="did2s", unit=unit)
+    for when, rows in {"before": frame, "after": result.kept_rows}.items():
+        if (rows[rows.t == 0].groupby("state").size() == 1).any():  # on which pyfixest fails
+            again = repair(rows, query, Target.at_most(99), estimator="did2s").event_study
+            assert [p["se_after"] for p in result.event_study] == pytest.approx([p["se_before"] for p in again])
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            stage = f"~ {first_stage} | state + year"
+            fit = pyfixest.did2s(rows.reset_index(drop=True), "y", stage, "~ i(since, ref=-99)", "t", "state")
+        ours = [(point[when], point[f"se_{when}"]) for point in result.event_study]
+        np.testing.assert_allclose(ours, np.column_stack([fit.coef(), fit.se()]), atol=1e-4)
 
 
 @pytest.mark.usefixtures("few_sets")
@@ -148,7 +243,10 @@ def test_a_panel_that_the_driver_does_not_hold(way):
     assert (result.ate_before, result.ate_after) == pytest.approx((effect(frame), effect(result.kept_rows)), abs=1e-6)
 
 
-@pytest.mark.parametrize(("query", "options"), [(COHORTS, BY_STATE), (STAGES, {"estimator": "did2s"})])
+@pytest.mark.parametrize(
+    ("query", "options"),
+    [(COHORTS, BY_STATE), (replace(COHORTS, confounders=["x"]), BY_STATE), (STAGES, {"estimator": "did2s"})],
+)
 def test_spark_gives_the_local_answer(spark, query, options):
     frame = adoptions(300, effect=0.15)
     frame.loc[frame.state == 0, ["first", "t"]] = 1
@@ -158,6 +256,17 @@ def test_spark_gives_the_local_answer(spark, query, options):
     assert (other.removed, other.rows_excluded) == (local.removed, 6)
     assert (other.ate_after, other.se_after) == pytest.approx((local.ate_after, local.se_after), abs=1e-8)
     pd.testing.assert_frame_equal(pd.DataFrame(other.event_study), pd.DataFrame(local.event_study))
+
+
+@pytest.mark.parametrize("many_keys", [100, 10**6])
+def test_confounders_in_a_panel_that_the_driver_does_not_hold(many_keys, limits):
+    frame, query = with_traits(1_500, effect=0.15), Query("first", "y", ["size", "x"], period="year")
+    held = repair(frame, query, id="id", **BY_STATE)
+    limits(all_held=500, sample_cells=256, first_pool=512, block_rows=1_000, many_keys=many_keys, rest_rows=500)
+    result = repair(frame, query, id="id", **BY_STATE)
+    assert result.status == "reached" and result.units["removed"] <= held.units["removed"] + 1
+    assert (result.ate_after, result.se_after) == pytest.approx(by_cohorts(result.kept_rows, query), abs=1e-7)
+    assert "The event study" in result._repr_html_() and not any("failed" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize(("query", "options"), [(COHORTS, BY_STATE), (STAGES, {"estimator": "did2s"})])
@@ -192,6 +301,7 @@ def test_without_units_that_are_never_treated_the_last_cohort_is_the_control():
     assert_refits(
         repair(frame, COHORTS, comparison="not-yet", **BY_STATE), early, lambda rows: group_time(rows, not_yet=True)
     )
+    assert_refits(repair(frame, COHORTS, **BY_STATE), early, group_time)
     assert_refits(repair(frame, STAGES, estimator="did2s"), early, two_stages)
 
 
@@ -241,11 +351,14 @@ def test_apply_keeps_the_rows_that_were_left_out(model, tmp_path, capsys):
     [
         (lambda f: f.assign(first=f.t), COHORTS, BY_STATE, "'first' changes within 24 states.*switch off"),
         (lambda f: pd.concat([f, f[:1]]), COHORTS, BY_STATE, "occurs twice in 1 state"),
-        (lambda f: f[f["first"] > 0], COHORTS, BY_STATE, "no control group.*not-yet"),
+        (lambda f: f[f["first"] == 3], COHORTS, BY_STATE, "no control group.*same period"),
+        (lambda f: f, COHORTS, BY_STATE | {"average": "event:4"}, "No cohort is seen.*from -5 to 3"),
+        (lambda f: f, COHORTS, BY_STATE | {"average": "event:-1"}, "is zero"),
+        (lambda f: f, COHORTS, BY_STATE | {"average": "group"}, "takes simple, cohort"),
         (lambda f: f.assign(first=0), COHORTS, BY_STATE, "No complete unit adopts"),
         (lambda f: f.assign(year="y" + f.year.astype(str)), COHORTS, BY_STATE, "must both be numbers"),
         (lambda f: f, COHORTS, {"estimator": "callaway-santanna"}, "needs --unit"),
-        (lambda f: f, Query("first", "y", ["x"]), BY_STATE, "(?s)needs --period.*cannot take --confounders"),
+        (lambda f: f, Query("first", "y", ["x"]), BY_STATE, "needs --period"),
         (lambda f: f, COHORTS, {}, "ols cannot take --period"),
         (lambda f: f, STAGES, {"comparison": "never"}, "use --estimator callaway-santanna"),
         (lambda f: f, Query("t", "y"), {"estimator": "did2s"}, "needs --fixed-effects"),

@@ -92,11 +92,10 @@ class ScoreDraw:
                 importance = single(0.4 + 0.6 * np.abs(fit.contributions(rows).score) / usual)
             chosen = np.flatnonzero(_priority(keys, importance, salt) >= floor)
             ways = [way[chosen] for way in (rows.cluster, rows.second_cluster) if way is not None]
-            lines = score_lines(
-                fit,
-                rows.take(chosen) if len(chosen) < len(rows) else rows,
-                as_floats(block[encoding.outcome.name])[places[chosen]],
-            )
+            scored = slice(None) if encoding.needs_whole_units or len(chosen) == len(rows) else chosen
+            own = rows if isinstance(scored, slice) else rows.take(scored)
+            lines = score_lines(fit, own, as_floats(block[encoding.outcome.name])[places[scored]])
+            lines = lines[:, chosen] if len(own) > len(chosen) else lines
             clusters = np.array(ways, np.uint64).reshape(len(ways), len(chosen))
             values, copies = _values(block, places[chosen], names), np.ones(len(chosen), np.int64)
             return merge([DrawnRows(keys[chosen], copies, importance[chosen], lines, clusters, values)])
