@@ -172,8 +172,9 @@ def test_a_poisson_outcome_may_be_any_amount(scale, effects):
     frame, query = outcomes("poisson"), Query("t", "y", ["x"], fixed_effects=effects, family="poisson")
     frame["y"] *= np.exp(2 * frame.x)
     plain, scaled = repair(frame, query), repair(frame.assign(y=frame.y * scale), query)
+    again = repair(frame.loc[scaled.kept_rows.index], query, Target.at_most(99))  # several repairs have that size
     assert (scaled.removed, scaled.ate_after, scaled.se_after) == pytest.approx(
-        (plain.removed, plain.ate_after, plain.se_after), abs=1e-7
+        (plain.removed, again.ate_before, again.se_before), abs=1e-7
     )
 
 

@@ -117,7 +117,7 @@ def test_runners_up_differ_from_the_best_and_are_no_smaller():
 def test_a_table_larger_than_the_sample_gives_an_exact_answer_near_the_best(limits, estimator, kind):
     frame = planted_table(12_000)
     target = Target.near(0.4, 0.002) if kind == "range" else Target.lose_significance()
-    options = {"id": "id", "estimator": estimator, "max_predicates": 2}
+    options = {"id": "id", "estimator": estimator, "max_predicates": 2, "drivers": "none"}
     unsampled = find(frame, target, **options)
     limits(pattern_rows=1500)
     result = find(frame, target, **options)
