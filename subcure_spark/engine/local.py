@@ -99,6 +99,15 @@ class LocalTable(Table):
     def _deleted(self, selection: Selection) -> np.ndarray:
         return within_quota(Marks.joined(list(_mapped(selection, self._blocks()))))
 
+    def disjoint(self, selections: Sequence[Selection]) -> list[np.ndarray]:
+        """A mask for each. Where several take copies of one row, they take different ones."""
+        masks, is_free = [], np.ones(len(self.data), bool)
+        for selection in selections:
+            marks = Marks.joined(list(_mapped(selection, self._blocks())))
+            masks.append(within_quota(Marks(marks.quota * is_free, marks.group)))
+            is_free &= ~masks[-1]
+        return masks
+
     def frame_of(self, data: pa.Table) -> Any:
         return self.presenting.frame(data)
 

@@ -62,8 +62,9 @@ class Fit(ABC):
     lookup: ScoreLookup = ScoreLookup()
     levels: LevelCounts | None = None
     view: View | None = None  # how rows look under its fixed effects
-    support: Support | None = None  # only a fit over the full table has this, and the next
+    support: Support | None = None  # only a fit over the full table has this, and the next three
     first_stage_f: float | None = None
+    exact_p: float | None = None  # of Fisher's test
     binned: Residuals | None = None  # of rows, before any deletion
     is_total: bool = False  # whether a deleted row only takes its part away, where otherwise the rest count for more
 

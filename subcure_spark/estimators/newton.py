@@ -10,6 +10,7 @@ from subcure_spark.design.basis import ImpreciseError, Residues, has_leaked, res
 from subcure_spark.design.encoding import Encoding
 from subcure_spark.design.fixed.projection import UnconvergedError
 from subcure_spark.design.rows import Measure, Rows
+from subcure_spark.estimators import fisher
 from subcure_spark.estimators.absorber import Absorber
 from subcure_spark.estimators.fit import SETTLED, Budget, F, Fit, Sums
 from subcure_spark.estimators.model import Estimator, EstimatorOf
@@ -116,7 +117,8 @@ class FreshSummary:
         if fit.is_negative and isinstance(fresh.coefficients, ClusterScores):
             fit = replace(fit, error=mended_error(fit, fresh.coefficients, self.estimator.encoding))
         binned = fresh.binned if isinstance(fresh.binned, Residuals) else None
-        return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength, binned=binned)
+        p = fisher.p_value(fresh.support.counts) if fit.variance.is_fishers and self.anchor.is_close else None
+        return replace(fit, drift=drift, support=fresh.support, first_stage_f=strength, exact_p=p, binned=binned)
 
 
 class Newton:

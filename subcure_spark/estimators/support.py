@@ -41,6 +41,7 @@ class Support(NamedTuple):
     levered: float  # rows of leverage near 1
     control_clusters: SomeClusters = SomeClusters()
     treated_clusters: SomeClusters = SomeClusters()
+    events: np.ndarray = np.zeros(2)  # by arm
 
     @classmethod
     def nothing(cls) -> "Support":
@@ -56,7 +57,13 @@ class Support(NamedTuple):
         arms = np.stack([rows.copies - treated, treated])
         loadings, scores = moments(found.loading, arms), moments(found.score, rows.copies)
         levered = rows.copies @ (found.leverage > HIGH_LEVERAGE)
-        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]))
+        events = np.zeros(2) if rows.event is None else arms @ rows.event
+        return cls(loadings, scores, levered, SomeClusters.of(rows, arms[0]), SomeClusters.of(rows, arms[1]), events)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """By arm, the rows without an event and with one."""
+        return np.rint(np.column_stack([self.loadings[:, 0] - self.events, self.events])).astype(np.int64)
 
     def cluster_doubts(self, column: str, clusters: int, effective: float, names: tuple[str, str]) -> list[str]:
         """Like `doubts`. `effective` is the number of clusters that the error comes from."""

@@ -156,12 +156,13 @@ class Variance:
     followed: bool = True
     has_many_clusters: bool = False  # too many to remember all, and blocks hold them whole
     ssc: bool = False  # whether HC2, HC3 or a likelihood's classical errors have a small-sample factor
+    is_fishers: bool = False
 
     @classmethod
     def of(cls, query: Query, usual: str, followed: bool) -> "Variance":
         clustered = query.cluster_by is not None
         uses_t = clustered if query.test is None else query.test == "t"
-        return cls(query.errors or usual, clustered, uses_t, followed, ssc=query.ssc)
+        return cls(query.errors or usual, clustered, uses_t, followed, ssc=query.ssc, is_fishers=query.test == "fisher")
 
     @property
     def leverage_power(self) -> int:

@@ -231,6 +231,7 @@ class Estimate:
     rows: Rows
     model: Update
     failures: int = 0
+    exact_p = None
 
     @property
     def effect(self) -> float:

@@ -1,14 +1,16 @@
-"""`subcure apply`: write a table without a saved repair's rows."""
+"""`subcure apply`: write a table without a saved repair's rows, or with its new outcomes."""
 
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.engine.identity import KeySelection, count_selected, fingerprint, key_columns, key_counts
+from subcure_spark.engine.local import LocalTable
 from subcure_spark.engine.scan import EVERY_COPY, Selection, Table, named
 from subcure_spark.engine.session import spark_session
 from subcure_spark.errors import DataChangedError, InputError, SubcureError, explaining_memory, without_secrets
@@ -19,6 +21,7 @@ from subcure_spark.io.read.formats.known import MEANING_OPTIONS
 from subcure_spark.io.read.formats.parquet import is_row_label
 from subcure_spark.io.read.opening import open_source
 from subcure_spark.io.read.source import Source
+from subcure_spark.io.write.edited import NEW_VALUE, Changes, edited
 from subcure_spark.io.write.export import SEPARATORS, check_export, export
 from subcure_spark.io.write.results import open_folder, read_result
 from subcure_spark.pipeline.binding import bind_to, fingerprint_columns, resolve, two_arms
@@ -52,6 +55,10 @@ def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
     assert request.input is not None and request.out is not None
     given = {key: value for key, value in asdict(reading).items() if value is not None and value is not False}
     saved, rules = _saved_options(record, request.input), record.input["rules"]
+    new_values = None
+    if record.edits is not None:
+        saved_rows = pa.concat_tables(removed.stream(KeySelection.nothing(), removed=False))
+        new_values, removed = saved_rows[NEW_VALUE].to_numpy(), LocalTable(saved_rows.drop_columns(NEW_VALUE))
     locate = partial(
         _find_by_saved_rows if "compared" in record.input else _find_saved_rows, request, catalog, record, removed
     )
@@ -69,13 +76,28 @@ def apply_repair(reading: ReadOptions, request: ApplyRequest) -> str:
     source, table = replace(source, aliases=[*source.aliases, *others]), source.table
 
     def verify(written: int) -> None:
-        if written != total + table.rows_outside() - deleted:
+        if written != total + table.rows_outside() - deleted * (new_values is None):
             raise DataChangedError("The table changed while it was being written. Apply the repair to a snapshot.")
 
-    notes = export(request.out, _kept_as_stored(source, selection), source, verify, partial(_check, request, source))
+    if new_values is None:
+        pieces, how = _kept_as_stored(source, selection), "without"
+    else:
+        changes = _changes(cast(LocalTable, removed), new_values, record.settings["id"], tuple(selection.columns))
+        outcome = find_column(record.query["outcome"], _read_columns(table), "outcome")
+        frame = edited(source, outcome, changes, (saved | given).get("decimal"))
+        pieces, how = _as_stored(source, frame), "with new outcomes in"
+    notes = export(request.out, pieces, source, verify, partial(_check, request, source))
     return "\n".join(
-        [f"Wrote {without_secrets(request.out)} without {rows(deleted)} of {total:,}.", *source.notes, *notes]
+        [f"Wrote {without_secrets(request.out)} {how} {rows(deleted)} of {total:,}.", *source.notes, *notes]
     )
+
+
+def _changes(saved: LocalTable, values: np.ndarray, id_column: str | None, columns: tuple[str, ...]) -> Changes:
+    counting = key_counts(key_columns(id_column, saved.schema.names))
+    found = {
+        value: LocalTable(saved.data.filter(values == value)).scan(counting) for value in np.unique(values).tolist()
+    }
+    return [(KeySelection(columns, *keys), value) for value, keys in found.items()]
 
 
 def _check(request: ApplyRequest, source: Source) -> None:
@@ -162,12 +184,16 @@ def _read_columns(table: Table) -> list[str]:
 
 
 def _kept_as_stored(source: Source, selection: Selection) -> Pieces:
+    is_plain = source.restore is None and not any(name.startswith(STORED) for name in source.table.schema.names)
+    if source.table.engine == "spark" and is_plain:
+        return Pieces.of(source.table, selection, removed=False)
+    return _as_stored(source, source.restored(source.origin.kept(selection)))
+
+
+def _as_stored(source: Source, kept: Any) -> Pieces:
     stored = {
         i: name.removeprefix(STORED) for i, name in enumerate(source.table.schema.names) if name.startswith(STORED)
     }
-    if source.table.engine == "spark" and source.restore is None and not stored:
-        return Pieces.of(source.table, selection, removed=False)
-    kept = source.restored(source.origin.kept(selection))
     if source.table.engine == "local":
         named = kept.select(list(stored)).rename_columns(list(stored.values())) if stored else kept
         return Pieces(lambda: [named.replace_schema_metadata(kept.schema.metadata)])

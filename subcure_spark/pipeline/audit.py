@@ -17,9 +17,11 @@ from subcure_spark.pipeline.binding import bind_and_hold, check_claim
 from subcure_spark.pipeline.explain import Elsewhere, Solved, explain, warn_on_failure
 from subcure_spark.pipeline.fitting import fit
 from subcure_spark.pipeline.joint import audit_jointly
-from subcure_spark.pipeline.metrics import fit_metric, removed_events
+from subcure_spark.pipeline.metrics import about_edits, fit_metric, removed_events
 from subcure_spark.pipeline.result import Result
+from subcure_spark.problem.edits import Edits
 from subcure_spark.results.record import Finding
+from subcure_spark.search.edits import search_edits
 from subcure_spark.search.methods import search
 from subcure_spark.search.ranked import search_analysis
 from subcure_spark.spec.claim import ALONE, Claim, function_problems, metric_problems
@@ -97,6 +99,10 @@ def _solve(opened: Opened) -> Solved:
         items, answer = audit_function(source, claim, opened.started)
         return Solved(claim, source, items, items, answer, opened.may_replace)
     metric = fit_metric(source, joined, claim, opened.started)
+    if isinstance(metric, Edits):
+        answer, edits = search_edits(metric)
+        solved = Solved(claim, source, metric.model, metric.items, answer, opened.may_replace)
+        return replace(solved, edits=edits, about_edits=about_edits(metric, edits))
     answer = search_analysis(metric)
     solved = Solved(claim, source, metric.model, metric.items, answer, opened.may_replace, joined=joined)
     if joined is None or metric.summed is None:

@@ -129,8 +129,8 @@ def check_claim(claim: Claim) -> None:
         raise InputError("A percentage is a target only for --effect lift. Give this one in the effect's own units.")
     refuse_unhonoured(with_unit(without_metric(claim.query), None), settings)
     refuse(settings.without_effect())
-    if claim.output.fail_below_typical is not None and settings.mode == "pattern":
-        raise no_typical_size("a pattern")
+    if claim.output.fail_below_typical is not None and settings.mode != "rows":
+        raise no_typical_size("a pattern" if settings.mode == "pattern" else "a repair by edits")
     if "driver" in (claim.output.fail_on or ()) and settings.drivers == "none":
         raise InputError("--fail-on driver cannot act with --drivers none. Leave one of them out.")
     if settings.planned() and (claim.query.continuous or "period" in model_named(settings.estimator).roles):

@@ -20,7 +20,7 @@ from subcure_spark.pipeline.terms import dropped_notes, level_notes
 from subcure_spark.problem.refit import fits_without
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import Finding
-from subcure_spark.results.wording import effect_text, item_noun, places_for
+from subcure_spark.results.wording import act_of, effect_text, item_noun, places_for
 from subcure_spark.search.patterns.predicates import AnyOf, PatternSelection, Predicate
 from subcure_spark.spec.levels import yes_level
 from subcure_spark.spec.limits import LIMITS
@@ -209,7 +209,7 @@ def _weak_instruments(problem: Problem, after: Fit) -> Iterator[Finding]:
 
 def _cautions(problem: Problem, after: Fit) -> list[Finding]:
     first, last = map(problem.estimator.model.cautions, (problem.before, after))
-    later = [Finding("model", f"After the deletion: {caution.text}") for caution in last]
+    later = [Finding("model", f"After the {act_of(problem.options.mode).noun}: {caution.text}") for caution in last]
     return [Finding(caution.kind, caution.text) for caution in first] or later
 
 
@@ -219,7 +219,7 @@ def _unreliable_errors(problem: Problem, answer: Answer) -> Iterator[Finding]:
         kind = "unreliable-error" if is_about_clusters and not place else "error"
         yield Finding(kind, f"The standard error {doubt}", figures={"clusters": problem.before.clusters})
     for doubt in error_doubts(problem, answer.fit) if answer.removed.rows else ():
-        yield Finding("error", f"After the deletion, the standard error {doubt}")
+        yield Finding("error", f"After the {act_of(problem.options.mode).noun}, the standard error {doubt}")
 
 
 def _arm_names(problem: Problem) -> tuple[str, str]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -23,11 +23,13 @@ from subcure_spark.pipeline.metrics import about_events
 from subcure_spark.pipeline.terms import describe_terms
 from subcure_spark.pipeline.verdict import gate_message, verdicts_of
 from subcure_spark.pipeline.yardstick import Typical, typical_size
+from subcure_spark.problem.edits import Edit
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.report.figures import cell_texts
 from subcure_spark.results.reading import joint_share
 from subcure_spark.results.record import (
     DriverRecord,
+    EditsRecord,
     Finding,
     InputRecord,
     JointRecord,
@@ -45,7 +47,7 @@ from subcure_spark.search.drivers.scan import Scanned, scan_for_driver
 from subcure_spark.search.patterns.sql import among_analysed, describe
 from subcure_spark.spec.claim import RULES, Claim
 from subcure_spark.spec.query import OF_THE_METRIC, FunctionQuery, Query, compares_means, fields_in_use
-from subcure_spark.spec.target import critical_value
+from subcure_spark.spec.target import critical_value, p_value_of
 
 if TYPE_CHECKING:
     from subcure_spark.report.gathering import Gathering
@@ -75,6 +77,13 @@ class Solved:
     joint: JointRecord | None = None
     joined: Joined | None = None
     elsewhere: Elsewhere | None = None
+    edits: Sequence[Edit] = ()
+    about_edits: EditsRecord | None = None
+
+    @property
+    def for_drivers(self) -> Problem:
+        """A driver is a group to delete, also where the repair changes outcomes."""
+        return self.items if self.about_edits is None else replace(self.problem, true_fit=None)
 
     @property
     def is_function(self) -> bool:
@@ -126,7 +135,7 @@ def explain(solved: Solved) -> Record:
 
 def _scan_for_driver(solved: Solved) -> Scanned:
     """Where Spark is about to read the rows for the report, the scan draws its own in the same passes."""
-    problem, answer, draw, sample = solved.items, solved.answer, ScoreDraw(solved.items), None
+    problem, answer, draw, sample = (own := solved.for_drivers), solved.answer, ScoreDraw(own), None
     if not draw.columns:
         return Scanned([])
     is_read_anyway = solved.claim.is_recorded or solved.claim.output.out is not None or problem.table.is_holding
@@ -174,6 +183,7 @@ def _figures(solved: Solved) -> Record:
         yardstick=typical.details,
         units=_units(items, answer),
         pattern=answer.pattern and among_analysed(answer.pattern, items),
+        edits=solved.about_edits,
         **estimates,
         findings=[],
         notes=[],
@@ -205,6 +215,7 @@ def _estimates(problem: Problem, fit: Fit) -> dict[str, object]:
     return {
         "ate": fit.effect,
         "se": None if math.isnan(fit.reported.error) else fit.reported.error,
+        "p": p_value_of(fit),
         "low": low,
         "high": high,
         "arms": arms and {"treated": arms[0], "control": arms[1]},

@@ -81,6 +81,12 @@ def prepare(
     )
     if options.id is not None:
         check_ids(table, options.id, first.ids)
+    if query.test == "fisher" and not (
+        encoding.step and encoding.width == 1 and not (encoding.dose or query.fixed_effects)
+    ):
+        raise InputError(
+            f"Fisher's test needs two arms without confounders, and an outcome of two values in {query.outcome!r}."
+        )
     levels = [len(profile.levels[name]) for name in asked.fixed_effects if name in profile.levels]
     levels = levels or [int(np.count_nonzero(buckets[name])) for name in query.fixed_effects]
     model.family.check_levels(asked, sum(levels))

@@ -67,8 +67,11 @@ def check_joint(opened: Mapping[str, Opened]) -> None:
             problems.append(
                 f"--jointly needs the same {flag(option)} in all claims. {listing(values.values())} differ."
             )
-    if names := [name for name, own in opened.items() if own.claim.is_refitted_whole]:
-        problems.append(f"--jointly does not take events, a cap, a quantile or a function, which {listing(names)} has.")
+    for name, own in opened.items():
+        if own.claim.is_refitted_whole:
+            problems.append(
+                f"--jointly does not take {(own.claim.refitted_for or ['a function'])[0]}, which {name!r} has."
+            )
     if any(each.claim.output.fail_below_typical is not None for each in opened.values()):
         problems.append(str(no_typical_size("a joint repair")))
     if len(bases := {each.base: name for name, each in opened.items()}) > 1:

@@ -1,6 +1,7 @@
 """From a claim about events, a cap or a quantile to its `Metric`: the subjects' model, and the items to delete."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -27,10 +28,12 @@ from subcure_spark.io.read.events import Joined
 from subcure_spark.io.read.source import Source
 from subcure_spark.pipeline.binding import fingerprint_columns
 from subcure_spark.pipeline.fitting import fit
+from subcure_spark.problem.edits import Edit, Edits
 from subcure_spark.problem.events import Analysed, Counted, Events, Summed
 from subcure_spark.problem.full_fits import identified, refusing
 from subcure_spark.problem.metric import Metric
 from subcure_spark.problem.statement import Answer, Problem
+from subcure_spark.results.record import EditsRecord
 from subcure_spark.spec.claim import EVENT, Claim, needs_of_both
 from subcure_spark.spec.names import find_column, matching_columns
 from subcure_spark.spec.options import Options
@@ -50,7 +53,8 @@ def fit_metric(source: Source, joined: Joined | None, claim: Claim, started: flo
     if joined is not None:
         summed, source, plain = _subjects(joined, plain, claim.query.aggregate or "sum")
     model = fit(source, plain, started)
-    metric = Metric(model, summed, cap_of(claim.query), claim.query.quantile)
+    is_edit = claim.settings.mode == "edit"
+    metric = Edits(model) if is_edit else Metric(model, summed, cap_of(claim.query), claim.query.quantile)
     with refusing(model.query, model.encoding):
         first = metric.fit(None, None, model.before, budget := model.estimator.budget)
     if first is None and budget.undefined:
@@ -189,3 +193,18 @@ def about_events(joined: Joined, model: Problem, items: Problem) -> tuple[dict[s
     return figures | {
         "compared": [joined.events_on, *cast(Summed, cast(Mapped, model.table).view).events.summed]
     }, notes
+
+
+def about_edits(edits: Edits, listed: Sequence[Edit]) -> EditsRecord:
+    model, walsh = edits.model, None
+    encoding, is_trial = (
+        model.encoding,
+        model.target.kind == "lose-significance" and model.estimator.model.is_least_squares,
+    )
+    others = encoding.width > 1 or encoding.dose or encoding.weights or encoding.clusters or encoding.fixed_effects
+    if is_trial and encoding.step and not others:
+        trial = edits.trial()
+        yes = trial if encoding.step > 0 else trial._replace(counts=trial.counts[:, ::-1], sign=-trial.sign)
+        walsh = yes.walsh_index()
+    changes = [{"rows": edit.rows, "old": [edit.low, edit.high], "new": edit.value} for edit in listed]
+    return {"within": list(edits.new.ends), "changes": changes, "walsh_index": walsh}

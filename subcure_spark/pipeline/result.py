@@ -20,6 +20,7 @@ from subcure_spark.engine.session import spark_session
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.errors import DataChangedError, InputError, SubcureError
 from subcure_spark.io.folders import Pieces
+from subcure_spark.io.write.edited import Changes, edited, with_new_values
 from subcure_spark.io.write.results import RESULT, content_fingerprint, open_folder, to_json, write_folder
 from subcure_spark.pipeline.explain import Solved, warn_on_failure
 from subcure_spark.problem.full_fits import digest_of
@@ -105,7 +106,7 @@ class Result(_Keys):
 
     @cached_property
     def removed_rows(self) -> Any:
-        """The rows that the repair deletes, as a frame of the kind that was passed in."""
+        """The rows that the repair deletes or changes, as they were, in a frame of the kind that was passed in."""
         origin = self._checked_origin()
         if (other := self._solved.elsewhere) is not None:
             return other.source.restored(other.source.origin.removed(other.selection))
@@ -113,8 +114,10 @@ class Result(_Keys):
 
     @cached_property
     def kept_rows(self) -> Any:
-        """All other rows, including those that were excluded or lie outside `where`."""
+        """All other rows, including those that were excluded or lie outside `where`. After edits, all as changed."""
         self._checked_origin()
+        if (solved := self._solved).edits:
+            return edited(solved.source, solved.problem.query.outcome, self._changes(), solved.claim.reading.decimal)
         source, selection, *_ = self._solved.elsewhere or (self._solved.source, self._solved.answer.selection)
         return source.restored(source.origin.kept(selection))
 
@@ -206,7 +209,16 @@ class Result(_Keys):
             self._gathered = replace(self._gathered, fetched=None)
             self._solved.gathering.forget()
 
+    def _changes(self) -> Changes:
+        return [(edit.selection, edit.value) for edit in self._solved.edits]
+
     def _removed_pieces(self) -> Pieces:
+        rows = self._removed_as_they_were()
+        if self._solved.about_edits is None:
+            return rows
+        return Pieces(lambda: [with_new_values(pa.concat_tables(rows.stream()), self._changes())])
+
+    def _removed_as_they_were(self) -> Pieces:
         table, other = self._solved.gathering.table, self._solved.elsewhere
         selection, schema = self._solved.answer.selection, table.schema
         fetched = None if self._record.curve is None else self._gathered.fetched  # the report may have failed

@@ -6,11 +6,13 @@ from dataclasses import replace
 from subcure_spark.results.reading import amount, blind_spot, is_unusual, judgement, noun, ratio, what_stands_out
 from subcure_spark.results.record import Finding, Record, doubts, extent
 from subcure_spark.results.summary import (
+    act,
     confidence,
     effect_noun,
     explained_share,
     interval,
     interval_words,
+    is_significant,
     shown,
     typical_words,
 )
@@ -54,10 +56,12 @@ def _unusual(record: Record) -> Iterator[Finding]:
 
 def _not_significant(record: Record) -> Iterator[Finding]:
     low, high = interval(record, "before")
-    if record.se_before and low <= 0 <= high and low < high:
+    if record.se_before and low < high and not is_significant(record, "before"):
+        cause = f"its {confidence(record)} interval is {interval_words(record, low, high)}"
+        cause = f"Fisher's test gives p = {record.p_before:.3g}" if record.query.get("test") == "fisher" else cause
         text = (
             f"The {effect_noun(record)} of {shown(record, record.ate_before)} cannot be told from zero to begin with: "
-            f"its {confidence(record)} interval is {interval_words(record, low, high)}."
+            f"{cause}."
         )
         yield Finding("not-significant", text, None, {"low": record.low_before, "high": record.high_before})
 
@@ -96,6 +100,8 @@ def gate_message(record: Record, output: Output) -> str | None:
     limit = output.fail_if_fragile
     if limit is not None and record.status != "not_found" and size <= row_limit("fail_if_fragile", limit, items):
         removed = f"{amount(record, size)} ({share(size, items)})"
-        reasons.append(f"The gate calls it fragile: removing {removed} meets the target, and the limit is {limit}.")
+        reasons.append(
+            f"The gate calls it fragile: {act(record).doing} {removed} meets the target, and the limit is {limit}."
+        )
     texts = dict.fromkeys(finding["text"] for finding in (*record.findings[:1], *named))
     return " ".join([*texts, *reasons]) if reasons else None

@@ -236,9 +236,9 @@ class Typical(NamedTuple):
 
 
 def typical_size(problem: Problem, answer: Answer) -> Typical:
-    """In rows or units. There is none for a pattern, or where the standard error is zero."""
+    """In rows or units. There is none for a pattern or edits, or where the standard error is zero."""
     fit, goal, units = problem.before, problem.goal, answer.units
-    if problem.options.mode == "pattern":
+    if problem.options.mode != "rows":
         return Typical(None)
     if not (gap := goal.gap(goal.statistic(fit))):
         return Typical(0, [0, 0], {"method": METHOD, "deals": 0, "tail": None, "blind_to": None})

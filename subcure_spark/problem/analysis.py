@@ -77,6 +77,7 @@ class Analysis(ABC):
         """Make `items` from a problem that has their table and encoding, and a profile unless `profiling` reads it."""
         encoding, basis = replace(items.encoding, view=WithLines(self.first.lines)), Basis.of(items.encoding)
         start, model = ShiftFit.of(self.first.fit, basis, items.rows, self.is_total), Model()
+        start = replace(start, error=items.goal.tested_error(self.first.fit))
         model.in_outcome_units = items.estimator.model.in_outcome_units
         estimator = Shifted(model, encoding, basis, budget=items.estimator.budget, start=start, whole=np.ones(3))
         summary = FreshSummary(estimator, start)

@@ -18,9 +18,10 @@ from subcure_spark.engine.mapped import Mapped
 from subcure_spark.engine.ranking import single
 from subcure_spark.engine.scan import COPIES, Block, Selection, Table
 from subcure_spark.engine.values import as_floats, sources_of
+from subcure_spark.estimators.fisher import Trial
 from subcure_spark.estimators.fit import Budget, Fit
 from subcure_spark.estimators.newton import FAILURES, settle
-from subcure_spark.problem.analysis import Analysis, Optimum, Refitted
+from subcure_spark.problem.analysis import Analysis, Lines, Optimum, Refitted
 from subcure_spark.problem.events import EventBlock, Summed
 from subcure_spark.problem.full_fits import absorb, all_kept, whole_table
 from subcure_spark.problem.order_statistics import Ordered, Window, ordered, quantiles
@@ -97,6 +98,11 @@ def _from_an_end(encoding: Encoding, sign: float, offset: float, arm: int, block
     return (offset - sign * (2 * arm - 1) * outcomes) * (encoding.is_treated(block)[places] == arm)
 
 
+def _in_cell(encoding: Encoding, arm: int, event: int, block: Block) -> np.ndarray:
+    rows = block.derive(encoding)
+    return 1.0 * ((rows.arm == arm) & (rows.event == event))
+
+
 class Metric(Analysis):
     """`model` has the outcomes as they are before any cap. With `summed`, its table is that view of the joined one."""
 
@@ -104,17 +110,22 @@ class Metric(Analysis):
         self, model: Problem, summed: Summed | None, cap: tuple[float | None, float | None], quantile: float | None
     ) -> None:
         self.model, self.summed, self.cap, self.quantile = model, summed, cap, quantile
-        self.may_spare_leaders, query = cap[1] is not None, model.query
+        self.may_spare_leaders = cap[1] is not None
         self._first: dict[int, Ordered] = {}  # of all outcomes, by group
         self.is_total = summed is not None
+        self._note_obstacles("events")
+
+    def _note_obstacles(self, items: str) -> None:
+        model, query, summed, cap, quantile = self.model, self.model.query, self.summed, self.cap, self.quantile
         obstacles = {
+            "Fisher's test of events or of groups": query.test == "fisher" and model.goal.error_factor,
             "a cap": cap != (None, None),
             "a quantile of events, of units or of groups, or its test": quantile is not None,
             "--aggregate any": summed and summed.events.aggregate == "any",
-            f"events in a {query.family} model": not model.estimator.model.family.is_linear,
+            f"{items} in a {query.family} model": not model.estimator.model.family.is_linear,
             "a denominator of events": summed and len(summed.events.summed) > 1,
-            "events under a test": model.goal.error_factor,
-            "events in a lift or ratio with fixed effects": query.fixed_effects
+            f"{items} under a test": model.goal.error_factor,
+            f"{items} in a lift or ratio with fixed effects": query.fixed_effects
             and (query.effect == "lift" or query.denominator),
         }
         obstacle = next((name for name, applies in obstacles.items() if applies), None)
@@ -132,7 +143,7 @@ class Metric(Analysis):
         model, encoding = self.model, self.model.encoding.raw
         summed = self.summed and (replace(self.summed, gone=events) if events else self.summed)
         table = Mapped(cast(Mapped, model.table).base, summed) if summed else model.table
-        changed, estimator = Changed(encoding, subjects), replace(model.estimator, budget=budget)
+        changed, estimator = self._changed(subjects), replace(model.estimator, budget=budget)
         if (self.quantile, *self.cap) != (None, None, None):
             if (transform := self._transform(Mapped(table, changed))) is None:
                 return None
@@ -154,7 +165,23 @@ class Metric(Analysis):
                 effect=treated / control - 1 if estimator.model.is_lift else treated - control,
                 arms=(treated, control),
             )
-        return Refitted(fit, _Lines(fit, self._aimed(fit), encoding, changed, summed, estimator.variance.followed), fit)
+        return Refitted(fit, self._lines(fit, encoding, changed, summed), fit)
+
+    def _changed(self, subjects: Selection | None) -> Changed:
+        return Changed(self.model.encoding.raw, subjects)
+
+    def _lines(self, fit: Fit, encoding: Encoding, changed: Changed, summed: Summed | None) -> Lines:
+        return _Lines(fit, self._aimed(fit), encoding, changed, summed, self.model.estimator.variance.followed)
+
+    def trial(self) -> Trial:
+        """Of a goal of significance. Its events are the encoding's."""
+        goal, support = self.model.goal, self.first.fit.support
+        assert support is not None
+        sign = np.sign(self.model.encoding.step) * (1 if goal.low == -np.inf else -1)
+        return Trial(support.counts, sign, goal.alpha, goal.evidence)
+
+    def _by_counts(self, trial: Trial, most: int) -> tuple[np.ndarray | None, int]:
+        return trial.fewest_deletions(most)
 
     def _aimed(self, fit: Fit) -> Fit:
         if self.model.goal.error_factor:
@@ -164,8 +191,12 @@ class Metric(Analysis):
         return fit.toward(value + np.copysign(epsilon, fit.effect - value))
 
     def optimum(self, most: int) -> Optimum | None:
-        """Deleting from one end of an arm moves its quantile furthest. So only two counts are left to choose."""
+        """Fisher's test needs only counts. And deleting from one end of an arm moves its quantile furthest."""
         goal, fit, is_lift = self.model.goal, self.first.fit, self.model.query.effect == "lift"
+        if fit.exact_p is not None and goal.error_factor and not self.summed:
+            taken, bound = self._by_counts(self.trial(), most)
+            cells = () if taken is None else np.ndenumerate(taken)
+            return Optimum([(partial(_in_cell, self.model.encoding.raw, *cell), int(n)) for cell, n in cells], bound)
         sign = np.sign(goal.gap(fit.effect))
         edge = goal.low if sign > 0 else goal.high
         if self.quantile is None or self.summed or goal.error_factor or (is_lift and edge <= -1) or fit.arms is None:

@@ -73,6 +73,7 @@ def fragility_chart(
     reach: float,
     bound: int | None,
     noun: str,
+    done: str,
     is_lift: bool,
     width: int,
     height: int,
@@ -92,7 +93,7 @@ def fragility_chart(
     chart = leather.Chart()
     chart.set_x_scale(_Scale(0, last * 1.02, width // 90, least=1))
     chart.set_y_scale(_Scale(bottom, top, 7, percentage=is_lift))
-    chart.add_x_axis(name=f"{noun[0].upper()}{noun[1:]} removed")
+    chart.add_x_axis(name=f"{noun[0].upper()}{noun[1:]} {done}")
     chart.add_y_axis(name="Lift" if is_lift else "Effect")
 
     draw = partial(_draw, chart)
@@ -107,7 +108,7 @@ def fragility_chart(
     draw("circle", "ends", removed[[0, -1]], effect[[0, -1]])
 
     start, end = (figure(value, percentage=is_lift) for value in effect[[0, -1]])
-    label = f"The effect goes from {start} to {end} as {last:,.0f} {noun} are removed."
+    label = f"The effect goes from {start} to {end} as {last:,.0f} {noun} are {done}."
     return _svg(chart, label, width, height)
 
 

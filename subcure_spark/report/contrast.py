@@ -208,7 +208,7 @@ def duplicates(contents: list[Contents], sizes: tuple[int, int], has_id: bool, c
         for count, total, size in zip(repeats, seen, sizes, strict=True)
     ]
     return (
-        f"Duplicates: {shares[0]} of the removed rows repeat another removed row in every column"
+        f"Duplicates: {shares[0]} of these rows repeat another of them in every column"
         f"{' but the id' if has_id else ''}. Among the rest, {shares[1]} repeat another. "
         "Check for a double load or a join that multiplied rows."
     )
@@ -226,7 +226,7 @@ def odd_values(
         if here < fewest or (here + there < SHARED and not modelled) or not (notable or (modelled and value in codes)):
             continue
         found = (
-            f"{name} is {stored(value, data_type)} in {here:,} of the {rows(sizes[0])} removed "
+            f"{name} is {stored(value, data_type)} in {here:,} of the {rows(sizes[0])} of the repair "
             f"({percent(here, sizes[0])}) and in {there:,} of {f'a sample of {sizes[1]:,} of ' * sampled}the rest "
             f"({percent(there, sizes[1])})"
         )

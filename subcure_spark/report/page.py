@@ -44,7 +44,17 @@ def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData
     reach, bound, noun = summary.reach(record, "before"), extent(record)[2], summary.noun(record)
     ratios = [fit.error / (fit.reported.error or 1) for fit in ends]
     sizes = CHART_SIZES if record.removed and "function" not in record.query else {}
-    draw = partial(fragility_chart, gathered.curve, goal, ratios, reach, bound, noun, summary.is_lift(record))
+    draw = partial(
+        fragility_chart,
+        gathered.curve,
+        goal,
+        ratios,
+        reach,
+        bound,
+        noun,
+        summary.act(record).done,
+        summary.is_lift(record),
+    )
     events = record.event_study
     studies = {f"events_{name}": event_chart(events, reach, *size) for name, size in CHART_SIZES.items() if events}
     return {name: draw(*size) for name, size in sizes.items()} | studies
@@ -52,6 +62,8 @@ def charts(record: Record, goal: Goal, ends: Sequence[Fit], gathered: ReportData
 
 def unnamed(record: Record) -> Record:
     """A unit or a cluster may be one person, so its name and figures are hidden with the rows."""
+    if record.edits is not None:
+        record = replace(record, edits={**record.edits, "changes": []})
     if (units := record.units) is not None:
         record = replace(record, units={**units, "leading": [], "leave_one_out": None})
     keys = {term["column"] for term in record.terms if term["role"] in ("unit", "cluster")} | {
@@ -82,6 +94,7 @@ def fragment(record: Record, gathered: ReportData, drawn: dict[str, str], hide_r
         r=unnamed(record) if hide_rows else record,
         bound=bound,
         words=summary,
+        act=summary.act(record),
         gauge=gauge(record),
         sides=driver_sides(record),
         first_sentence=first_sentence,
@@ -144,7 +157,9 @@ def random_spread(record: Record) -> float:
 
 
 def random_deletion(record: Record) -> str:
-    independent_rows = record.clusters_before is None and record.units is None and not record.settings["on"]
+    independent_rows = (
+        record.clusters_before is None and record.units is None and not record.settings["on"] and not record.edits
+    )
     if not independent_rows or not (spread := random_spread(record)):
         return ""
     moved = abs(record.ate_after - record.ate_before)
@@ -175,5 +190,5 @@ def konfound(record: Record) -> str:
     return (
         f"{bias:.1%} of the estimate would have to be bias for it to lose significance {level}. That is like "
         f"replacing about {rows(replaced)} with rows in which the treatment has no effect. "
-        "KonFound replaces average rows, whereas a repair deletes chosen ones, so the two counts can lie far apart."
+        "KonFound replaces average rows, whereas a repair takes chosen ones, so the two counts can lie far apart."
     )

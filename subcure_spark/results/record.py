@@ -222,6 +222,12 @@ class DriverRecord(TypedDict):
     high_inside: float | None
 
 
+class EditsRecord(TypedDict):
+    within: list[float]
+    changes: list[dict[str, Any]]  # for each `new` value: its `rows`, and the lowest and highest `old` one
+    walsh_index: int | None
+
+
 class Finding(NamedTuple):
     """What a check says. A warning is a reason to doubt a number, and a note a fact about how it was made.
 
@@ -252,7 +258,7 @@ class Record:
     status: Status = _key("`reached`, `already_met`, or `not_found`, when all else is about the closest attempt")
     rows: int = _key("the rows that were analysed")
     rows_excluded: int = _key("the rows left out for a missing value, a weight of zero, a third arm, or no comparison")
-    removed: int = _key("the rows that the repair deletes, even if it deletes whole units")
+    removed: int = _key("the rows that the repair deletes or changes, even if it deletes whole units")
     lower_bound: int | None = _key("it is proven that fewer rows cannot meet the target; null without a proof")
     unproven: str | None = _key("why there is no bound, or none above 1", None)
     typical_removed: int | None = _key("how many rows or units it would take on clean data with the same effect", None)
@@ -260,6 +266,7 @@ class Record:
     yardstick: YardstickRecord | None = _key("how that was found, and what stands out in an unusual repair", None)
     units: UnitsRecord | None = _key("with --unit: their `count`, those `removed`, and the `lower_bound` in them", None)
     pattern: PatternRecord | None = _key("the deleted group, as `sql` and as `predicates`")
+    edits: EditsRecord | None = _key("with --mode edit: the `changes`, and for a plain trial the `walsh_index`", None)
     joint: JointRecord | None = _key("only for a joint repair: its size beside each claim's own", None)
     gate_tripped: bool = _key("whether --fail-on, --fail-below-typical or --fail-if-fragile tripped", False)
     gate_message: str | None = _key("why it did", None)
@@ -269,6 +276,8 @@ class Record:
     se_after: float | None = _key(
         "that of `ate_after`, as if only the kept rows had been seen: it ignores their choice"
     )
+    p_before: float | None = _key("the two-sided p-value of the test that there is no effect", None)
+    p_after: float | None = _key(_AFTER, None)
     low_before: float | None = _key("the interval's low end, at the target's level or at 95%; a lift may lack it", None)
     high_before: float | None = _key("its high end", None)
     low_after: float | None = _key("the low end without the removed rows", None)

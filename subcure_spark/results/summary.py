@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from subcure_spark.results.reading import amount, joint_verdict, noun, ratio
 from subcure_spark.results.record import GroupRecord, Record, Term, UnitRecord, When, as_analysed, extent
-from subcure_spark.results.wording import effect_text, number, percent, places_for, rows, share
+from subcure_spark.results.wording import Act, act_of, effect_text, number, percent, places_for, rows, share
 from subcure_spark.spec.options import ESTIMATORS
 from subcure_spark.spec.target import critical_value
 
@@ -55,14 +55,45 @@ def _significance(record: Record, when: When) -> str:
     """How a test's target is met. Empty for other targets."""
     if (alpha := record.target["alpha"]) is None:
         return ""
-    (low, high), level = interval(record, when), f"at the {100 * alpha:g}% level"
+    level = f"at the {100 * alpha:g}% level"
     if when == "before":
         return f"not significant {level} to begin with"
-    is_reversed = record.target["kind"] == "reverse" or (high < 0 if record.ate_before > 0 else low > 0)
-    if is_reversed:
+    if record.target["kind"] == "reverse" or (
+        is_significant(record, when) and record.ate_before * record.ate_after < 0
+    ):
         return f"significant with the opposite sign, {level}"
-    low, high = interval(record, "before")  # a joint repair also deletes rows for a claim that needed none
-    return f"{'still not' if low <= 0 <= high else 'no longer'} significant {level}"
+    was_so = is_significant(record, "before")  # a joint repair also deletes rows for a claim that needed none
+    return f"{'no longer' if was_so else 'still not'} significant {level}"
+
+
+def act(record: Record) -> Act:
+    return act_of(record.settings["mode"])
+
+
+def changes(record: Record) -> str:
+    """The old and new outcomes. Empty unless there are edits."""
+
+    def change(rows_changed: int, old: list[float], new: float) -> str:
+        low, high, to = (f"{value:,.6g}" for value in (*old, new))
+        return f"from {low if low == high else f'between {low} and {high}'} to {to} in {rows(rows_changed)}"
+
+    listed = (
+        [change(each["rows"], each["old"], each["new"]) for each in record.edits["changes"]] if record.edits else []
+    )
+    return f"The outcome {record.query['outcome']} goes {', and '.join(listed)}." * bool(listed)
+
+
+def walsh(record: Record) -> str:
+    if not (index := record.edits and record.edits["walsh_index"]):
+        return ""
+    return f"The fragility index of Walsh et al. (2014), who change one arm only and use Fisher's test, is {index:,}."
+
+
+def is_significant(record: Record, when: When) -> bool:
+    if record.query.get("test") == "fisher":
+        return getattr(record, f"p_{when}") < (record.target["alpha"] or 0.05) * (1 - 1e-7)
+    low, high = interval(record, when)
+    return not low <= 0 <= high
 
 
 def members(record: Record, count: int) -> str:
@@ -75,18 +106,20 @@ def repair_words(record: Record) -> str:
     removed, total, _ = extent(record)
     aside = members(record, record.removed) if record.units else share(removed, total)
     move = f"{removed:,} of {total:,} {noun(record)} ({aside}) moves the {effect} from {before} to {after}"
+    doing, done, deed = act(record)
     if record.status == "reached":
-        return f"Removing {move}{', and then it is ' + state if (state := _significance(record, 'after')) else ''}."
+        state = _significance(record, "after")
+        return f"{doing.capitalize()} {move}{state and ', and then it is ' + state}."
     if record.status == "already_met":
         state = _significance(record, "before")
         state = f"is {state}" if state else "already meets the target"
-        return f"The {effect}, {before}, {state}. No {noun(record)} need to be removed."
-    missed = f"No deletion of at most {amount(record, record.search['most_removed'])} was found that meets the target."
+        return f"The {effect}, {before}, {state}. No {noun(record)} need to be {done}."
+    missed = f"No {deed} of at most {amount(record, record.search['most_removed'])} was found that meets the target."
     if record.settings["mode"] == "pattern":
         missed = missed.replace("deletion", "group")
     if record.joint:
         missed = missed.replace("the target", "every claim's target")
-    return f"{missed} The closest attempt: removing {move}." if removed else f"{missed} The {effect} stays at {before}."
+    return f"{missed} The closest attempt: {doing} {move}." if removed else f"{missed} The {effect} stays at {before}."
 
 
 def typical_words(record: Record) -> str:
@@ -126,21 +159,22 @@ def group_or_chance(record: Record) -> str:
 def proof(record: Record) -> str:
     """What is proven about smaller repairs. Empty if there is nothing to say."""
     (removed, _, bound), unproven = extent(record), record.unproven
+    deed = act(record).noun
     if record.status == "already_met":
         return ""
     if record.status == "not_found":
         if bound is not None and bound > record.search["most_removed"]:
-            return "It is proven that no such deletion exists."
+            return f"It is proven that no such {deed} exists."
         if unproven:
             return f"That does not prove that none exists. Nothing is proven, because {unproven}."
         return "That does not prove that none exists." + (
             f" It is proven that it takes at least {amount(record, bound)}." if bound else ""
         )
     if bound is None or unproven:
-        return f"A smaller deletion may exist. Nothing is proven about that, because {unproven}."
+        return f"A smaller {deed} may exist. Nothing is proven about that, because {unproven}."
     aim = "every claim's target" if record.joint else "the target"
     if bound == removed:
-        return f"This deletion is optimal: it is proven that no smaller deletion meets {aim}."
+        return f"This {deed} is optimal: it is proven that no smaller {deed} meets {aim}."
     freely = ", however they are chosen" if record.pattern else ""
     return f"It is proven that meeting {aim} takes at least {amount(record, bound)}{freely}."
 
@@ -239,6 +273,8 @@ def model(record: Record) -> str:
     if query.get("test") == "t":
         freedom = before_and_after(record.degrees_of_freedom_before, record.degrees_of_freedom_after, ",")
         parts.append(f"Test: t. Degrees of freedom: {freedom}.")
+    elif query.get("test") == "fisher":
+        parts.append(f"Fisher's exact test: p = {before_and_after(record.p_before, record.p_after, '.3g')}.")
     elif "test" in query:
         parts.append("Test: normal.")
     return " ".join(parts)
@@ -334,8 +370,15 @@ def other_warnings(record: Record) -> list[str]:
 def summary(record: Record) -> str:
     record = as_analysed(record)
     led = [finding["text"] for finding in record.findings]
-    head = [*led, repair_words(record), joint_verdict(record), *_groups(record), group_or_chance(record)]
-    head += [reading(record), proof(record)]
+    head = [
+        *led,
+        repair_words(record),
+        changes(record),
+        joint_verdict(record),
+        *_groups(record),
+        group_or_chance(record),
+    ]
+    head += [reading(record), proof(record), walsh(record)]
     setting = [question(record), terms(record), model(record), f"Target: {target_words(record)}"]
     notes = [exclusions(record), *record.notes, *(f"Warning: {text}" for text in other_warnings(record))]
     units = [*_removed_units(record), leave_one_out(record)]
@@ -360,7 +403,7 @@ def estimates(record: Record) -> list[list[str]]:
     query = record.query
     power = _RATIOS.get(query.get("family", "")) if not arms["before"] and query.get("effect") != "difference" else None
     cells[0] += [power] if power else []
-    counts: dict[When, int] = {"before": record.rows, "after": record.rows - record.removed}
+    counts: dict[When, int] = {"before": record.rows, "after": record.rows - record.removed * (not record.edits)}
     for when, count in counts.items():
         effect, error = getattr(record, f"ate_{when}"), getattr(record, f"se_{when}")
         figures = [shown(record, effect), shown(record, error or 0.0)]

@@ -2,9 +2,22 @@
 
 import math
 import re
+from typing import NamedTuple
 
 from subcure_spark.errors import without_secrets
 from subcure_spark.results.record import DriverRecord, PatternRecord
+
+
+class Act(NamedTuple):
+    """What a repair does to its rows."""
+
+    doing: str
+    done: str
+    noun: str
+
+
+def act_of(mode: str) -> Act:
+    return Act("changing", "changed", "change") if mode == "edit" else Act("removing", "removed", "deletion")
 
 
 def places_for(before: float, after: float, error: float, epsilon: float | None) -> int:

@@ -342,6 +342,11 @@ class RankedSearch:
 def search_analysis(analysis: Analysis) -> Answer:
     items = analysis.items
     answer = _calibrated_pattern(analysis) if items.options.mode == "pattern" else RankedSearch(analysis).run()
+    return with_proof(analysis, answer)
+
+
+def with_proof(analysis: Analysis, answer: Answer) -> Answer:
+    items = analysis.items
     if items.options.bound == "none":
         return replace(answer, lower_bound=None, unproven="--bound is none")
     if answer.lower_bound is None and answer.size == 1 and items.goal.met(answer.fit):

@@ -12,7 +12,6 @@ from subcure_spark.spec.formula import Formula
 from subcure_spark.spec.names import fold, matching_columns
 from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import (
-    OF_THE_METRIC,
     READINGS,
     FunctionQuery,
     Query,
@@ -123,12 +122,20 @@ class Claim:
     @property
     def is_refitted_whole(self) -> bool:
         """Whether its fit is no sum over the kept rows, as when a deletion changes other rows' outcomes."""
-        is_function = isinstance(self.query, FunctionQuery)
-        return (
-            is_function
-            or self.events is not None
-            or any(getattr(self.query, name) is not None for name in OF_THE_METRIC)
-        )
+        return isinstance(self.query, FunctionQuery) or bool(self.refitted_for)
+
+    @property
+    def refitted_for(self) -> list[str]:
+        """The options that make it so."""
+        query = self.query
+        given = {
+            "--mode edit": self.settings.mode == "edit",
+            "--events": self.events is not None,
+            "--quantile": query.quantile is not None,
+            "--cap": query.cap is not None,
+            "--test fisher": query.test == "fisher" and needs_error(self.target),
+        }
+        return [name for name, is_given in given.items() if is_given]
 
     @property
     def is_recorded(self) -> bool:
@@ -178,11 +185,34 @@ def function_problems(claim: Claim) -> Iterator[str]:
             yield f"A function does not go with {flag(name)}. Leave that out, or do it in the function."
     if unseen := set(output.fail_on or ()) - {"not-significant", "none"}:
         yield f"--fail-on {min(unseen)} cannot act, since that check needs a model. Use --fail-if-fragile."
+    if options.mode == "edit":
+        yield "A function does not go with --mode edit, because it names no outcome. Leave that out."
     if options.mode == "pattern" and not (options.pattern_columns or claim.query.columns or claim.query.guide):
         yield "Name the columns that may describe a group in --pattern-columns, so that the outcome is not among them."
     if claim.target.is_percentage:
         yield "A percentage is a target only for --effect lift. Give this one in the function's own units."
     yield from options.without_effect()
+
+
+def _beyond_two_arms(claim: Claim, *allowed: str) -> list[str]:
+    """The flags that ask for more than a comparison of two arms."""
+    query, estimator = claim.query, claim.settings.estimator
+    plain = {
+        "treatment",
+        "outcome",
+        "treated",
+        "control",
+        "categorical",
+        "test",
+        "effect",
+        "aggregate",
+        "facts",
+        *allowed,
+    }
+    given = [
+        flag(name) for name in fields_in_use(query) if name not in plain and getattr(query, name) not in (None, ())
+    ]
+    return given + [f"--estimator {estimator}"] * (estimator != "ols")
 
 
 def metric_problems(claim: Claim) -> Iterator[str]:
@@ -192,14 +222,22 @@ def metric_problems(claim: Claim) -> Iterator[str]:
         yield "--events and --on go together: --on names the column that joins the two tables."
     if query.aggregate is not None and not has_events:
         yield "--aggregate has no effect without --events. Leave it out."
-    if not claim.is_refitted_whole:
+    if query.test == "fisher":
+        given = _beyond_two_arms(claim, "family", "formula") + ["--unit"] * (options.unit is not None)
+        yield from (
+            f"Fisher's test compares two plain arms, so it cannot take {name}. Leave that out." for name in given
+        )
+    if not claim.refitted_for:
         return
     cap_of(query)
-    asked = "--events" if has_events else "--cap" if query.quantile is None else "--quantile"
+    asked, *others = claim.refitted_for
+    is_edit = options.mode == "edit"
     unusable = {
         "--cross-check": options.cross_check,
         f"--method {options.method}": options.method != "auto",
         f"--estimator {options.estimator}": options.estimator in ("did2s", "callaway-santanna"),
+        "--unit": is_edit and options.unit is not None,
+        **{name: is_edit and name != "--test fisher" for name in others},
     }
     yield from (f"{asked} does not go with {name}. Leave that out." for name, is_given in unusable.items() if is_given)
     if query.formula is not None and check_formula(query).outcome.expression.column is None:
@@ -215,25 +253,8 @@ def metric_problems(claim: Claim) -> Iterator[str]:
     if query.quantile is not None:
         if isinstance(query.quantile, bool) or not isinstance(query.quantile, Real) or not 0 < query.quantile < 1:
             yield f"--quantile must lie between 0 and 1, such as 0.9, not {query.quantile!r}."
-        taken = {
-            "treatment",
-            "outcome",
-            "treated",
-            "control",
-            "categorical",
-            "cluster_by",
-            "errors",
-            "test",
-            "effect",
-            "aggregate",
-            "quantile",
-        }
-        given = [
-            flag(name) for name in fields_in_use(query) if name not in taken and getattr(query, name) not in (None, ())
-        ]
-        given += [f"--estimator {options.estimator}"] * (options.estimator != "ols") + ["--effect coefficient"] * (
-            query.effect == "coefficient"
-        )
+        given = _beyond_two_arms(claim, "cluster_by", "errors", "quantile")
+        given += ["--effect coefficient"] * (query.effect == "coefficient")
         yield from (
             f"--quantile compares two arms as they are, so it cannot take {name}. Leave that out." for name in given
         )

@@ -1,5 +1,6 @@
 """Every setting of an audit, of `subcure apply` and of `subcure sample`."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -37,6 +38,7 @@ METHODS = {
         "first-order": "paper.ranked.first_order",
         "exhaustive": "search.methods.search_items",
     },
+    "edit": {"auto": ""},  # which is refitted whole
     "pattern": {
         "auto": "search.patterns.groups.search_screened",
         "walk": "paper.walk.search_walks",
@@ -112,7 +114,16 @@ class Options:
         placeholder="VALUE|none",
     )
     unit: str | None = option(None, "delete whole units, such as users or countries, and count those", blank=True)
-    mode: Literal["rows", "pattern"] = option("rows", "delete any rows, or a group that conditions describe")
+    mode: Literal["rows", "pattern", "edit"] = option(
+        "rows", "delete any rows or a group that conditions describe, or change outcomes"
+    )
+    within: Sequence[str | float] | None = option(
+        None,
+        "the values that a changed outcome may take; its observed range unless given",
+        only={"mode": ("edit",)},
+        blank=True,
+        placeholder="LOW,HIGH",
+    )
     max_removed: Text = option(
         None, "the largest deletion to look for; 50% unless given, or 20% for a pattern", placeholder="N|P%"
     )
@@ -186,7 +197,7 @@ class Options:
             raise InputError(
                 f"--method {self.method} deletes single rows, so it cannot take --unit. Use --method auto."
             )
-        self.most_removed(0), self.planned(), event_of(self.average or "simple")
+        self.most_removed(0), self.planned(), self.ends(), event_of(self.average or "simple")
 
     def most_removed(self, rows: int) -> int:
         default = "20%" if self.mode == "pattern" else "50%"
@@ -201,6 +212,15 @@ class Options:
                 return share
         raise InputError(f"--planned-share takes a share between 0 and 1, such as 0.5 or 10%, or none, not {text!r}.")
 
+    def ends(self) -> tuple[float, float] | None:
+        if self.within is None:
+            return None
+        with suppress(ValueError):
+            low, high = map(float, self.within)
+            if -math.inf < low < high < math.inf:
+                return low, high
+        raise InputError(f"--within takes two ascending numbers, such as 0,100, not {listing(self.within)}.")
+
     def without_effect(self) -> list[str]:
         """A complaint about each setting that was given but that the chosen search does not use."""
         idle = [
@@ -212,8 +232,8 @@ class Options:
         ]
         if self.sample is not None and self.sample_share != Options.sample_share:
             idle.append("--sample-share has no effect with --sample. Leave one of them out.")
-        if self.pattern_columns is not None and (self.mode, self.drivers) == ("rows", "none"):
-            idle.append("--pattern-columns has no effect with --mode rows and --drivers none. Leave it out.")
+        if self.pattern_columns is not None and self.mode != "pattern" and self.drivers == "none":
+            idle.append(f"--pattern-columns has no effect with --mode {self.mode} and --drivers none. Leave it out.")
         return idle
 
 

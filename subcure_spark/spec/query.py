@@ -21,7 +21,7 @@ SHARED = 10  # rows that must have a value of a column without a role, for it to
 ERRORS = ("hc1", "hc0", "classical", "hc2", "hc3")
 FAMILIES = ("linear", "logit", "probit", "poisson")
 _SAME_FAMILY = {"binomial": "logit", "logistic": "logit", "gaussian": "linear"}
-TESTS = ("normal", "t")
+TESTS = ("normal", "t", "fisher")
 EFFECTS = ("coefficient", "difference", "lift")
 AGGREGATES = ("sum", "count", "any")
 OF_THE_METRIC = ("aggregate", "cap", "quantile")  # they make the outcome that a model then takes
@@ -124,7 +124,10 @@ class Query:
         None, "the model as a formula, in place of --outcome and --confounders", blank=True, placeholder="FORMULA"
     )
     test: str | None = option(
-        None, "the significance test; t with clusters and normal without, unless given", choices=TESTS, blank=True
+        None,
+        "the significance test; t with clusters and normal without, unless given; fisher is exact, for a plain trial",
+        choices=TESTS,
+        blank=True,
     )
     singletons: str | None = option(
         None,

@@ -98,6 +98,17 @@ def critical_value(alpha: float, freedom: int | None = None) -> float:
     return -float(stdtrit(max(freedom, 1), alpha / 2))
 
 
+def p_value_of(fit: "Estimated") -> float | None:
+    """Two-sided, against no effect."""
+    if fit.exact_p is not None or not fit.error > 0:
+        return fit.exact_p
+    if fit.freedom is None:
+        return math.erfc(abs(fit.effect) / fit.error / math.sqrt(2))
+    from scipy.special import stdtr
+
+    return 2 * float(stdtr(fit.freedom, -abs(fit.effect) / fit.error))
+
+
 def needs_error(target: Target) -> bool:
     return target.kind in _TESTS
 
@@ -121,6 +132,9 @@ class Estimated(Protocol):
 
     @property
     def freedom(self) -> int | None: ...
+
+    @property
+    def exact_p(self) -> float | None: ...
 
 
 @dataclass(frozen=True)
@@ -155,9 +169,19 @@ class Goal:
     def statistic(self, fit: Estimated) -> float:
         if not self.error_factor:
             return fit.effect
-        if self.evidence and fit.error <= NO_ERROR * abs(fit.effect):
+        error = self.tested_error(fit)
+        if self.evidence and error <= NO_ERROR * abs(fit.effect):
             return math.copysign(fit.effect, self.error_factor)  # on the wrong side of zero
-        return fit.effect + self.factor_at(fit.freedom) * fit.error
+        return fit.effect + self.factor_at(fit.freedom) * error
+
+    def tested_error(self, fit: Estimated) -> float:
+        """For an exact test, the error with which a normal one would have its p-value, and clearly its verdict."""
+        if fit.exact_p is None:
+            return fit.error
+        z, edge = critical_value(min(max(fit.exact_p, 1e-300), 0.9), None), critical_value(self.alpha, None)
+        return abs(fit.effect) / (
+            max(z, 1.001 * edge) if fit.exact_p < self.alpha * (1 - 1e-7) else min(z, edge / 1.001)
+        )
 
     def factor_at(self, freedom: int | None) -> float:
         if not self.error_factor or self.freedom is None or freedom in (None, self.freedom):

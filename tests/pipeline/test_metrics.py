@@ -348,7 +348,7 @@ def test_several_claims_share_one_join():
     assert len({id(result._solved.joined.table) for result in results.values()}) == 1
     for name, result in results.items():
         assert result.ate_after == audit(*shop(), claims[name]["query"]).ate_after
-    with pytest.raises(InputError, match="--jointly does not take events"):
+    with pytest.raises(InputError, match="--jointly does not take --events"):
         repair_many(shop()[0], claims, events=shop()[1], on="customer", jointly=True)
 
 
