@@ -11,6 +11,7 @@ nav:
       - An online experiment: guides/experiment.md
       - An observational study: guides/observational.md
       - A staggered policy: guides/policy.md
+      - A clinical trial: guides/trial.md
       - Any other analysis: guides/functions.md
       - guides/verdict.md
       - deployment.md

@@ -69,6 +69,10 @@ def test_any_other_analysis(follow, monkeypatch):
     assert follow("docs/guides/functions.md") == 2
 
 
+def test_the_clinical_trial(follow):
+    assert follow("docs/guides/trial.md") == 1
+
+
 def test_the_observational_study(follow):
     assert follow("docs/guides/observational.md") == 4 and "balance" in report("out/smoking").lower()
 

@@ -72,13 +72,15 @@ OPTIONS = {
     "`--errors hc0`, `hc1`": {"errors": "hc0"},
     "`--errors classical`": {"errors": "classical"},
     "`--errors hc2`, `hc3`": {"errors": "hc2"},
-    "`--test`": {"test": "t"},
+    "`--test t`, `normal`": {"test": "t"},
+    "`--test fisher`, without confounders": {"test": "fisher", "outcome": "yes", "confounders": []},
     "`--cross-check`": {"cross_check": True},
 }
 DELETIONS = {
     "Rows": {"unit": None},
     "Whole units": {"unit": "unit"},
     "A pattern, or a union": {"unit": None, "mode": "pattern", "max_groups": 2},
+    "Changed outcomes": {"unit": None, "mode": "edit"},
     "One deletion for several claims": {"jointly": True},
     "`--method exhaustive`": {"method": "exhaustive"},
     **{f"`--method {name}`": {"unit": None, "method": name} for name in ("single-update", "first-order", "clustered")},
@@ -114,7 +116,7 @@ def audit(model, line, **more):
     values = as_formula(values) if "terms" in values else values
     query = Query(**{key: value for key, value in values.items() if key in FIELDS})
     keywords = {key: value for key, value in values.items() if key not in FIELDS}
-    keywords |= {"pattern_columns": ["group"]} if "mode" in keywords else {}
+    keywords |= {"pattern_columns": ["group"]} if keywords.get("mode") == "pattern" else {}
     try:
         if "jointly" in keywords:
             return repair_many(FRAME, {"a": {}, "b": {}}, query=query, id="id", **keywords)["a"]

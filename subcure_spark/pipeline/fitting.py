@@ -85,7 +85,7 @@ def prepare(
         encoding.step and encoding.width == 1 and not (encoding.dose or query.fixed_effects)
     ):
         raise InputError(
-            f"Fisher's test needs two arms without confounders, and an outcome of two values in {query.outcome!r}."
+            f"--test fisher needs two arms without confounders, and an outcome of two values in {query.outcome!r}."
         )
     levels = [len(profile.levels[name]) for name in asked.fixed_effects if name in profile.levels]
     levels = levels or [int(np.count_nonzero(buckets[name])) for name in query.fixed_effects]

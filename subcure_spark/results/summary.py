@@ -274,7 +274,8 @@ def model(record: Record) -> str:
         freedom = before_and_after(record.degrees_of_freedom_before, record.degrees_of_freedom_after, ",")
         parts.append(f"Test: t. Degrees of freedom: {freedom}.")
     elif query.get("test") == "fisher":
-        parts.append(f"Fisher's exact test: p = {before_and_after(record.p_before, record.p_after, '.3g')}.")
+        p = before_and_after(record.p_before, record.p_after, ".3g")
+        parts.append(f"Fisher's exact test: p = {p}. The intervals are normal ones, so near the edge they can differ.")
     elif "test" in query:
         parts.append("Test: normal.")
     return " ".join(parts)

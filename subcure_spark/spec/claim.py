@@ -225,7 +225,7 @@ def metric_problems(claim: Claim) -> Iterator[str]:
     if query.test == "fisher":
         given = _beyond_two_arms(claim, "family", "formula") + ["--unit"] * (options.unit is not None)
         yield from (
-            f"Fisher's test compares two plain arms, so it cannot take {name}. Leave that out." for name in given
+            f"--test fisher compares two plain arms, so it cannot take {name}. Leave that out." for name in given
         )
     if not claim.refitted_for:
         return
