@@ -84,7 +84,7 @@ def is_shortened(request):
 def short_searches(limits, request):
     """Searches and proofs get a tenth of their usual work or less."""
     if is_shortened(request):
-        limits(patience=10_000, jump_trials=4, proof_work=2e5, tight_proof_work=4e5)
+        limits(patience=10_000, proof_work=2e5, tight_proof_work=4e5)
 
 
 @pytest.fixture

@@ -37,6 +37,7 @@ SLIGHT = 0.03  # leverages that add up to less call for no parabolas
 BALANCES = (1.0, 0.75, 1.3)  # as factors
 FEW_TRIES, MANY_TRIES = 6, 30  # for each shell
 CHOOSING = 0.3  # of the work. With less left, no further partition is tried
+IDLE = {"auto": 0.25, "tight": 1.0}  # of the work, which may go by without a bound that is 1% higher
 RESERVE = 0.2  # of the work. With less left, a new contrast would not be finished
 
 
@@ -160,14 +161,14 @@ class _Candidate(NamedTuple):
 class OnDriver(Search):
     def run(self) -> None:
         partitions, self.work = Partitions(self.measurer), self.measurer.work
-        self.gains = surveyed(self.measurer, partitions.of())[0]
+        self.gains, self.idle, self.last = surveyed(self.measurer, partitions.of())[0], 0.0, 0.0
         self.size, hopeful = self.gains.size(self.high), list[_Candidate]()
         for partition in partitions(self.size):
             for candidate in self.dampings(partition, hopeful[0].hope if hopeful else 0):
                 hopeful = sorted([*hopeful, candidate], key=lambda each: -each.hope)[: 6 if self.is_tight else 3]
                 if candidate.hope > max(0.7 * self.size, self.low):
                     self.prove(candidate, 1.0, 0)
-                if self.low >= self.high:
+                if self.low >= self.high * (1 if self.is_tight else 0.99):
                     return
             if hopeful and hopeful[0].hope > 1 and self.measurer.work < CHOOSING * self.work:
                 break
@@ -227,7 +228,9 @@ class OnDriver(Search):
         """Without tries, only by one certificate for every γ."""
         (hope, first, trial), measurer = candidate, self.measurer
         roomy, strata = first.roomy(LEAST_ROOM, self.high), first.contrast.strata
-        if roomy < self.low or measurer.work < RESERVE * self.work:
+        low, work, allowed = self.low, measurer.work, IDLE[measurer.problem.options.bound] * self.work
+        is_over = low > 1 and self.idle + self.last > allowed or (low > 0.99 * self.high and not self.is_tight)
+        if roomy < low or work < RESERVE * self.work or is_over:
             return 0
         size = min(self.size, roomy, hope if tries else roomy)
         shells = Shells(
@@ -239,7 +242,8 @@ class OnDriver(Search):
         if tries and strata.dimension and max(best.value, 0) > self.best():
             size = int(min(roomy, best.value, 1.3 * hope + 1, 1.05 * self.low if tries == MANY_TRIES else roomy))
             rule_out_shells(shells, replace(trial, price=best.trial.price), size, int(0.9 * self.low) + 1, tries)
-        self.best()
+        self.last = work - measurer.work
+        self.idle = 0.0 if self.best() > 1.01 * low else self.idle + self.last
         return shells.bound(self.high)
 
 

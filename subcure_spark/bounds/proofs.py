@@ -174,7 +174,7 @@ def _obstacle(problem: Problem) -> str | None:
 def proven(problem: Problem, high: int, rows: int | None = None) -> int:
     """At most `high`. A repair by unit that is known has so many `rows`."""
     measurer = Measurer(problem, problem.encoding.unit, item_rows=(rows or high) / high)
-    low = _in_items(measurer, high)
+    low = _in_items(measurer, 1, high)
     if measurer.unit is None or low >= high:
         return low
     sizes = UnitSizes.of(measurer)
@@ -182,20 +182,20 @@ def proven(problem: Problem, high: int, rows: int | None = None) -> int:
     if sizes.rows(low) >= min(most, math.inf if measurer.is_whole else sizes.rows_to_repair(problem)):
         return low
     by_row = replace(problem, options=replace(problem.options, unit=None))
-    needed = _in_items(Measurer(by_row, None, source=measurer), most)
+    needed = _in_items(Measurer(by_row, None, source=measurer), min(sizes.rows(low), most), most)  # fewer add nothing
     return max(low, first_size(lambda units: sizes.rows(units) >= needed, high))
 
 
-def _in_items(measurer: Measurer, high: int) -> int:
+def _in_items(measurer: Measurer, low: int, high: int) -> int:
     """Every proof is about the effect reaching a threshold. For a range, that is its near edge."""
     problem = measurer.problem
     goal, fit = problem.goal, problem.before
     edge = goal.low if goal.gap(goal.statistic(fit)) > 0 else goal.high
     if _loses_significance(problem):
-        return _with_bounded_error(measurer, edge, 1, high)
+        return _with_bounded_error(measurer, edge, low, high)
     if not goal.error_factor or error_obstacle(problem) or problem.query.cluster_by:  # a reversal must pass zero
-        return _to_reach(measurer, edge, 1, high)
-    low = _to_reach(measurer, edge, 1, high)
+        return _to_reach(measurer, edge, low, high)
+    low = _to_reach(measurer, edge, low, high)
     measurer.work /= 2
     return _with_bounded_error(measurer, edge, low, high)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,8 +52,8 @@ class Certificate(NamedTuple):
 
     trial: Tuning
     value: float
-    slopes: np.ndarray
-    bends: np.ndarray
+    slopes: list[float]
+    bends: list[float]
 
     def parabola(self, losses: Losses) -> tuple[float, float, float]:
         """The slope and bend of a parabola in |γ| that lies below, and a value that lies below for every γ."""
@@ -60,8 +61,10 @@ class Certificate(NamedTuple):
         room = 1 - MARGIN - losses.leverage * (not trial.charges) - losses.recentring / (trial.share + 1 / HUGE)
         slope, bend = math.hypot(*self.slopes) + losses.length * (not trial.variance), room - self.bends[-1]
         least = -HUGE
-        if bend > 0:
-            least = -(self.slopes**2 @ (1 / (room - self.bends)) if trial.variance else slope * slope / bend)
+        if bend > 0 and trial.variance:
+            least = -sum([a * a / (room - c) for a, c in zip(self.slopes, self.bends, strict=True)])
+        elif bend > 0:
+            least = -slope * slope / bend
         return 2 * slope / trial.price, bend / trial.price, self.value + least / trial.price
 
     def proves(self, losses: Losses, start: float = 0.0) -> float:
@@ -175,18 +178,19 @@ class Shells:
         value -= strata.rounding * squares / trial.price
         assert self.spread is not None
         if not (np.isfinite(value + gram.sum() + slope.sum()) and (self.spread.is_sound or strata.for_sample)):
-            return Certificate(trial, -HUGE, np.zeros(1), np.full(1, HUGE))
+            return Certificate(trial, -HUGE, [0.0], [HUGE])
         if not strata.dimension:
-            return Certificate(trial, value, np.zeros(1), np.full(1, -HUGE))
+            return Certificate(trial, float(value), [0.0], [-HUGE])
         bends, axes = strata.spectrum(gram, gram_squares)
-        return Certificate(trial, value, np.abs(slope @ axes) + strata.rounding * math.sqrt(squares), bends)
+        slopes = np.abs(slope @ axes) + strata.rounding * math.sqrt(squares)
+        return Certificate(trial, float(value), slopes.tolist(), bends.tolist())
 
     def losses(self, size: int) -> Losses:
         if size not in self._losses:
             assert self.tops is not None and self.spread is not None
             self._recentring = self._recentring or self.spread.by_mass(self.contrast.strata)
-            leverage, length, mass = (min(top(size), HUGE / 1e10) for top in self.tops)
-            self._losses[size] = Losses(leverage, self._recentring(mass), length)
+            leverage, length, mass = (float(min(top(size), HUGE / 1e10)) for top in self.tops)
+            self._losses[size] = Losses(leverage, float(self._recentring(mass)), length)
         return self._losses[size]
 
     @property
@@ -205,14 +209,15 @@ class Shells:
         if self.straddles:
             return math.inf
         losses, reach = self.losses(size), self.limit(size)
-        ranges = [(trial.radius, *found.open_range(losses, size)) for trial, found in self.certificates.items()]
-        for radius, inner, outer in sorted(ranges, reverse=True):
-            if radius < reach:
+        widest = -math.inf  # of the ranges from zero that are ruled out
+        for found in sorted(self.certificates.values(), key=attrgetter("trial.radius"), reverse=True):
+            if found.trial.radius < reach:
                 break
-            if inner >= reach:
+            inner, outer = found.open_range(losses, size)
+            widest, reach = max(widest, inner), min(reach, outer)
+            if widest >= reach:
                 return -1.0
-            reach = min(reach, outer)
-        return -1.0 if any(min(radius, inner) >= reach for radius, inner, _ in ranges) else reach
+        return reach
 
     def bound(self, high: int) -> int:
         return first_size(lambda size: self.open_radius(size) >= 0, high)

@@ -166,6 +166,10 @@ class Fit(ABC):
         """For weighting: by which each row counts in its arm, before its own weight."""
         return None
 
+    def jumps(self, rows: Rows, places: np.ndarray) -> np.ndarray:
+        """With trimming: what deleting the row at each place adds to its shift, by carrying others over the limit."""
+        raise NotImplementedError
+
     def first_stage_shares(self, rows: Rows) -> np.ndarray:
         """With instruments: each row's part of their covariance with the treatment."""
         raise NotImplementedError

@@ -207,6 +207,7 @@ class Model:
     extrapolates = False  # whether the scalars need a regression's predictions for rows that it does not fit
     family: Family = Family()  # of the outcome
     dispersion: float | None = None  # times the Hessian's inverse, the classical variance. Otherwise it is estimated
+    trimming_limit = np.inf  # of the first regression's predictor, on either side
     strictness = 1.0  # by which a step must be smaller than usual before the fit counts as settled
     longest_step = 3.0  # of a linear predictor, as suits log odds and logarithms
     worst_loss = np.inf  # of a typical row. Zero is a better start than one with a higher loss

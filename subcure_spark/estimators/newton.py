@@ -179,14 +179,16 @@ def fit_rows(
     near: Fit | None = None,
     with_error: bool = True,
     rest: tuple[Sums, Fit] | None = None,
+    enough: Until | None = None,
 ) -> Fit | None:
     """An exact fit of rows in memory. None if the effect is not identified, or the fit stalls.
 
     The `rest` are other rows, which take part through their sums and the anchor at which those were taken.
+    A search may have `enough` before the fit is exact.
     """
     try:
         if estimator.additive:
-            return _fit_held(estimator, rows, near or estimator.origin(), with_error, rest)
+            return _fit_held(estimator, rows, near or estimator.origin(), with_error, rest, enough)
         if (
             fitted := estimator.absorber.fitted(estimator.encoding, lambda of: of(rows), estimator.budget, True)
         ) is None:
@@ -201,7 +203,7 @@ def fit_rows(
 
 
 def _fit_held(
-    estimator: Estimator, rows: Rows, near: Fit, with_error: bool, rest: tuple[Sums, Fit] | None
+    estimator: Estimator, rows: Rows, near: Fit, with_error: bool, rest: tuple[Sums, Fit] | None, enough: Until | None
 ) -> Fit | None:
     if rest is not None and estimator.exact_from_sums:
         return estimator.solve_held(rows, rest[1], rest, with_error)[1]
@@ -211,7 +213,7 @@ def _fit_held(
         near = rest[1]
 
     def is_done(anchor: Fit, fit: Fit) -> bool:
-        return fit.has_exact_effect and (anchor.is_close or not with_error)
+        return (anchor.is_close or not with_error) and (fit.has_exact_effect or bool(enough and enough(anchor, fit)))
 
     def suits(is_last: bool) -> bool:
         anchor = newton.anchor

@@ -9,7 +9,7 @@ from subcure_spark.design.rows import Rows, View, concatenate
 from subcure_spark.engine.scan import add, subtract
 from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.estimators.model import Estimator
-from subcure_spark.estimators.newton import fit_rows
+from subcure_spark.estimators.newton import Until, fit_rows
 
 MOST_REFIT_WORK = 30_000  # microseconds. Where absorbing takes longer, a whole pool is tracked like any other
 
@@ -33,7 +33,9 @@ class Tracker:
         if estimator.additive and not whole:
             self.rest = subtract(sums, estimator.summarise(self._held, anchor))
 
-    def fit(self, kept: np.ndarray, near: Fit | None = None, with_error: bool = False) -> Fit | None:
+    def fit(
+        self, kept: np.ndarray, near: Fit | None = None, with_error: bool = False, enough: Until | None = None
+    ) -> Fit | None:
         """The fit when `kept[i]` copies of pool row i remain."""
         if not self.estimator.additive and not self.whole:
             sums, view = self.sums_with(kept, with_error)
@@ -47,7 +49,7 @@ class Tracker:
                     return fit
         rows = self._held.with_copies(np.concatenate([kept, self._held.copies[len(kept) :]]))
         rest = None if self.rest is None else (self.rest, self.anchor)
-        return fit_rows(self.estimator, rows, near or self.anchor, with_error, rest)
+        return fit_rows(self.estimator, rows, near or self.anchor, with_error, rest, enough)
 
     def sums_with(self, kept: np.ndarray, with_error: bool) -> tuple[Sums, View | None]:
         """The table's sums at the anchor, and how its rows then look."""

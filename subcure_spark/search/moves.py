@@ -1,5 +1,7 @@
 """Delete the most helpful items, then make the repair smaller: put back those that are not needed, and swap others."""
 
+import math
+
 import numpy as np
 
 from subcure_spark.engine.ranking import top, top_copies
@@ -10,6 +12,7 @@ GAP_SHARE = 0.25
 MOST_REFUSALS = 12
 PAIRS_TRIED = 4
 MOST_SWAP_ROUNDS = 30
+SLOW = 0.9  # of the gap. A swap that leaves more is the last
 FINE_TARGET_WORK = 2_500_000
 
 
@@ -21,11 +24,12 @@ def descend(space: SearchSpace, state: State, goal: Goal, most: int, barred: np.
         direction, near, far = heading(goal, state.statistic)
         gains = direction * space.deletion_shifts(state)
         gains = np.where((gains > 0) & (gains <= far) & ~barred, gains, -np.inf)
-        longest = min(most - state.size, max(1, int(state.fit.count / space.rows_per_item) // 50))
+        longest = min(most - state.size, max(1, int(state.fit.count / space.rows_per_item) // 50, space.bulk(state, 1)))
         batch = top_copies(gains, space.copies - state.removed, longest)
         if not len(batch):
             break
-        batch = batch[: max(1, int(np.searchsorted(np.cumsum(gains[batch]), GAP_SHARE * near)))]
+        part, whole = np.searchsorted(np.cumsum(gains[batch]), [GAP_SHARE * near, near]).tolist()
+        batch = batch[: max(1, part, min(whole + math.isinf(far), space.bulk(state, 6)))]
         while not space.closer(goal, trial := space.moved(state, delete=batch), state) and len(batch) > 1:
             batch = batch[: len(batch) // 2]
         if trial is not None and space.closer(goal, trial, state):
@@ -48,6 +52,8 @@ def polish(space: SearchSpace, state: State) -> State:
         shorter = space.moved(state, restore=_cheapest(space, state, step)[0]) if state.size > 1 else None
         trial = shorter and descend(space, swap(space, shorter), goal, state.size - 1)
         if trial and space.better(trial, state):
+            if state.size - trial.size < space.bulk(state, 1000):
+                return put_back(space, trial)
             state = trial
         elif step > 1 and state.size < 1000:
             step = 1
@@ -112,7 +118,10 @@ def swap(space: SearchSpace, state: State) -> State:
         closer = next((trial for trial in trials if space.closer(goal, trial, state)), None)
         if closer is None:
             break
+        is_slow = abs(goal.gap(closer.statistic)) > SLOW * abs(goal.gap(state.statistic))
         state = closer
+        if is_slow and space.bulk(state, 1):
+            break
     return state
 
 

@@ -13,7 +13,7 @@ from subcure_spark.engine.ranking import single, top
 from subcure_spark.estimators.fit import SETTLED
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.moves import arrive, descend, polish, put_back, swap
-from subcure_spark.search.space import SearchSpace, State
+from subcure_spark.search.space import MANY_ITEMS, SearchSpace, State
 from subcure_spark.search.starts import detour_starts, group_starts, most_promising
 from subcure_spark.spec.limits import LIMITS
 
@@ -21,7 +21,6 @@ POOL_USE = 0.7  # a search that has used this share of a pool asks for a new one
 IMPROVING_ROUNDS = 3
 MOST_ROUNDS = 24
 MOST_KICK_WORK = 2_000_000
-LARGEST_KICKED = 1_000  # beyond this many rows a few swaps change nothing of note
 
 
 class Round(ABC):
@@ -90,8 +89,10 @@ def _is_worth_a_pass(space: SearchSpace, proposal: State, state: State) -> bool:
         return False
     if goal.gap(proposal.statistic):
         headway = 1 - abs(goal.gap(proposal.statistic) / goal.gap(state.statistic))
-        return proposal.size > state.size or headway > 0.01
-    return bool(goal.gap(state.statistic)) or state.size - proposal.size > state.size // 2000
+        return proposal.size - state.size > space.bulk(state, 500) or headway > (
+            0.1 if space.bulk(state, 1000) else 0.01
+        )
+    return bool(goal.gap(state.statistic)) or state.size - proposal.size > state.size // 500
 
 
 def explore(space: SearchSpace, origin: State, at_least: int) -> State:
@@ -109,12 +110,12 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
 
     if finished():
         return best
-    costly = best.size > LARGEST_KICKED and not goal.gap(best.statistic)
+    is_sure = space.is_tame or best.size > MANY_ITEMS
     for start in [
         *_jump(space, origin, limit()),
         *_around_leader(space, origin, limit()),
         *most_promising(space, detour_starts(space, origin, limit()), limit(), LIMITS.detour_starts),
-        *group_starts(space, origin, limit(), LIMITS.group_starts, costly),
+        *group_starts(space, origin, limit(), LIMITS.group_starts, is_sure),
     ]:
         if start.size <= limit() and not finished():
             trial = descend(space, start, goal, limit())
@@ -126,8 +127,8 @@ def explore(space: SearchSpace, origin: State, at_least: int) -> State:
     began = improved = space.work
     current = best
     while (
-        space.work < min(improved + LIMITS.patience, began + MOST_KICK_WORK)
-        and best.size <= LARGEST_KICKED
+        space.work < min(improved + LIMITS.patience / (10 if space.is_tame else 1), began + MOST_KICK_WORK)
+        and best.size <= MANY_ITEMS
         and not finished()
     ):
         kicked = _kick(space, current, random)

@@ -5,14 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from subcure_spark.design.rows import Rows
-from subcure_spark.engine.ranking import rounded, top
+from subcure_spark.engine.ranking import rounded, single, top
+from subcure_spark.engine.turns import cached_property
 from subcure_spark.estimators.fit import Fit
+from subcure_spark.estimators.newton import Until
 from subcure_spark.estimators.tracker import Tracker
 from subcure_spark.problem.statement import Problem
-from subcure_spark.spec.limits import LIMITS
 from subcure_spark.spec.target import Goal
 
-JUMP_WORK = 50_000
+JUMPERS, LAST_STEPS = 256, 24
+TAME_LEVERAGE = 0.05
+ROUGH = 0.02  # of one row's shift
+MANY_ITEMS = 1_000  # among which a few swaps change nothing of note
 
 
 @dataclass
@@ -51,17 +55,38 @@ class SearchSpace:
                 2 * solve + 4 * sweep + problem.estimator.absorber.work(cells) if tracker.whole else 6 * solve
             )
 
+    @cached_property
+    def is_tame(self) -> bool:
+        goal = self.problem.goal
+        return goal.high - goal.low > 10 * self.problem.shift_scale and is_tame(self.problem, self.leverages())
+
+    def leverages(self) -> np.ndarray:
+        return self.tracker.anchor.leverage(self.cells)
+
+    def bulk(self, state: State, part: int) -> int:
+        """So small a part of the deleted items may be moved at once, or counts for little. Among few, each counts."""
+        return (state.size + self.frozen) // part * (self.is_tame or state.size > MANY_ITEMS)
+
     def state(self, removed: np.ndarray, near: State | None = None) -> State | None:
         """None if the effect is not identified without these rows, or if there is no time for another move."""
         self.work += self._fit_work
         if near is not None and self.problem.out_of_time():
             return None
         goal = self.problem.goal
-        fit = self.fit(removed, near.fit if near else None, bool(goal.error_factor))
+        fit = self.fit(removed, near.fit if near else None, bool(goal.error_factor), self._is_clear)
         return None if fit is None else State(removed, int(removed.sum()), fit, goal.statistic(fit))
 
-    def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool) -> Fit | None:
-        return self.tracker.fit(self.copies - removed, near, with_error)
+    def _is_clear(self, anchor: Fit, fit: Fit) -> bool:
+        """Whether another Newton step would matter little, beside one row's shift or the distance from the goal."""
+        problem, goal = self.problem, self.problem.goal
+        if fit.drift > 0.1 or not (self.is_tame or problem.rows - fit.count > MANY_ITEMS * self.rows_per_item):
+            return False
+        doubt = fit.drift * (fit.drift * problem.encoding.effect_scale + abs(goal.error_factor and fit.error))
+        distance = min(abs(goal.statistic(fit) - edge) for edge in (goal.low, goal.high))
+        return doubt < min(distance / 10, ROUGH * max(distance / 2, problem.shift_scale))
+
+    def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool, enough: Until | None = None) -> Fit | None:
+        return self.tracker.fit(self.copies - removed, near, with_error, enough)
 
     def moved(self, state: State, delete: np.ndarray | None = None, restore: np.ndarray | None = None) -> State | None:
         """The state after deleting and putting back these positions, which may repeat."""
@@ -79,13 +104,12 @@ class SearchSpace:
         return state.shifts
 
     def _with_jumps(self, state: State, shifts: np.ndarray) -> np.ndarray:
-        """A deletion may carry other rows over the trimming limit. Near the goal, the best rows get a trial fit."""
-        gap = self.problem.goal.gap(state.statistic)
-        gains = np.where(self.copies > state.removed, np.sign(gap) * shifts, -np.inf)
-        best = top(gains, min(LIMITS.jump_trials, int(JUMP_WORK / self._fit_work)))
-        for place in best if gains[best].sum() > abs(gap) > 0 else ():
-            trial = self.moved(state, delete=np.array([place]))
-            shifts[place] = 0.0 if trial is None else trial.statistic - state.statistic
+        """A deletion may carry other rows over the trimming limit. That is worth counting on in the last steps."""
+        gap, kept = self.problem.goal.gap(state.statistic), self.copies - state.removed
+        gains = np.where(kept > 0, np.sign(gap) * shifts, -np.inf)
+        if gains[(best := top(gains, JUMPERS))[:LAST_STEPS]].sum() > abs(gap) > 0:
+            self.work += self._score_work
+            shifts[best] += state.fit.jumps(self.cells.with_copies(kept), best)
         return rounded(shifts, self.problem.shift_scale)
 
     def return_shifts(self, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -115,3 +139,9 @@ def heading(goal: Goal, statistic: float) -> tuple[float, float, float]:
     """The direction to the goal, the distance to its near edge, and the distance to its far edge."""
     gap = goal.gap(statistic)
     return (1.0, gap, goal.high - statistic) if gap > 0 else (-1.0, -gap, statistic - goal.low)
+
+
+def is_tame(problem: Problem, leverages: np.ndarray) -> bool:
+    """Whether no item or cluster has much say. First order then leads well, so a search can stop sooner."""
+    has_few = problem.goal.error_factor and (problem.before.clusters or np.inf) < 1 / TAME_LEVERAGE
+    return not has_few and single(float(leverages.max(initial=0))) < TAME_LEVERAGE

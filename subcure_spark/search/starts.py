@@ -42,7 +42,7 @@ def group_starts(space: SearchSpace, origin: State, most: int, count: int, stric
         size = (space.copies - origin.removed)[group].sum()
         if not 1 < size <= most - origin.size or (name := np.sort(group).tobytes()) in seen:
             continue
-        if (space.work > stop and len(seen) > 24) or space.problem.out_of_time():
+        if (space.work > stop and len(seen) > (2 if space.is_tame else 24)) or space.problem.out_of_time():
             break
         seen.add(name)
         if state := _without(space, origin, group):

@@ -33,7 +33,6 @@ class Limits:
     patience: int = 250_000  # work without a better repair, after which the kicks end
     group_starts: int = 4
     detour_starts: int = 3
-    jump_trials: int = 24  # fits, for rows that may carry others over the trimming limit
     all_held: int = 50_000  # rows. Up to here, the driver holds the whole table
     large_unit: int = 1_000  # rows. A larger unit comes to the driver as sums
     leading_units: int = 50_000  # or twice the deleted ones

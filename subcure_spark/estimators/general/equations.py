@@ -16,6 +16,7 @@ import numpy as np
 
 from subcure_spark.design.linalg import safe_ratio
 from subcure_spark.design.rows import Rows
+from subcure_spark.engine.ranking import single, top
 from subcure_spark.engine.turns import cached_property
 from subcure_spark.estimators.absorber import level_room, with_level_leverage
 from subcure_spark.estimators.fit import Fit
@@ -24,6 +25,7 @@ from subcure_spark.estimators.residuals import Contributions
 from subcure_spark.estimators.variance import NO_CLUSTERS, ClusterScores, meat_change
 
 CERTAIN = 1e-6  # a row with a smaller residual and working weight is predicted with certainty
+NEAR_THE_LIMIT = 64  # rows
 SLIGHT_WEIGHT = 1e-3  # a row with a lower working weight gets no warning for its leverage
 
 
@@ -273,6 +275,21 @@ class EquationFit(Fit):
 
     def arm_weights(self, rows: Rows) -> np.ndarray | None:
         return self.model.arm_weights(rows, *predictors_at(self.model, self.basis(rows), self.values))
+
+    def jumps(self, rows: Rows, places: np.ndarray) -> np.ndarray:
+        assert self.elimination is not None
+        log_odds = predictors_at(self.model, rows := self.basis(rows), self.values)[0]
+        beyond = np.abs(log_odds) - self.model.trimming_limit
+        nearest = top(np.where(rows.copies > 0, -single(np.abs(beyond)), -np.inf), NEAR_THE_LIMIT)
+        near, deleted, beyond = rows.take(nearest), rows.take(places), beyond[nearest]
+        own, *others = predictors_at(self.model, near, self.values)
+        mirrored = self.model.equations(near, own - 2 * np.sign(own) * beyond, *others).values
+        changes = near.weighted(_dot(self._factors(near), enumerate(mirrored))) - self.scores(near)
+        moves = deleted.times(near.matrix() @ self.elimination.inverses[0])
+        moves *= -deleted.weighted(self.equations(deleted).values[0]) * np.sign(own)[:, None]
+        return (
+            changes * near.copies @ (((beyond[:, None] + moves) * beyond[:, None] < 0) & (nearest[:, None] != places))
+        )
 
     def coefficient_scores(self, rows: Rows) -> np.ndarray | None:
         if self.elimination is None or self.means is not None or self.model.scalars > 1:

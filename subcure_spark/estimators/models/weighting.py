@@ -54,6 +54,7 @@ class Ipw(Model):
     def __init__(self, query: Query, options: Options) -> None:
         self.compared, self.estimand, self.trim = ArmComparison.of(query), options.estimand, options.trim
         self.is_lift = self.compared.is_lift
+        self.trimming_limit = np.log(1 / self.trim - 1) + ON_THE_EDGE if self.trim else np.inf
         self.centre, self.strictness = 0.0, 1e3 if self.trim else 1.0  # a whole category may lie on the edge
 
     @classmethod
@@ -71,7 +72,7 @@ class Ipw(Model):
         return encoding.outcome.scale / self.compared.unit(sample)
 
     def inside(self, log_odds: Values) -> Values:
-        return (np.abs(log_odds) <= np.log(1 / self.trim - 1) + ON_THE_EDGE) * 1.0 if self.trim else 1.0
+        return (np.abs(log_odds) <= self.trimming_limit) * 1.0 if self.trim else 1.0
 
     def _weights(self, rows: Rows, found: Propensities, log_odds: Values) -> tuple[np.ndarray, np.ndarray]:
         """Also the slope of each weight's logarithm in the log odds."""

@@ -154,11 +154,12 @@ def _histograms(
     rows, ends = np.concatenate(members), np.cumsum(lengths)
     values = values.take(rows, axis=1)
     counts = np.searchsorted(first, np.arange(len(grid.columns)), side="right")
+    owners = np.repeat(np.arange(len(members)), lengths)
     for bundle in grid.bundles:
         if not (count := counts[bundle.places[-1]]):
             continue
         end, width = ends[count - 1], math.prod(bundle.shape)
-        cell = np.repeat(np.arange(count) * width, lengths[:count])
+        cell = owners[:end] * width
         cell += bundle.cells.take(rows[:end])
         joint = np.stack([np.bincount(cell, value[:end], count * width) for value in values])
         for place, bins in zip(bundle.places, bundle.shape, strict=True):

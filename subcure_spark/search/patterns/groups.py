@@ -13,7 +13,7 @@ from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.search.patterns.finalists import Confirmed, Finalists
 from subcure_spark.search.patterns.grid import COARSE_BINS, Grid, Groups, extend
 from subcure_spark.search.patterns.sample import PatternSample, search_on_sample
-from subcure_spark.search.patterns.screen import Refiner, screen
+from subcure_spark.search.patterns.screen import Refiner, grids, screen
 from subcure_spark.search.patterns.trials import Trials
 from subcure_spark.search.patterns.unions import with_unions
 from subcure_spark.spec.limits import LIMITS
@@ -164,13 +164,12 @@ def _explore(trials: Trials) -> bool:
         return effects.shortfall(effects.reach(size, score))
 
     found, every_branch = [], True
-    for ranges in (False, True)[: 1 + bool(trials.sample.language.ordered)]:
-        grid = Grid.of(lattice, ranges, COARSE_BINS)
-        screened = screen(trials, grid, effects.score, shortfall, RANGE_WORK if ranges else EQUALITY_WORK)
+    for grid, work in grids(trials, EQUALITY_WORK, RANGE_WORK):
+        screened = screen(trials, grid, effects.score, shortfall, work)
         groups = screened.candidates
         trials.hunt(groups, shortfall(groups.size, groups.score), budget)
         found.append(groups)
-        coarse = ranges and any(axis.ordered and len(axis.values) > COARSE_BINS for axis in lattice.axes)
+        coarse = len(found) > 1 and any(axis.ordered and len(axis.values) > COARSE_BINS for axis in lattice.axes)
         every_branch &= screened.every_branch and not coarse
 
     # Rows of high leverage can hide each other's influence, so groups that gather them are tried on that ground.

@@ -6,8 +6,8 @@ A pattern is a sorted tuple of conditions. Many patterns form an array with one 
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -92,11 +92,11 @@ class Lattice:
 
     def members(self, patterns: np.ndarray) -> Iterator[np.ndarray]:
         """For each pattern, the positions of its rows in the sample."""
-        for joint in self._joint_bits(patterns):
+        for joint in self.packed(patterns):
             for mask in np.unpackbits(joint, axis=1, count=len(self.copies)).view(bool):
                 yield mask.nonzero()[0]
 
-    def _joint_bits(self, patterns: np.ndarray) -> Iterator[np.ndarray]:
+    def packed(self, patterns: np.ndarray) -> Iterator[np.ndarray]:
         """For a few patterns at a time, their rows as packed bits."""
         step = max(2_000_000 // len(self.copies), 1)
         for start in range(0, len(patterns), step):
@@ -105,20 +105,22 @@ class Lattice:
             bits = np.stack([self._matching(condition) for condition in conditions.tolist()])
             yield np.bitwise_and.reduce(bits[places.reshape(some.shape).T], axis=0)
 
+    def bits_of(self, pattern: Sequence[int]) -> np.ndarray:
+        return reduce(np.bitwise_and, map(self._matching, pattern or (-1,)))
+
     def rows_of(self, pattern: Sequence[int]) -> np.ndarray:
-        bits = np.bitwise_and.reduce([self._matching(condition) for condition in (-1, *pattern)])
+        return self.rows_in(self.bits_of(pattern))
+
+    def rows_in(self, bits: np.ndarray) -> np.ndarray:
         return np.unpackbits(bits, count=len(self.copies)).view(bool).nonzero()[0]
 
-    def shared(self, patterns: np.ndarray, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        """The weight that each pattern has among these rows, or its sum of each line of `values`."""
-        part = copy(self)
-        part.axes = [replace(axis, ranks=axis.ranks[rows]) for axis in self.axes]
-        part.copies, part._bits = self.copies[rows], {-1: np.packbits(np.ones(len(rows), bool))}
-        lines = np.pad(part.copies[None] if values is None else values[:, rows], ((0, 0), (0, -len(rows) % 8)))
-        weights = (lines.reshape(-1, 8) @ _BITS.T).reshape(len(lines), -1)  # by place and byte
-        starts = np.arange(0, weights.shape[1], 256)
-        sums = [weights.take(joint + starts, axis=1).sum(axis=2) for joint in part._joint_bits(patterns)]
-        return np.hstack([weights[:, :0], *sums])[0 if values is None else slice(None)]
+    def shared(self, packed: Iterable[np.ndarray], bits: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each of the packed patterns' sums of each line of `values`, among the rows that have these bits."""
+        used = np.flatnonzero(bits)
+        lines = values.take(8 * used[:, None] + np.arange(8), axis=1, mode="clip") * _BITS[bits[used]]
+        weights, starts = (lines @ _BITS.T.astype(float)).reshape(len(values), -1), 256 * np.arange(len(used))
+        sums = [weights.take(joint.take(used, axis=1) + starts, axis=1).sum(axis=2) for joint in packed]
+        return np.hstack([weights[:, :0], *sums])
 
     def shortened(self, pattern: Pattern) -> Pattern:
         """The pattern without the conditions that exclude none of the sample's rows."""

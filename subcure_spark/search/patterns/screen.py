@@ -10,15 +10,16 @@ from functools import cache
 import numpy as np
 
 from subcure_spark.engine.ranking import top
-from subcure_spark.search.patterns.grid import Grid, Groups, cut, extend
+from subcure_spark.search.patterns.grid import COARSE_BINS, Grid, Groups, cut, extend
 from subcure_spark.search.patterns.lattice import Lattice, Pattern
 from subcure_spark.search.patterns.trials import HOPELESS, Trial, Trials
 
 Shortfall = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from sizes and scores
 MOST_CANDIDATES = 60_000
-MOST_PARENTS = 200_000
+MOST_PARENTS = 20_000  # by each measure
 ENOUGH = 0.5  # of the needed score. Influence is first-order, so the rest is a margin.
 SEEDS = 5
+REFINABLE = 0.1  # of the needed change. Where scores lead well, refining gains no more
 NUDGES = (-0.1, -0.02, 0.02, 0.1)  # of a column's values
 
 
@@ -51,6 +52,14 @@ class Shortlist:
         return groups[groups.distinct()[: self.room]]
 
 
+def grids(trials: Trials, equality_work: float, range_work: float) -> Iterator[tuple[Grid, float]]:
+    """One of single values, and one of ranges if some column has an order. That has the values too, but coarsely."""
+    has_ranges = bool(trials.sample.language.ordered)
+    yield Grid.of(trials.lattice, False), equality_work / (5 if has_ranges else 1)
+    if has_ranges:
+        yield Grid.of(trials.lattice, True, COARSE_BINS), range_work
+
+
 def screen(trials: Trials, grid: Grid, score: np.ndarray, shortfall: Shortfall, work: float) -> Screened:
     """A branch ends where even its helpful rows alone fall far short. `work` caps rows times columns per level."""
     lattice = trials.lattice
@@ -72,8 +81,8 @@ def screen(trials: Trials, grid: Grid, score: np.ndarray, shortfall: Shortfall, 
             best = allowed.score.max(initial=best)
             if not last:
                 alive.append(children)
-                if sum(map(len, alive)) > 4 * MOST_PARENTS:
-                    alive, every_branch = [_promising(lattice, Groups.joined(alive))[:MOST_PARENTS]], False
+                if sum(map(len, alive)) > 40 * MOST_PARENTS:
+                    alive, every_branch = [_promising(lattice, Groups.joined(alive))], False
             if trials.problem.out_of_time():
                 return Screened(shortlist.groups(), False)
         if not alive:
@@ -83,9 +92,10 @@ def screen(trials: Trials, grid: Grid, score: np.ndarray, shortfall: Shortfall, 
         branches = branches[branches.distinct()]
         parents, first = branches.patterns, grid.first_places(lattice, branches.patterns)
         if not every_branch or grid.work(trials.held(branches), first).sum() > work:
-            branches, first = _promising(lattice, branches), np.zeros_like(first)
+            branches = _promising(lattice, branches)
+            first = np.zeros(len(branches), np.intp)
             count = max(int(np.searchsorted(np.cumsum(grid.work(trials.held(branches), first)), work)), 1)
-            every_branch &= count >= len(branches)
+            every_branch &= count >= len(parents)
             parents, first = branches.patterns[:count], first[:count]
     return Screened(shortlist.groups(), every_branch)
 
@@ -94,8 +104,11 @@ def _promising(lattice: Lattice, branches: Groups) -> Groups:
     """Best first by any of three measures. Patterns that differ only in a threshold must take turns."""
     size, score, helpful = branches.sums[:3]
     measures = (score / np.sqrt(size), np.minimum(score, 1.2) ** 3 / size, np.minimum(helpful, 3) / size)
-    rank = np.min([np.argsort(np.argsort(-measure, kind="stable")) for measure in measures], axis=0)
-    order = np.argsort(rank, kind="stable")
+    rank = np.full(len(size), np.inf)
+    for measure in measures:
+        best = top(measure, MOST_PARENTS)
+        rank[best] = np.minimum(rank[best], np.arange(len(best)))
+    order = top(-rank, len(rank))
     patterns = branches.patterns[order]
     shape = np.where((patterns >= 0) & (patterns % 3 > 0), -2 - patterns % 3 - 3 * lattice.axis_of(patterns), patterns)
     kin = np.unique(shape @ (1_000_003 ** np.arange(shape.shape[1])), return_inverse=True)[1]
@@ -118,7 +131,7 @@ class Refiner:
             leaders = [*extra, *trials.leaders(trials.tried.values(), SEEDS)]
             seeds = {seed.pattern: seed for seed in leaders if seed.pattern not in done}
             for seed in seeds.values():
-                if not trials.problem.out_of_time():
+                if seed.miss < REFINABLE + trials.doubt and not trials.problem.out_of_time():
                     self._around(seed, budget / SEEDS)
             done.update(seeds)
 

@@ -19,10 +19,12 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.search.patterns.grid import Groups
 from subcure_spark.search.patterns.lattice import Lattice, Pattern, unpadded
 from subcure_spark.search.patterns.sample import PatternSample
+from subcure_spark.search.space import is_tame
 
 HOPELESS = 0.6  # a predicted shortfall that is not worth an update once some group qualifies
 MOST_OVERLAP = 0.5  # shared rows over joint rows, for two groups to count as different
 RUNNERS_UP = 3
+TELLING = 48  # trials
 
 
 def lost(estimator: Estimator, group: Rows, in_block: bool = False) -> Rows:
@@ -152,6 +154,12 @@ class Trials:
         self.smallest = np.inf
         self.count = 0
         self.spent = 0.0
+        self.surprise = 0.0 if is_tame(problem, self.effects.before.leverage(sample.rows)) else np.inf
+
+    @property
+    def doubt(self) -> float:
+        """By how much a score may overstate a shortfall, to judge by the most that one has so far."""
+        return 0.05 + 3 * self.surprise if self.count >= TELLING else np.inf
 
     @property
     def bound(self) -> float:
@@ -188,6 +196,10 @@ class Trials:
             if effects.miss(statistics[i]) == 0:
                 smallest = groups.size[i]
         misses, lengths = effects.miss(statistics), (groups.patterns >= 0).sum(axis=1)
+        scores = np.array([effects.score[rows].sum() for rows in members]) + offsets / effects.needed
+        self.surprise = (
+            (effects.shortfall(effects.reach(groups.size, scores)) - misses).max(initial=self.surprise).round(6)
+        )
         best = np.lexsort((lengths, groups.size, misses))
         best = best[~passed_over[best]][:keep]
         for i, pattern in zip(best.tolist(), unpadded(groups.patterns[best]), strict=True):
@@ -202,10 +214,13 @@ class Trials:
         found = bound is None and self.smallest < np.inf
         bound = self.bound if bound is None else bound
         queue = np.lexsort((groups.size, shortfall.round(3)))
-        batch = int(np.clip(budget / 16 / self.effects.update_cost(bound / 2), 4, 256))
-        stop = self.spent + budget
+        batch = int(
+            np.clip(budget / 16 / self.effects.update_cost(bound / 2), 4, 256 if self.surprise == np.inf else 16)
+        )
+        stop, tried = self.spent + budget, self.count
         while self.spent < stop and not (self.tried and self.problem.out_of_time()):
-            queue = queue[(groups.size[queue] <= bound) & (shortfall[queue] <= (HOPELESS if found else np.inf))]
+            hope = min(HOPELESS if found else np.inf, self.doubt if self.count > tried else np.inf)
+            queue = queue[(groups.size[queue] <= bound) & (shortfall[queue] <= hope)]
             if not len(queue):
                 return
             turn, queue = queue[:batch], queue[batch:]
@@ -215,11 +230,11 @@ class Trials:
 
     def unlike(self, groups: Groups, other: Pattern) -> np.ndarray:
         """Which groups differ substantially from the other."""
-        rows = self.lattice.rows_of(other)
-        size = self.lattice.copies[rows].sum()
+        lattice, bits = self.lattice, self.lattice.bits_of(other)
+        size = lattice.copies[lattice.rows_in(bits)].sum()
         shared = np.minimum(groups.size, size)  # at most, which settles it for groups of another size
         close = shared >= MOST_OVERLAP * np.maximum(groups.size, size) / 1.5
-        shared[close] = self.lattice.shared(groups.patterns[close], rows)
+        shared[close] = lattice.shared(lattice.packed(groups.patterns[close]), bits, lattice.copies[None])[0]
         return shared < MOST_OVERLAP * (groups.size + size - shared)
 
     def leaders(self, among: Iterable[Trial], count: int = 1 + RUNNERS_UP) -> list[Trial]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from subcure_spark.problem.statement import Answer
 from subcure_spark.results.record import GroupRecord, SearchRecord
 from subcure_spark.results.wording import rows
 from subcure_spark.search.patterns.finalists import capacity, group_sums
-from subcure_spark.search.patterns.grid import COARSE_BINS, Grid, Groups, cut, extend
+from subcure_spark.search.patterns.grid import Grid, Groups, cut, extend
 from subcure_spark.search.patterns.lattice import Pattern, unpadded
 from subcure_spark.search.patterns.predicates import AnyOf, Condition, PatternSelection
-from subcure_spark.search.patterns.screen import screen
+from subcure_spark.search.patterns.screen import grids, screen
 from subcure_spark.search.patterns.sql import describe
 from subcure_spark.search.patterns.trials import Trials
 
@@ -63,6 +64,7 @@ class Cover:
 
     def __init__(self, trials: Trials, most_groups: int) -> None:
         self.trials, self.lattice, self.most_groups = trials, trials.lattice, most_groups
+        self._bits_of = lru_cache(2 * PARTS)(self.lattice.bits_of)
         effects, score = trials.effects, trials.effects.score
         if effects.before.clusters and effects.goal.error_factor:  # rows' changes of such an error do not add up
             score = effects.tagged(effects.before.shifts(effects.rows) * effects.rows.copies / effects.needed)
@@ -72,19 +74,18 @@ class Cover:
         def shortfall(size: np.ndarray, score: np.ndarray) -> np.ndarray:
             return np.maximum(1 - score, 0) / 8 - 0.13 * np.log(np.clip(score, 1e-3, 1 / least))
 
-        for ranges in (False, True)[: 1 + bool(trials.sample.language.ordered)]:
-            grid, work = Grid.of(self.lattice, ranges, COARSE_BINS), RANGE_WORK if ranges else EQUALITY_WORK
+        for ranges, (grid, work) in enumerate(grids(trials, EQUALITY_WORK, RANGE_WORK)):
             groups = screen(trials, grid, self.values[1] / least, shortfall, work).candidates
             groups = Groups(groups.patterns, groups.sums[:2] * [[1], [least]])
             found.append(_efficient(groups, PARTS // 2 if ranges else PARTS // 3))
         self.parts = Groups.joined(found)
         self.grid = Grid([cut(self.lattice, place, True, 512) for place in range(len(self.lattice.axes))])
 
+    def bits_of(self, union: Sequence[Pattern]) -> np.ndarray:
+        return reduce(np.bitwise_or, map(self._bits_of, union))
+
     def rows_of(self, union: Sequence[Pattern]) -> np.ndarray:
-        is_member = np.zeros(len(self.lattice.copies), bool)
-        for pattern in union:
-            is_member[self.lattice.rows_of(pattern)] = True
-        return np.flatnonzero(is_member)
+        return self.lattice.rows_in(self.bits_of(union))
 
     def add_neighbours(self, unions: Sequence[Union]) -> None:
         """Of each group: those with one predicate swapped or added that best close what the other groups leave."""
@@ -111,6 +112,7 @@ class Cover:
         """Unions of two groups, then of three, and so on, with up to `bound` rows. The `starts` join the beam."""
         parts, share = self.parts[self.parts.size <= bound], min(bound / self.trials.problem.rows, 1)
         patterns, held = unpadded(parts.patterns), share * len(self.lattice.copies) / 2
+        packed = list(self.lattice.packed(parts.patterns))
         width = int(np.clip(BEAM_WORK / (len(parts) + 1) / (held + 200), NARROWEST_BEAM, WIDEST_BEAM))
         found = Covers([()], patterns, np.zeros(len(parts), np.intp), np.arange(len(parts)), parts.size, parts.score)
         for count in range(1, self.most_groups):
@@ -122,14 +124,14 @@ class Cover:
             bases = list(dict.fromkeys([*map(found.union, places), *(each for each in starts if len(each) == count)]))
             if not (bases and len(parts)) or self.trials.problem.out_of_time():
                 return
-            sums = np.array([self._with_each(base, parts) for base in bases])
+            sums = np.array([self._with_each(base, parts, packed) for base in bases])
             base, part = np.nonzero((sums[:, 0] <= bound) & (sums[:, 2] > 1e-6))
             yield (found := Covers(bases, patterns, base, part, sums[base, 0, part], sums[base, 1, part]))
 
-    def _with_each(self, base: Union, parts: Groups) -> np.ndarray:
+    def _with_each(self, base: Union, parts: Groups, packed: list[np.ndarray]) -> np.ndarray:
         """For each part: the size and the score of its union with the base, and the rows that it adds."""
         rows = self.rows_of(base)
-        added = parts.sums - self.lattice.shared(parts.patterns, rows, self.values)
+        added = parts.sums - self.lattice.shared(packed, self.bits_of(base), self.values)
         return np.vstack([np.round(added + self.values[:, rows].sum(axis=1, keepdims=True), 9), added[0]])
 
 
@@ -232,6 +234,7 @@ class _UnionSearch:
         places = places[leading(size[places], np.abs(2 * bands + 0.5), count)]
         ends = np.cumsum([len(covers.size) for covers in levels])
         chosen = {}
+        places = places if 1 - aim < trials.doubt else places[:CONFIRMED]
         for place in places[np.argsort(size[places], kind="stable")]:
             level = int(np.searchsorted(ends, place, side="right"))
             union = self._shortened(levels[level].union(place - ends[level] + len(levels[level].size)))
@@ -244,7 +247,7 @@ class _UnionSearch:
         """Without a group whose rows the others have."""
         for pattern in union if len(union) > 2 else ():
             rest = tuple(other for other in union if other != pattern)
-            if len(self.cover.rows_of(rest)) == len(self.cover.rows_of(union)):
+            if self.cover.bits_of(rest).tobytes() == self.cover.bits_of(union).tobytes():
                 return self._shortened(rest)
         return union
 

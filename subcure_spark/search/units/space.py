@@ -8,6 +8,7 @@ from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import add, subtract
 from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.newton import Until
 from subcure_spark.estimators.tracker import Tracker, cancelled
 from subcure_spark.search.space import SearchSpace, State
 from subcure_spark.search.units.pool import Choice, FetchUnits, UnitPool, most_levered
@@ -76,14 +77,17 @@ class UnitSpace(SearchSpace):
     def fit_work(self) -> float:
         return self._fit_work
 
+    def leverages(self) -> np.ndarray:
+        return self.leverage
+
     def places(self, rows: Rows) -> np.ndarray:
         """Of each row's unit in the pool."""
         units = rows.by_unit()
         return np.searchsorted(self.keys, units.keys)[units.places]
 
-    def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool) -> Fit | None:
+    def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool, enough: Until | None = None) -> Fit | None:
         budget = self.problem.estimator.budget
-        known, fit = len(budget.undefined), self._tracker(removed).fit(self._kept(removed), near, with_error)
+        known, fit = len(budget.undefined), self._tracker(removed).fit(self._kept(removed), near, with_error, enough)
         budget.undefined_units += [(int(removed.sum()) + self.frozen, cause) for _, cause in budget.undefined[known:]]
         return fit
 
