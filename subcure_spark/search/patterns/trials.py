@@ -11,6 +11,7 @@ import numpy as np
 
 from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import mix
+from subcure_spark.engine.ranking import top
 from subcure_spark.engine.scan import subtract
 from subcure_spark.estimators.fit import Fit, Sums
 from subcure_spark.estimators.model import Estimator
@@ -46,6 +47,23 @@ class Effects:
         self.farthest = max((edge - self.start) / self.needed for edge in (self.goal.low, self.goal.high))
         self.score = self.tagged(before.shifts(self.rows, self.goal.error_factor) * self.rows.copies / self.needed)
         self.group_update = self.estimator.model.shortcuts.group_update(before, self.rows, sample.whole, self.goal)
+        self.curvature = 0.0 if self.estimator.model.family.is_linear else self._curvature()
+
+    def _curvature(self) -> float:
+        """One Newton step that makes the share s of the needed change stands for about s + curvature * s².
+
+        It is measured on the leading rows. With few events in an arm, a likelihood has much of it.
+        """
+        order = top(self.score / self.rows.copies, min(len(self.rows) // 10, 20_000))
+        members = np.sort(order[: np.searchsorted(np.cumsum(self.score[order]), 0.6) + 1])
+        if not len(members) or not (step := self.step(self.sums_of(members))) or not (fit := self.refit(members)):
+            return 0.0
+        share = max(abs((step.effect - self.before.effect) / self.needed), 0.1)
+        curvature = round((fit.effect - step.effect) / self.needed / share**2, 4)
+        return min(curvature, 1.0) if curvature > 0.1 else 0.0
+
+    def curved(self, shares: np.ndarray) -> np.ndarray:
+        return shares + self.curvature * np.maximum(shares, 0) ** 2 if self.curvature else shares
 
     def tagged(self, scores: np.ndarray) -> np.ndarray:
         """Scores without their rounding noise, and with a trace of each row's hash that tells groups apart."""
@@ -54,7 +72,7 @@ class Effects:
 
     def reach(self, size: np.ndarray, score: np.ndarray) -> np.ndarray:
         """The share of the needed change that a score predicts. The fewer rows remain, the more each counts."""
-        return score / np.maximum(1 - size / self.before.count, 0.05)
+        return self.curved(score / np.maximum(1 - size / self.before.count, 0.05))
 
     def shortfall(self, reach: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(1 - reach, reach - self.farthest), 0)
@@ -71,7 +89,8 @@ class Effects:
             return statistics, np.where(np.isnan(statistics), np.inf, np.where(self.miss(statistics), 1e-6, -1))
         statistics = np.array([self._stepped(rows) for rows in members])
         scores = np.array([self.score[rows].sum() for rows in members])
-        bend = np.abs((statistics - self.start) / self.needed - scores)
+        shares = self.curved((statistics - self.start) / self.needed)
+        statistics, bend = self.start + shares * self.needed if self.curvature else statistics, np.abs(shares - scores)
         exact = self.estimator.exact_from_sums and not self.goal.error_factor
         return statistics, np.where(np.isnan(bend), np.inf, 1e-6 if exact else 0.005 + bend / 2)
 
