@@ -36,9 +36,9 @@ ROOMY = 0.5
 SLIGHT = 0.03  # leverages that add up to less call for no parabolas
 BALANCES = (1.0, 0.75, 1.3)  # as factors
 FEW_TRIES, MANY_TRIES = 6, 30  # for each shell
-CHOOSING = 0.3  # of the work. With less left, no further partition is tried
-IDLE = {"auto": 0.25, "tight": 1.0}  # of the work, which may go by without a bound that is 1% higher
-RESERVE = 0.2  # of the work. With less left, a new contrast would not be finished
+CHOOSING = 0.475  # of the work. With less left, no further partition is tried
+IDLE = {"auto": 0.19, "tight": 1.0}  # of the work, which may go by without a bound that is 1% higher
+RESERVE = 0.15  # of the work. With less left, a new contrast would not be finished
 
 
 class InPasses(Search):

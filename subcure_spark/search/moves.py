@@ -52,7 +52,7 @@ def polish(space: SearchSpace, state: State) -> State:
         shorter = space.moved(state, restore=_cheapest(space, state, step)[0]) if state.size > 1 else None
         trial = shorter and descend(space, swap(space, shorter), goal, state.size - 1)
         if trial and space.better(trial, state):
-            if state.size - trial.size < space.bulk(state, 1000):
+            if state.size - trial.size < space.slight(state):
                 return put_back(space, trial)
             state = trial
         elif step > 1 and state.size < 1000:
@@ -120,7 +120,7 @@ def swap(space: SearchSpace, state: State) -> State:
             break
         is_slow = abs(goal.gap(closer.statistic)) > SLOW * abs(goal.gap(state.statistic))
         state = closer
-        if is_slow and space.bulk(state, 1):
+        if is_slow and (space.slight(state) or (space.is_tame and not space.problem.estimator.exact_from_sums)):
             break
     return state
 

@@ -87,12 +87,11 @@ def _is_worth_a_pass(space: SearchSpace, proposal: State, state: State) -> bool:
     goal = space.problem.goal
     if not space.better(proposal, state):
         return False
+    added, slight = proposal.size - state.size, space.slight(state)
     if goal.gap(proposal.statistic):
         headway = 1 - abs(goal.gap(proposal.statistic) / goal.gap(state.statistic))
-        return proposal.size - state.size > space.bulk(state, 500) or headway > (
-            0.1 if space.bulk(state, 1000) else 0.01
-        )
-    return bool(goal.gap(state.statistic)) or state.size - proposal.size > state.size // 500
+        return added > slight or headway > (0.1 if slight else 0.01)
+    return bool(goal.gap(state.statistic)) or -added > max(state.size // 2000, 2 * slight)
 
 
 def explore(space: SearchSpace, origin: State, at_least: int) -> State:

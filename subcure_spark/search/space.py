@@ -14,7 +14,7 @@ from subcure_spark.problem.statement import Problem
 from subcure_spark.spec.target import Goal
 
 JUMPERS, LAST_STEPS = 256, 24
-TAME_LEVERAGE = 0.05
+TAME_LEVERAGE, CHEAP_MOVE = 0.05, 5_000
 ROUGH = 0.02  # of one row's shift
 MANY_ITEMS = 1_000  # among which a few swaps change nothing of note
 
@@ -66,6 +66,10 @@ class SearchSpace:
     def bulk(self, state: State, part: int) -> int:
         """So small a part of the deleted items may be moved at once, or counts for little. Among few, each counts."""
         return (state.size + self.frozen) // part * (self.is_tame or state.size > MANY_ITEMS)
+
+    def slight(self, state: State) -> int:
+        """A gain of so few items is worth no further work, where moves are dear."""
+        return self.bulk(state, 1000) * (self._fit_work + self._score_work > CHEAP_MOVE)
 
     def state(self, removed: np.ndarray, near: State | None = None) -> State | None:
         """None if the effect is not identified without these rows, or if there is no time for another move."""

@@ -48,7 +48,7 @@ class Limits:
     # Proofs
     proof_rows: int = 100_000  # up to here, the model's columns come to the driver
     proof_piece_values: int = 4_000_000  # of the means of whole levels that are held at a time
-    proof_work: float = 3e6  # for a small table
+    proof_work: float = 4e6  # for a small table
     tight_proof_work: float = 15e6
 
     # The report
