@@ -129,14 +129,14 @@ class Edits(Metric):
         self.new = NewValues(self._moves(model.before, model.encoding), self._ends(), model.direction)
 
     def _ends(self) -> tuple[float, float]:
-        query, name = self.model.query, self.model.encoding.outcome.name
+        family, name = self.model.estimator.model.family, self.model.encoding.outcome.name
         if (given := self.model.options.ends()) is None:
             return self.model.profile.extremes[name]
         low, high = (math.ceil(given[0]), math.floor(given[1])) if self.is_whole else given
         if low > high:
             raise InputError(f"The outcome {name!r} holds whole numbers, and --within has none.")
-        is_share = query.family in ("logit", "probit") or kind_of(self.type) == "boolean"
-        if (low < 0 and (is_share or query.family == "poisson")) or (is_share and high > 1):
+        is_share = family.is_binary or kind_of(self.type) == "boolean"
+        if (low < 0 and (is_share or not family.is_linear)) or (is_share and high > 1):
             raise InputError(f"--within must lie {'between 0 and 1' if is_share else 'at 0 or above'} for {name!r}.")
         try:
             return self.storable(low), self.storable(high)

@@ -91,11 +91,11 @@ class JointSpace:
         relaxed = programme.relaxed()
         if not state.miss and relaxed.cost > -1 + 1e-6:
             return None
-        if share < 1 and (count := relaxed.amounts.sum()) > FEW_MOVES:
+        if share < 1 and (count := relaxed.amounts.sum()) > max(FEW_MOVES, state.size / 8):
             order, amounts = np.argsort(-single(relaxed.profits), kind="stable"), np.rint(relaxed.amounts)
             amounts[order] = first_copies(amounts[order], round(share * count))
         else:
-            amounts = programme.whole(relaxed)
+            amounts = programme.whole(relaxed, 0.5 + state.size / 150)
         change = np.bincount(items, amounts * programme.costs, len(self.copies)).astype(np.int64)
         while change.any() and state.size + change.sum() <= self.most:
             if found := self.state(state.removed + change, state):
@@ -120,7 +120,7 @@ class JointSpace:
             if best.miss or returns < 1 or (trial := self.step(best, returns, 1.0)) is None:
                 break
             if (trial := self.reached(trial, 4)).beats(best):
-                best, is_slight = trial, best.size - trial.size < best.size // 1000
+                best, is_slight = trial, best.size - trial.size < best.size // 200
                 returns *= not is_slight
             else:
                 returns //= 3

@@ -76,7 +76,7 @@ class Removal(ABC):
         """Go on without what this state removes, or else with all items. False if there is then no effect."""
         answer: Answer | None = self.problem.unchanged()
         if space and state and state.size:
-            answer = self.refit(space, state.removed, state.fit)
+            answer = self.refit(space, state.removed, space.settled(state).fit)
         self.answer = answer or self.answer
         return answer is not None
 

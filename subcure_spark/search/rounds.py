@@ -64,7 +64,7 @@ def search_in_rounds(problem: Problem, first: Round, at_least: int) -> Answer:
             if not (state and proposal and _is_worth_a_pass(space, proposal, state)):
                 break
             pools, successes = pools + 1, successes + (not problem.goal.gap(proposal.statistic))
-            if (following := current.after(space, proposal)) is None:
+            if (following := current.after(space, space.settled(proposal))) is None:
                 break
         current = following
         rounds = best_of(*rounds, current if current.answer.fit.drift < SETTLED else None)

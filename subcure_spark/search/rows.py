@@ -6,6 +6,7 @@ score best under that fit. The driver then searches this pool for a better delet
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import cast
 
 import numpy as np
@@ -22,7 +23,8 @@ from subcure_spark.estimators.tracker import Tracker, cancelled
 from subcure_spark.problem.pool import PoolScan, all_cells, largest_pool
 from subcure_spark.problem.refit import Copies, Refit, confirm, kept_sums, refit, step_without
 from subcure_spark.problem.statement import Answer, Problem
-from subcure_spark.search.exhaustive import try_every_set
+from subcure_spark.search.exhaustive import count_subsets, try_every_set
+from subcure_spark.search.moves import descend, polish
 from subcure_spark.search.removal import ARBITRARY_ITEMS, Removal, Share
 from subcure_spark.search.rounds import POOL_USE, Round, search_in_rounds
 from subcure_spark.search.space import SearchSpace, State
@@ -148,12 +150,20 @@ def _exhausted(removal: RowRemoval) -> Answer:
         cost = len(cells) / 500 + (cells.width / 30) ** 2 + estimator.absorber.work(cells) / 500
         allowed = int(MOST_FITS / max(1, cost))
     space = SearchSpace(problem, cells, tracker, problem.most_removed)
-    tried = try_every_set(removal, space, screen, space.most, allowed, MOST_FITS)
-    if tried.sets > allowed:
-        known = f"No deletion of fewer than {tried.bound} rows meets the target. " * (tried.bound > 1)
+    known = (
+        polish(space, descend(space, start, problem.goal, space.most))
+        if (start := space.state(0 * space.copies))
+        else None
+    )
+    size = space.most if known is None or problem.goal.gap(known.statistic) else known.size
+    is_likely = all(sets <= allowed for sets in accumulate(count_subsets(space.copies, k + 1) for k in range(size)))
+    limit = allowed if is_likely else allowed // 20  # so that a refusal comes quickly
+    tried = try_every_set(removal, space, screen, space.most, limit, MOST_FITS)
+    if tried.sets > limit:
+        none = f"No deletion of fewer than {tried.bound} rows meets the target. " * (tried.bound > 1)
         raise InputError(
-            f"{known}--method exhaustive would have to try {tried.sets:,} deletions to cover the next size, and "
-            f"its limit for this table and model is {allowed:,}. Use --method auto, which also proves a bound."
+            f"{none}--method exhaustive would have to try deletions of up to {size:,} rows, which are more than its "
+            f"limit of {allowed:,} for this table and model. Use --method auto, which also proves a bound."
         )
     if tried.fits > MOST_FITS:
         raise InputError(

@@ -1,6 +1,6 @@
 """The driver's view of a pool: try a deletion, and score the next step."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -91,6 +91,12 @@ class SearchSpace:
 
     def fit(self, removed: np.ndarray, near: Fit | None, with_error: bool, enough: Until | None = None) -> Fit | None:
         return self.tracker.fit(self.copies - removed, near, with_error, enough)
+
+    def settled(self, state: State) -> State:
+        """With the exact fit of its pool, from which the full table's takes fewest passes."""
+        if state.fit.has_exact_effect:
+            return state
+        return replace(state, fit=self.fit(state.removed, state.fit, bool(self.problem.goal.error_factor)) or state.fit)
 
     def moved(self, state: State, delete: np.ndarray | None = None, restore: np.ndarray | None = None) -> State | None:
         """The state after deleting and putting back these positions, which may repeat."""

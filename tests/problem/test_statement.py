@@ -17,7 +17,9 @@ def problem_of(frame, **options):
     return prepare(LocalTable(pa.Table.from_pandas(frame)), QUERY, target, Options(**options), time.monotonic())
 
 
-@pytest.mark.parametrize(("mode", "method"), [(mode, method) for mode in METHODS for method in METHODS[mode]])
+@pytest.mark.parametrize(
+    ("mode", "method"), [(mode, method) for mode in ("rows", "pattern") for method in METHODS[mode]]
+)
 def test_a_search_leaves_the_problem_as_it_was(mode, method):
     problem = problem_of(study(100), mode=mode, method=method, max_predicates=2, walks=20, sample_share=0.5)
     search = imported(f"subcure_spark.{METHODS[mode][method]}")

@@ -14,6 +14,7 @@ from subcure_spark.errors import InputError
 from subcure_spark.io.folders import Check, Pieces
 from subcure_spark.io.local_folder import LocalFolder, check_parent, staged, write_parquet
 from subcure_spark.io.places import local_path, refuse_overlap, table_name
+from subcure_spark.io.read.cells.strings import any_of, holds
 from subcure_spark.io.read.formats.parquet import in_common_types
 from subcure_spark.io.read.source import Source
 
@@ -132,9 +133,7 @@ def write_delimited(file: Path, pieces: Iterable[pa.Table], separator: str) -> t
             guarded = [_guarded(name, piece[name]) for name in piece.column_names]
             names, in_names = _guarded("", pa.chunked_array([piece.column_names]))
             texts = (column for column, _ in guarded if pa.types.is_string(column.type))
-            needs_quotes = any(
-                pc.any(pc.match_substring_regex(column, f'["\r\n{separator}]')).as_py() for column in texts
-            )
+            needs_quotes = any(holds(column, f'"\r\n{separator}'.encode()) for column in texts)
             style = "needed" if needs_quotes else "none"  # the first would quote every text, even one that is a number
             options = pyarrow.csv.WriteOptions(include_header=number == 0, delimiter=separator, quoting_style=style)
             pyarrow.csv.write_csv(pa.table([column for column, _ in guarded], names.to_pylist()), stream, options)
@@ -153,5 +152,7 @@ def _guarded(name: str, column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, int]:
     if kind_of(column.type) != "text":
         return column, 0
     column = column.cast(pa.string())
-    risky = pc.and_not(pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER))
+    if not any_of(risky := pc.match_substring_regex(column, _FORMULA)):
+        return column, 0
+    risky = pc.and_not(risky, pc.match_substring_regex(column, _NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", column, ""), column), pc.sum(risky).as_py() or 0

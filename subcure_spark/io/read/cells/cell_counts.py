@@ -33,6 +33,7 @@ MOST_EXAMPLES = 25
 MOST_LABELS = 10_000
 MOST_FRACTIONS = 1_000
 
+MAY_BE_MORE_THAN_WORDS = "[^@]{0,24}([0-9\uff10-\uff19]|(?i:inf))[^@]*"
 NUMBER_SHAPES = tuple(SHAPES)
 DATE_SHAPES = ("date", "dmy", "mdy", "dmy or mdy", "short year")
 WORD_SHAPES = ("bad date", "with unit", "word")
@@ -83,7 +84,12 @@ class _Values:
         return len(self.written)
 
     def where(self, mask: pa.Array) -> "_Values":
-        return _Values(self.written.filter(mask), self.form.filter(mask), self.counts.filter(mask))
+        if mask.true_count == len(self):
+            return self
+        written = self.written.filter(mask)
+        return _Values(
+            written, written if self.form is self.written else self.form.filter(mask), self.counts.filter(mask)
+        )
 
     def split(self, mask: pa.Array) -> tuple["_Values", "_Values"]:
         return self.where(mask), self.where(pc.invert(mask))
@@ -110,10 +116,10 @@ def profile_of(
     if as_labels:
         _record_words(profile, "word", rest)
         return profile
-    rest = _take_numbers(profile, rest, PLAIN_SHAPES, rules, decorated=False)
-    words, rest = rest.split(pc.invert(pc.match_substring_regex(rest.form, "[0-9\uff10-\uff19]|(?i:inf)")))
+    rest, words = rest.split(matches(rest.form, MAY_BE_MORE_THAN_WORDS))
     _record_words(profile, "word", words)
-    if len(rest):
+    rest = _take_numbers(profile, rest, PLAIN_SHAPES, rules, decorated=False)
+    if len(rest) and len(rest := _take_iso_dates(profile, rest)):
         telephones, rest = rest.split(matches(rest.form, TELEPHONE))
         _record(profile, "code", telephones)
         profile.traits["decorated"] += telephones.total()
@@ -124,8 +130,8 @@ def profile_of(
 
 
 def _distinct(cells: pa.Array) -> _Values:
-    counted = pc.value_counts(cells)
-    return _Values(counted.field("values"), counted.field("values"), counted.field("counts"))
+    values, counts = pc.value_counts(cells).flatten()
+    return _Values(values, values, counts)
 
 
 def _record(profile: CellCounts, shape: str, values: _Values) -> None:
@@ -161,7 +167,7 @@ def _take_numbers(profile: CellCounts, rest: _Values, shapes: dict[str, str], ru
     return rest
 
 
-def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
+def _take_iso_dates(profile: CellCounts, rest: _Values) -> _Values:
     iso = (("day", ISO_MIDNIGHT, None), ("clock", ISO_LOCAL, None), ("zone", ISO_ZONED, "UTC"))
     for trait, pattern, zone in iso:
         found, others = rest.split(matches(rest.form, pattern))
@@ -172,6 +178,10 @@ def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
         _record(profile, "date", found)
         profile.traits[trait] += found.total()
         rest = others
+    return rest
+
+
+def _take_dates(profile: CellCounts, rest: _Values) -> _Values:
     found, rest = rest.split(matches(rest.form, DATE_LIKE))
     shapes = []
     for text, count in zip(found.form.to_pylist(), found.counts.to_pylist(), strict=True):

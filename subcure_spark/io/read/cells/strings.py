@@ -36,6 +36,16 @@ def matches(values: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(values, f"^(?:{pattern})$")
 
 
+def holds(column: pa.ChunkedArray, characters: bytes) -> bool:
+    """Whether some value has one of these."""
+    for chunk in (chunk for chunk in column.chunks if len(chunk) and chunk.buffers()[2]):
+        _, offsets, data = chunk.buffers()
+        start, end = memoryview(offsets).cast("B")[4 * chunk.offset :].cast("i")[: len(chunk) + 1 : len(chunk)]
+        if any(map(data[start:end].to_pybytes().__contains__, characters)):
+            return True
+    return False
+
+
 def any_of(mask: pa.Array) -> bool:
     return bool(pc.any(mask).as_py())
 

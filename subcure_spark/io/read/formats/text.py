@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -15,8 +16,8 @@ import pyarrow.csv
 from subcure_spark.errors import InputError
 from subcure_spark.io.read.cells.inspection import Cells
 from subcure_spark.io.read.cells.plan import Cell, typed_table
-from subcure_spark.io.read.cells.strings import SPACES, any_of, text_array, trimmed
-from subcure_spark.io.read.formats.text_layout import HEAD_LINES, TextLayout, layout_of, to_utf8
+from subcure_spark.io.read.cells.strings import SPACES, any_of, holds, text_array, trimmed
+from subcure_spark.io.read.formats.text_layout import HEAD_LINES, TextLayout, layout_of, to_utf8, unpadded
 from subcure_spark.io.read.listing import Fetch, File, content, unzipped
 from subcure_spark.io.read.source import Source
 from subcure_spark.spec.claim import ColumnRoles
@@ -52,30 +53,42 @@ def read_text(
     """A whole file in UTF-8 as its layout, its cells and the counts of dropped rows."""
     head = head_lines(text, options)
     layout = layout_of([line.decode() for line in head], options, needs, file)
+    offset = sum(map(len, head[: layout.start]))
     try:
-        table, dropped = parse(text, layout, sum(map(len, head[: layout.start])))
+        table, dropped = parse(text, layout, offset)
     except RaggedRow as row:
         _check_quotes(text, layout, file)
         found = re.search(rb"(?<![^\r\n])%s(?![^\r\n])" % re.escape(row.text.encode()), text)
         place = f"Line {len(text[: found.start()].splitlines()) + 1:,}" if found else "A row"
         raise RaggedRow(row.text, row.fields, layout, f"{place} of {file!r}") from None
     if b'"' in text and has_line_breaks(table):
-        _check_quotes(text, layout, file)
-        columns = [pc.replace_substring_regex(column, "\r\n?", "\n") for column in table.columns]
+        if layout.escaped or not _quotes_pair_up(np.frombuffer(text, np.uint8)[offset:], layout.separator):
+            _check_quotes(text, layout, file)
+        columns = [
+            pc.replace_substring(pc.replace_substring(column, "\r\n", "\n"), "\r", "\n")
+            if holds(column, b"\r")
+            else column
+            for column in table.columns
+        ]
         table = pa.Table.from_arrays(columns, table.column_names)
     return layout, table, dropped
 
 
 def has_line_breaks(table: pa.Table) -> bool:
-    buffers = (chunk.buffers()[2] for column in table.columns for chunk in column.chunks)
-    return any(b"\n" in data or b"\r" in data for data in (buffer.to_pybytes() for buffer in buffers if buffer))
+    return any(holds(column, b"\n\r") for column in table.columns)
+
+
+def _quotes_pair_up(text: np.ndarray, separator: str) -> bool:
+    """Whether each quote opens a cell, closes one or is doubled. That is far quicker to see than where one does not."""
+    quotes, may_touch = np.flatnonzero(text == ord('"')), np.isin(np.arange(256), list(f'"\r\n{separator}'.encode()))
+    beside = text.take(quotes[::2] - 1, mode="clip"), text.take(quotes[1::2] + 1, mode="clip")
+    return not len(quotes) % 2 and all(may_touch.take(each).all() for each in beside)
 
 
 def parse(text: bytes, layout: TextLayout, offset: int = 0) -> tuple[pa.Table, Counter[str]]:
     """The rows from `offset` on."""
     if layout.padded:
-        quoted = rb'"(?:[^"\\]|\\.)*"' if layout.escaped else rb'"[^"]*"'
-        text = re.sub(rb'(%s)|(?<=%s) +(?=")' % (quoted, re.escape(layout.separator.encode())), rb"\1", text[offset:])
+        text = unpadded(text[offset:], layout.separator, layout.escaped)
         offset = 0
     names = [f"c{position}" for position in range(len(layout.header))]
     dropped: Counter[str] = Counter()

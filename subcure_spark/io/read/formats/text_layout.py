@@ -154,6 +154,12 @@ def _quoting_faults(lines: Sequence[str], separator: str, escape: str | None) ->
             faults += 1
 
 
+def unpadded(text: bytes, separator: str, escaped: bool) -> bytes:
+    """Without the spaces between a separator and a quote that opens a cell."""
+    quoted = rb'"(?:[^"\\]|\\.)*"' if escaped else rb'"[^"]*"'
+    return re.sub(rb'(%s)|(?<=%s) +(?=")' % (quoted, re.escape(separator.encode())), rb"\1", text)
+
+
 def _candidate(
     lines: Sequence[str], first: int, separator: str, options: ReadOptions, needs: ColumnRoles
 ) -> tuple[tuple[float, ...], TextLayout]:
@@ -179,7 +185,8 @@ def _candidate(
     while len(header) > width and not header[-1]:
         header.pop()
     agreement = sum(len(row) == len(header) for row in body) / len(body) if body else 1
-    padded = separator != " " and any(re.search(f'{re.escape(separator)} +"', line) for line in lines)
+    head = "".join(lines).encode()
+    padded = separator != " " and unpadded(head, separator, escaped) != head
     extra = subheadings(header, rows[index + 1 :])
     start = first + above[index + 1 + extra]
     layout = TextLayout(separator, tuple(header), first + above[index], start, padded, escaped, extra)
@@ -223,7 +230,8 @@ def to_utf8(data: bytes, given: str | None, file: str) -> tuple[bytes, str]:
     if (encoding := encoding_of(data, given)) is None:
         raise InputError(f"{file!r} does not seem to be text. If it is, pass --encoding.")
     try:
-        return data.decode(encoding).encode().removeprefix(codecs.BOM_UTF8), encoding
+        text = data.decode(encoding)
+        return (data if encoding == "utf-8" else text.encode()).removeprefix(codecs.BOM_UTF8), encoding
     except UnicodeDecodeError as problem:
         line = len(re.split("\r\n|\r|\n", data[: problem.start].decode(encoding, "replace")))
         raise InputError(
