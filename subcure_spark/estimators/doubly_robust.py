@@ -268,10 +268,9 @@ class RobustSolver(CohortSolver[RobustFit]):
         )
         step, stale = float(np.max(left * is_live)), 1.0
         if (last := anchor.solved) is not None:
-            turned = regressions - last.regressions
-            moves = np.abs(means - last.means).sum(axis=0) + np.sqrt(
-                np.abs(_dot(turned, _times(whole[of], turned))) / masses[CONTROL, of]
-            )
+            moves, controls = np.abs(means - last.means).sum(axis=0), masses[CONTROL, of]
+            for turned in regressions - last.regressions, (by_logit - last.by_logit) * controls[:, None]:
+                moves += np.sqrt(np.abs(_dot(turned, _times(whole[of], turned))) / controls)
             resized = np.abs(sizes - anchor.sizes).max() / (sizes.sum() or 1)
             stale = max(
                 np.max(moves * is_live[of]) / (spread or 1), np.max(np.abs(masses / last.masses - 1) * is_live), resized

@@ -9,9 +9,9 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 from subcure_spark.engine.ranking import single, top
 
 PENALTY = 1e4  # for a miss of 1, which is about what one good move gives
-SINGLES = 60  # moves on each side of the margin, for each inequality. The others are solved for in bundles
+SINGLES = 80  # moves on each side of the margin, for each inequality. The others are solved for in bundles
 BUNDLE_GROWTH = 1.1
-MOST_SOLVES = 6
+MOST_SOLVES = 12
 WHOLE_MOVES, MOST_NODES = 60, 60
 
 
