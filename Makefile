@@ -49,7 +49,7 @@ dist: $(VENV)/.dev  ## the wheel, and the zip for --py-files
 	$(BIN)/python -m build --wheel --outdir dist .
 	cp dist/*.whl dist/subcure_spark.zip
 
-BENCHMARKS := running_session speed units staggered joint metrics 'functions cost' 'verdicts cost' 'many ten' 'many hundred' 'many hundred-local'
+BENCHMARKS := sweep running_session speed units staggered joint metrics 'functions cost' 'verdicts cost' 'many ten' 'many hundred' 'many hundred-local'
 bench: $(VENV)/.dev  ## one that is above its limit does not stop the others
 	status=0; for each in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$each || status=1; done; exit $$status
 

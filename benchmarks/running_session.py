@@ -36,7 +36,7 @@ class Work(NamedTuple):
 
 WORK = {
     "ols": Work("OLS rows", data.CENSUS_FAR, {}, 2),
-    "ipw": Work("IPW rows", data.CENSUS, {"estimator": "ipw"}, 4),
+    "ipw": Work("IPW rows", data.CENSUS, {"estimator": "ipw"}, 2.5),
     "pattern": Work("Pattern", data.CENSUS_GROUP, {"mode": "pattern"}, 3),
     "ratio": Work("Lift of an adjusted ratio", data.CENSUS_RATIO, {}, 2.5),
     "logit": Work("Logit rows, beside a logit", data.CENSUS_LOGIT, {}, 2),

@@ -158,7 +158,14 @@ def main(*words: str) -> int:
             rows.append([name, size, *found, ours, theirs, ours / theirs, LIMITS[size]])
             print(*(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in rows[-1]), sep="\t", file=sys.stderr)
     print(markdown.table(["Audit", "Rows", "Status", "Size", "Bound", "Seconds", "The fit's", "Ratio", "Limit"], rows))
-    return int(any(ratio > limit for *_, ratio, limit in rows))
+    seconds = {(name, size): ours for name, size, *_, ours, _, _, _ in rows}
+    edits = [
+        own / seconds.get((name.replace("edit", "flip"), size), own)
+        for (name, size), own in seconds.items()
+        if "edit" in name
+    ]
+    print(f"\nAn audit by edits takes up to {max(edits, default=0):.2f} of the time of the same one by deletions.")
+    return int(any(ratio > limit for *_, ratio, limit in rows) or max(edits, default=0) > 1)
 
 
 if __name__ == "__main__":

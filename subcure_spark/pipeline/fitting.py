@@ -121,6 +121,10 @@ def prepare(
         table, query, target, options, profile, digest, encoding, sample, estimator, before, goal, started
     )
     problem = replace(problem, expansion=expansion, labels=first.labels, panel=panel, notes=tuple(notes))
+    nearest = min(abs(before.effect - edge) for edge in (0, goal.low, goal.high))
+    if not before.has_exact_effect and nearest < 1e-5 * encoding.effect_scale:
+        problem = problem.settled()
+        problem = problem.aiming(first_tolerance(problem.before.effect, encoding.effect_scale))
     return problem.settled() if goal.error_factor else problem
 
 

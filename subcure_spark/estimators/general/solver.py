@@ -21,7 +21,7 @@ from subcure_spark.design.linalg import Inverse, spectrum
 from subcure_spark.design.rows import Measure, Rows
 from subcure_spark.engine.scan import add
 from subcure_spark.estimators.families import LEAST_INFORMATION, SEPARATED, Poisson, UndefinedError
-from subcure_spark.estimators.fit import SETTLED, Budget
+from subcure_spark.estimators.fit import SETTLED, Budget, Fit
 from subcure_spark.estimators.general.equations import (
     Elimination,
     EquationFit,
@@ -33,7 +33,7 @@ from subcure_spark.estimators.general.equations import (
 )
 from subcure_spark.estimators.linear.ols import LeastSquares, Ols
 from subcure_spark.estimators.model import Effect, Equations, EstimatorOf
-from subcure_spark.estimators.newton import fit_rows, settle
+from subcure_spark.estimators.newton import fit_rows, is_settled, settle
 
 T = TypeVar("T")
 
@@ -90,7 +90,8 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         solver = replace(self, basis=regression.basis) if self.penalty is None else self
         shrunk = replace(solver, floor=self.floor if whole else SAMPLE_PENALTY, budget=Budget(self.budget.deadline))
         guess = fit_rows(shrunk, sample, with_error=False) or solver.origin()
-        fit = settle(solver, guess if whole else replace(guess, count=0), measure)
+        until = is_settled if whole or self.variance.clustered else _is_one_step_short  # clusters' scores lag a step
+        fit = settle(solver, guess if whole else replace(guess, count=0), measure, until)
         if fit is None:
             return None
         return (replace(solver, basis=fit.basis, separable=self.model.is_separated(fit.sums.tallies)), fit)
@@ -316,6 +317,11 @@ class GeneralSolver(EstimatorOf[EquationFit, EquationSums]):
         plain = anchor.values[: -self.model.scalars].reshape(-1, basis.width) @ anchor.basis.matrix()
         coefficients = np.linalg.lstsq(basis.matrix().T, plain.T, rcond=1e-300)[0].T
         return replace(self.origin(basis), values=np.append(coefficients, anchor.scalars))
+
+
+def _is_one_step_short(anchor: Fit, fit: Fit) -> bool:
+    """The search's first pass takes that step."""
+    return fit.drift < 3e-4
 
 
 def _whiteners(grams: list[np.ndarray], dummies: slice) -> list[np.ndarray]:
