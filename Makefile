@@ -12,10 +12,11 @@ test: lint
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 docs: $(VENV)/.docs  ## the manual, in site/
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/site/gather.py
+	PYTHONPATH=docs/site $(BIN)/zensical build --clean --strict
 
-serve-docs: $(VENV)/.docs
-	$(BIN)/mkdocs serve
+serve-docs: docs
+	PYTHONPATH=docs/site $(BIN)/zensical serve
 
 test-long: $(VENV)/.dev  ## the same tests with all their cases and random tables, and searches at full length
 	SUBCURE_TEST_LONG=1 $(BIN)/pytest -q -n 2 --dist loadgroup

@@ -2,38 +2,26 @@ site_name: subcure-spark
 site_description: How few rows does a causal claim rest on?
 use_directory_urls: false  # so that the pages also open as files
 
+docs_dir: build/manual  # docs/site/gather.py fills it
+
 nav:
   - Start:
       - Overview: index.md
-      - Tutorial: tutorial.md
+      - guides/verdict.md
       - changelog.md
   - Guides:
-      - An online experiment: guides/experiment.md
-      - An observational study: guides/observational.md
-      - A staggered policy: guides/policy.md
-      - A clinical trial: guides/trial.md
+      - A nightly gate for experiments: guides/experiment.md
+      - guides/paper.md
       - Any other analysis: guides/functions.md
-      - guides/verdict.md
-      - deployment.md
-  - Reference:
-      - The interface: [usage.md, api.md, input.md, support.md, limits.md, glossary.md]
-      - Models: [models.md, formulas.md, lifts.md, metrics.md, families.md, weighting.md, staggered.md]
-      - Deletions: [units.md, patterns.md, many.md]
-      - Answers: [results.md, report.md, yardstick.md, bounds.md, accuracy.md, formats.md]
-      - Measurements: [studies.md, performance.md]
-  - Internals: [architecture.md, methods.md, proofs.md, paper.md, experiments.md, extending.md, development.md]
-
-exclude_docs: |
-  /site/*.py
-  __pycache__/
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+      - guides/trial.md
+      - guides/cluster.md
+  - Reference: [options.md, models.md, repairs.md, input.md, results.md, support.md, limits.md, api.md]
+  - Changing the code:
+      - The design: [architecture.md, extending.md, development.md, formats.md, rules.md]
+      - The methods: [methods.md, proofs.md, accuracy.md, paper.md]
+      - Measurements: [performance.md, quality.md, studies.md, experiments.md]
 
 theme:
-  name: material
   font: false
   features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy, search.highlight]
   palette:
@@ -42,7 +30,6 @@ theme:
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
 extra_css: [site/manual.css]
-hooks: [docs/site/hooks.py]
 
 markdown_extensions:
   - tables
@@ -50,6 +37,7 @@ markdown_extensions:
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
+  - formulas:Formulas
 
 plugins:
   - search

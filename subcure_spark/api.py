@@ -12,6 +12,7 @@ from subcure_spark.pipeline.audit import audit
 from subcure_spark.pipeline.result import Result, Results
 from subcure_spark.spec.claim import ALONE, Claim
 from subcure_spark.spec.fields import build, explained, flag, refuse_unknown
+from subcure_spark.spec.keywords import naming_keywords
 from subcure_spark.spec.options import Options, Output, SecondTable
 from subcure_spark.spec.query import Query
 from subcure_spark.spec.read_options import ReadOptions
@@ -54,6 +55,7 @@ def _taking(arguments: Callable[P, object]) -> Callable[[Callable[..., T]], Call
 
 
 @_taking(_OneClaim)
+@naming_keywords()
 def repair(df: object, query: Query, target: object = None, **options: object) -> Result:
     """Find the fewest rows whose deletion moves the effect to a target. By default, that is to flip its sign.
 
@@ -85,6 +87,7 @@ def repair(df: object, query: Query, target: object = None, **options: object) -
 
 
 @_taking(_ManyClaims)
+@naming_keywords()
 def repair_many(
     df: object,
     claims: object,

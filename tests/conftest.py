@@ -117,3 +117,10 @@ def data_folder():
     if "SUBCURE_DATA" not in os.environ:
         pytest.skip("SUBCURE_DATA is not set")
     return Path(os.environ["SUBCURE_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def flags_in_errors(request, monkeypatch):
+    """Tests name options by their flags, as the manual does. Those marked `keywords` see what Python's callers do."""
+    if not request.node.get_closest_marker("keywords"):
+        monkeypatch.setattr("subcure_spark.spec.keywords.as_keywords", str)

@@ -1,4 +1,4 @@
-"""The code of the README, the tutorial and the guides runs, and prints what those pages show."""
+"""The code of the README and the guides runs, and prints what those pages show."""
 
 import doctest
 import re
@@ -48,14 +48,10 @@ def test_the_readme(follow):
     assert follow("README.md") == 1
 
 
-def test_the_verdict(follow):
-    assert follow("docs/guides/verdict.md") == 1
-    quoted = re.search("^> (.*)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)[1]
-    assert quoted in (ROOT / "docs/guides/verdict.md").read_text("utf-8")
-
-
-def test_the_tutorial(follow):
-    assert follow("docs/tutorial.md") == 3 and "Leaving out one state at a time" in report("out/beer")
+def test_the_appendix(follow):
+    assert follow("docs/guides/paper.md") == 5 and Path("fragility.pdf").exists() and Path("fragility.tex").exists()
+    assert "Leaving out one state at a time" in report("out/beer") and "since adoption" in report("out/castle")
+    assert "balance" in report("out/smoking").lower()
 
 
 def test_the_online_experiment(follow):
@@ -73,20 +69,12 @@ def test_the_clinical_trial(follow):
     assert follow("docs/guides/trial.md") == 1
 
 
-def test_the_observational_study(follow):
-    assert follow("docs/guides/observational.md") == 4 and "balance" in report("out/smoking").lower()
-
-
-def test_the_staggered_policy(follow):
-    assert follow("docs/guides/policy.md") == 2 and "since adoption" in report("out/castle")
-
-
 def test_the_changelog_begins_with_this_version():
     assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1] == __version__
 
 
 def test_progress_is_logged_only_on_request():
-    """As in the tutorial, where importing pyfixest sets the root logger to INFO."""
+    """As in a guide, where importing pyfixest sets the root logger to INFO."""
     code = """
 import logging, pandas, subcure_spark as s
 logging.basicConfig(level=logging.INFO)

@@ -128,7 +128,7 @@ def label(item: Field[object]) -> str:
 
 def parser() -> argparse.ArgumentParser:
     common = _Parser(usage=argparse.SUPPRESS)
-    common.add_section("common options of `subcure repair`", _sections(COMMANDS["repair"])["common options"])
+    common.add_section("common options of `subcure repair`", sections(COMMANDS["repair"])["common options"])
     top = _Parser(
         prog="subcure",
         usage="subcure COMMAND [options]",
@@ -152,7 +152,7 @@ def parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
         )
         own.add_argument("paths", nargs="*", help=argparse.SUPPRESS)
-        for title, arguments in _sections(command).items():
+        for title, arguments in sections(command).items():
             own.add_section(title, arguments)
     return top
 
@@ -172,16 +172,16 @@ def _examples(name: str) -> str:
     return "\n".join(lines)
 
 
-def _sections(command: Command) -> dict[str, Arguments]:
+def sections(command: Command) -> dict[str, Arguments]:
     """The common options come first, and no option stands twice."""
-    sections: dict[str, Arguments] = {title: {} for title in command.groups}
+    found: dict[str, Arguments] = {title: {} for title in command.groups}
     for title, kind in command.groups.items():
         for item in fields(kind):
             is_papers = bool({"method", "update"} & set(item.metadata.get("only", ())))
-            sections.setdefault(_PAPER if is_papers else title, {})[item.name] = _described(item)
-    sections["other options"] = sections.pop("other options") | {"config": _CONFIG, "help": _HELP}
-    common = {name: own.pop(name) for name in command.common for own in sections.values() if name in own}
-    return {"common options": common, **sections}
+            found.setdefault(_PAPER if is_papers else title, {})[item.name] = _described(item)
+    found["other options"] = found.pop("other options") | {"config": _CONFIG, "help": _HELP}
+    common = {name: own.pop(name) for name in command.common for own in found.values() if name in own}
+    return {"common options": common, **found}
 
 
 def _described(item: Field[object]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from subcure_spark.io.read.source import Source
 from subcure_spark.io.write.edited import NEW_VALUE, Changes, edited
 from subcure_spark.io.write.export import SEPARATORS, check_export, export
 from subcure_spark.io.write.results import open_folder, read_result
-from subcure_spark.pipeline.binding import bind_to, fingerprint_columns, resolve, two_arms
+from subcure_spark.pipeline.binding import bind_to, fingerprint_columns, resolve, two_arms, unit_in
 from subcure_spark.results.record import PatternRecord, Record, as_analysed
 from subcure_spark.results.wording import rows
 from subcure_spark.search.units.scoring import UnitSelection, list_units
@@ -220,7 +220,9 @@ def _selection_of(
     table: Table, record: Record, removed: Table, unit: str | None, id_column: str | None, analysed: Complete
 ) -> Selection:
     if unit is not None:
-        return UnitSelection(unit, removed.scan(list_units(record.settings["unit"]))[0], analysed)
+        return UnitSelection(
+            unit, removed.scan(list_units(str(unit_in(removed.schema, record.settings["unit"]))))[0], analysed
+        )
     keys, counts = removed.scan(key_counts(key_columns(record.settings["id"], removed.schema.names)))
     quota = counts if id_column is None else np.full(len(keys), EVERY_COPY)
     return KeySelection(key_columns(id_column, _read_columns(table)), keys, quota)

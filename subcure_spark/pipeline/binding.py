@@ -1,6 +1,6 @@
 """A question on one table: its columns as the table spells them, its model, and the rows that it is about."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from subcure_spark.spec.expressions import column_variable
 from subcure_spark.spec.fields import flag
 from subcure_spark.spec.fits import FitFacts
 from subcure_spark.spec.levels import NOTHING_DECLARED, Declarations
-from subcure_spark.spec.names import cluster_ways, find_column, matching_columns
+from subcure_spark.spec.names import cluster_ways, find_column, matching_columns, parts_of
 from subcure_spark.spec.options import ESTIMATORS, METHOD_ROLES, Options
 from subcure_spark.spec.query import (
     BASIC_FIELDS,
@@ -70,13 +70,20 @@ def with_cluster_keys(query: Query, schema: pa.Schema) -> Query:
         text if matching_columns(str(text), schema.names) else aliases.get(text, text)
         for text in names_in(query, "cluster_by")
     ]
-    found: list[str] = []
-    for way in cluster_ways(given, schema.names):
-        names = [find_column(str(name), schema.names, "cluster") for name in way]
-        refuse(unmodelled({name: schema.field(name).type for name in names}))
-        key = JointKey(tuple(Values(column_variable(name).expression, True) for name in names))
-        found.append(names[0] if len(names) == 1 else Derived("^".join(names), key, pa.int64()))
+    found = (key_of(way, schema, "cluster") for way in cluster_ways(given, schema.names))
     return replace(query, cluster_by=tuple(dict.fromkeys(found)))
+
+
+def key_of(typed: Sequence[str], schema: pa.Schema, role: str) -> str:
+    """The column, or one that has a key for each combination of several."""
+    names = [find_column(str(name), schema.names, role) for name in typed]
+    refuse(unmodelled({name: schema.field(name).type for name in names}))
+    key = JointKey(tuple(Values(column_variable(name).expression, True) for name in names))
+    return names[0] if len(names) == 1 else Derived("^".join(names), key, pa.int64())
+
+
+def unit_in(schema: pa.Schema, typed: str | None) -> str | None:
+    return typed and key_of(parts_of(typed, "^", schema.names), schema, "unit")
 
 
 def two_arms(table: Table, query: Query, formula: BoundFormula | None, declared: Declarations) -> TwoArms | None:
@@ -174,7 +181,12 @@ class Binding(NamedTuple):
 
 
 def bind_to(table: Table, query: Query, options: Options, declared: Declarations) -> Binding:
-    facts, query, names = facts_of(query), with_unit(query, options.unit), table.schema.names
+    names = table.schema.names
+    is_combined = options.unit and len(parts_of(options.unit, "^", names)) > 1
+    facts, query = (
+        facts_of(query),
+        with_unit(query, unit_in(table.schema, options.unit) if is_combined else options.unit),
+    )
     if query.cluster_by is None and model_named(options.estimator).clusters_by_unit:
         query = replace(query, cluster_by=options.unit)
     query = with_cluster_keys(query, table.schema)

@@ -101,7 +101,7 @@ def explain(solved: Solved) -> Record:
     findings, record = findings_of(problem, solved.answer, solved.source), _figures(solved)
     if solved.is_function:
         read = cast(FunctionQuery, solved.claim.query).columns or solved.source.table.schema.names
-        compared = [*read, *filter(None, [problem.options.unit])]
+        compared = [*read, *sources_of(filter(None, [problem.options.unit]))]
         record = replace(record, input=cast(InputRecord, record.input | {"compared": compared}))
     if solved.joined is not None:
         figures, notes = about_events(solved.joined, problem, solved.items)

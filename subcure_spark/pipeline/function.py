@@ -36,7 +36,7 @@ from subcure_spark.estimators.shifted import Returned, Shifted, ShiftFit
 from subcure_spark.io.places import local_path
 from subcure_spark.io.read.opening import Input, is_spark_frame
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.binding import fingerprint_columns
+from subcure_spark.pipeline.binding import fingerprint_columns, unit_in
 from subcure_spark.pipeline.metrics import fit_metric
 from subcure_spark.problem.analysis import Analysis, Lines, Refitted
 from subcure_spark.problem.calls import Calls, Job, OutOfCallsError, without_rows
@@ -93,11 +93,11 @@ def _items_of(source: Source, claim: Claim, started: float) -> tuple[Problem, li
     """A problem with no model, whose cells are the rows' keys, and the columns that the function reads."""
     table, query, given = source.table, cast(FunctionQuery, claim.query), claim.settings
     find = partial(find_column, columns=table.schema.names)
-    key, unit = (name and find(name, role=role) for name, role in ((given.id, "id"), (given.unit, "unit")))
+    key, unit = given.id and find(given.id, role="id"), unit_in(table.schema, given.unit)
     saved = given.save_columns and tuple(find(name, role="saved column") for name in given.save_columns)
     read = [find(name, role="function's column") for name in query.columns or table.schema.names]
     options, keys = replace(given, id=key, unit=unit, save_columns=saved), key_columns(key, table.schema.names)
-    stored = fingerprint_columns([*read, *filter(None, [unit])], key, table.schema.names)
+    stored = fingerprint_columns([*read, *sources_of(filter(None, [unit]))], key, table.schema.names)
     reserved = read if query.columns else []  # from patterns, since any of them may be the outcome
     if (guide := query.guide) is not None:
         needs = ColumnRoles.of(guide, None).roles(table.schema.names)
@@ -264,7 +264,7 @@ def _calls_of(query: FunctionQuery, source: Source, items: _Items, read: list[st
         frame = cast(LocalTable, source.table).data.to_pandas()
     if query.columns is not None:
         wanted, names = (
-            {*read, options.id, options.unit},
+            {*read, options.id, *sources_of(filter(None, [options.unit]))},
             frame.column_names if isinstance(frame, pa.Table) else frame.columns,
         )
         names = [name for name in names if str(name) in wanted]

@@ -26,7 +26,7 @@ from subcure_spark.errors import InputError, without_secrets
 from subcure_spark.estimators.fit import Budget, Fit
 from subcure_spark.io.read.events import Joined
 from subcure_spark.io.read.source import Source
-from subcure_spark.pipeline.binding import fingerprint_columns
+from subcure_spark.pipeline.binding import fingerprint_columns, unit_in
 from subcure_spark.pipeline.fitting import fit
 from subcure_spark.problem.edits import Edit, Edits
 from subcure_spark.problem.events import Analysed, Counted, Events, Summed
@@ -35,7 +35,7 @@ from subcure_spark.problem.metric import Metric
 from subcure_spark.problem.statement import Answer, Problem
 from subcure_spark.results.record import EditsRecord
 from subcure_spark.spec.claim import EVENT, Claim, needs_of_both
-from subcure_spark.spec.names import find_column, matching_columns
+from subcure_spark.spec.names import find_column, matching_columns, parts_of
 from subcure_spark.spec.options import Options
 from subcure_spark.spec.query import (
     Query,
@@ -98,7 +98,8 @@ def _subjects(joined: Joined, claim: Claim, aggregate: str) -> tuple[Summed, Sou
     own = frozenset(theirs.names) - set(modelled)
     view = Summed(Events(joined.on, own | set(summed), tuple(summed), aggregate))
     schema = pa.schema([*map(ours.field, modelled), *((name, pa.float64()) for name in summed)])
-    unit = claim.settings.unit if matching_columns(claim.settings.unit or "", modelled) else None
+    parts = parts_of(claim.settings.unit or "", "^", modelled)
+    unit = claim.settings.unit if all(matching_columns(part, modelled) for part in parts) else None
     listed = [
         name
         for name in query.categorical
@@ -119,7 +120,7 @@ def _events(joined: Joined, summed: Summed, model: Problem, options: Options) ->
     subjects = (field for field in joined.subjects.table.schema if field.name not in layout.own)
     schema = pa.schema([*(field for field in theirs if field.name in layout.own), *subjects])
     key = None if options.id is None else find_column(options.id, theirs.names, "id of the events")
-    unit = None if options.unit is None else find_column(options.unit, schema.names, "unit")
+    unit = unit_in(schema, options.unit)
     saved = options.save_columns and tuple(
         find_column(name, schema.names, "saved column") for name in options.save_columns
     )

@@ -38,9 +38,11 @@ from subcure_spark.results.record import (
 )
 from subcure_spark.results.summary import summary
 from subcure_spark.spec.fields import explained
+from subcure_spark.spec.keywords import naming_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from subcure_spark.report.gathering import ReportData
 
@@ -57,7 +59,7 @@ else:
             return list({*super().__dir__(), *vars(self._record)})
 
 
-_FRAMES = ("removed_rows", "kept_rows", "removed_units")
+_FRAMES = ("removed_rows", "kept_rows", "removed_units", "influence")
 _DTYPES: dict[object, str] = {int: "int64", int | None: "Int64", float: "float64", float | None: "float64"}
 _DTYPES |= dict.fromkeys([str, str | None, Status], "object") | {bool: "bool"}
 _SCALARS = {key: _DTYPES[kind] for key, kind in Record.__annotations__.items() if kind in _DTYPES}
@@ -127,6 +129,26 @@ class Result(_Keys):
         units = self._solved.answer.units
         return None if units is None else self._solved.source.origin.frame_of(units.removed)
 
+    @cached_property
+    def influence(self) -> Any:
+        """The removed rows, with a column `shift`: how far leaving out that one moves the effect. None for a function.
+
+        The furthest toward the target come first. A column that was itself named `shift` becomes `shift_`.
+        """
+        from subcure_spark.report.influential import with_shifts
+
+        if (solved := self._solved).is_function:
+            return None
+        names = [name for name in solved.source.table.schema.names if name in solved.items.table.schema.names]
+        with self._timed():
+            return solved.source.origin.frame_of(with_shifts(solved.items, solved.answer.selection, names))
+
+    def plot(self) -> "Figure":
+        """The `curve` with its interval, the target and the lower bound, as a Matplotlib figure."""
+        from subcure_spark.report.plot import plot
+
+        return plot(as_analysed(self._record), self.curve)
+
     def to_dict(self) -> dict[str, Any]:
         """A copy of what `result.json` holds."""
         return json.loads(self.to_json())
@@ -137,6 +159,7 @@ class Result(_Keys):
             self._complete()
         return to_json(as_stored(self._record))
 
+    @naming_keywords()
     def save(self, out: str | os.PathLike[str], overwrite: bool = False, hide_rows: bool = False) -> None:
         """Write `result.json`, `removed/` and `report.html`.
 
@@ -310,13 +333,15 @@ class Results(dict[str, Result]):
     def to_frame(self) -> "pd.DataFrame":
         """One row for each claim, in the order given, with the claim's name as the index.
 
-        The columns are those attributes of a `Result` that hold one value. If a claim deletes units, there
-        are four more: `unit`, `units_count`, `units_removed` and `units_lower_bound`. Its `removed` still counts rows,
-        so compare its `typical_removed` with `units_removed`.
+        The columns are those attributes of a `Result` that hold one value, with `typical_low` and `typical_high`.
+        If a claim deletes units, there are four more: `unit`, `units_count`, `units_removed` and `units_lower_bound`.
+        Its `removed` still counts rows, so compare its `typical_removed` with `units_removed`.
         """
         import pandas as pd
 
         columns = {key: ([getattr(result, key) for result in self.values()], kind) for key, kind in _SCALARS.items()}
+        for end, name in enumerate(("typical_low", "typical_high")):
+            columns[name] = ([own.typical_range and own.typical_range[end] for own in self.values()], "Int64")
         if any(units := [result.units for result in self.values()]):
             for name, key in _OF_UNITS.items():
                 columns[name] = ([own and dict(own)[key] for own in units], "object" if name == "unit" else "Int64")

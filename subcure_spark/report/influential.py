@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from subcure_spark.design.rows import Rows, concatenate
 from subcure_spark.engine.hashing import find, hash_rows, tally
 from subcure_spark.engine.ranking import rounded, top
-from subcure_spark.engine.scan import Scan
+from subcure_spark.engine.scan import Scan, Selection
+from subcure_spark.engine.values import decoded, sources_of
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.statement import Problem
 from subcure_spark.report.figures import cell_texts
-from subcure_spark.report.split import Split, SplitKernel
+from subcure_spark.report.split import Split, SplitKernel, SplitScan
 
 SHOWN_ROWS = 10
 SHOWN_COLUMNS = 10
@@ -42,6 +44,23 @@ class Example:
     shift: float  # of the effect, when one copy alone is deleted
     copies: int
     cells: tuple[str | None, ...]
+
+
+def with_shifts(problem: Problem, selection: Selection, names: Sequence[str]) -> pa.Table:
+    """Takes a pass. The selected rows with a column `shift`, the furthest toward the goal first."""
+
+    def listed(split: Split) -> pa.Table:
+        rows, each = split.removed.of(split.rows), np.repeat(np.arange(len(split.removed.copies)), split.removed.copies)
+        block = split.block.take(split.removed.in_block[each], names)
+        own = {name + "_" * (name == "shift"): decoded(block[name]) for name in names}
+        return pa.table(own | {"shift": problem.before.reported.shifts(rows)[each], "\0key": hash_rows(block, keys)})
+
+    keys = [name for name in names if name in problem.key_columns]
+    columns = list(dict.fromkeys([*names, *sources_of([*problem.encoding.columns, *selection.columns])]))
+    scan = SplitScan(columns, problem.encoding, selection, {"rows": Scan((), listed, pa.concat_tables)})
+    rows = scan.finish(problem.table.scan(scan, "listing the removed rows' shifts"))["rows"]
+    order = np.lexsort((rows["\0key"].to_numpy(), -problem.direction * rows["shift"].to_numpy()))
+    return rows.drop_columns("\0key").take(order)
 
 
 def leading_cells(influence: Influence) -> SplitKernel:

@@ -7,6 +7,12 @@ from typing import NamedTuple
 from subcure_spark.errors import without_secrets
 from subcure_spark.results.record import DriverRecord, PatternRecord
 
+_NOUNS = (
+    "account city cluster company country county customer day device district event firm hospital household market "
+    "merchant month order patient region row school seller session shop site state store student unit user village "
+    "visitor week year"
+)
+
 
 class Act(NamedTuple):
     """What a repair does to its rows."""
@@ -49,16 +55,12 @@ def percent(ratio: float) -> str:
 
 
 def item_noun(column: str | None, count: int = 2) -> str:
-    """For so many rows, or units of a column: `user_id` gives "users", `sid` "sids", and `fips` "fips values"."""
+    """For so many rows, or units of a column: `user_id` gives "users", and `villnum` "villnum values"."""
     column = column or "row"
     word = re.sub(r"(?<=[a-z])(Id|ID)$|(?i:[_ ](id|key|code|name))$", "", column).lower()
-    if not re.fullmatch(r"[a-z]{2,}", word) or word.endswith(("s", "man")):
+    if word not in _NOUNS.split():
         return f"{column if column.isidentifier() else repr(column)} value{'s' * (count != 1)}"
-    if count == 1:
-        return word
-    return (
-        word[:-1] + "ies" if re.search(r"[^aeiou]y$", word) else word + ("es" if re.search("(x|[cs]h)$", word) else "s")
-    )
+    return word if count == 1 else re.sub("(?<=[^a])y$", "ie", word) + "s"
 
 
 def cause_of(failure: BaseException) -> str:

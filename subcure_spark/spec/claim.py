@@ -9,7 +9,7 @@ from typing import Literal
 
 from subcure_spark.spec.fields import build, flag
 from subcure_spark.spec.formula import Formula
-from subcure_spark.spec.names import fold, matching_columns
+from subcure_spark.spec.names import fold, matching_columns, parts_of
 from subcure_spark.spec.options import Options, Output
 from subcure_spark.spec.query import (
     READINGS,
@@ -67,6 +67,9 @@ class ColumnRoles:
     @classmethod
     def listed(cls, pairs: Iterable[tuple[str | None, Reading]]) -> "ColumnRoles":
         given = [(name, reading) for name, reading in pairs if name is not None]
+        given += [
+            (part, "group") for name, own in given if own == "group" and "^" in name for part in parts_of(name, "^")
+        ]
         return cls(tuple(sorted(given, key=lambda pair: READINGS.index(pair[1]))))
 
     @cached_property

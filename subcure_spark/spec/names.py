@@ -71,14 +71,15 @@ def imported(path: str) -> Any:
     return getattr(import_module(module), name)
 
 
+def parts_of(text: str, sign: str, columns: Sequence[str] = ()) -> list[str]:
+    """A column that has the very name wins."""
+    parts = [part.strip() for part in str(text).split(sign)]
+    return [text] if not all(parts) or matching_columns(str(text), columns) else parts
+
+
 def cluster_ways(given: Sequence[str], columns: Sequence[str]) -> list[list[str]]:
-    """The names in each way, as they were typed. A column that has the very name wins."""
-
-    def split(text: str, sign: str) -> list[str]:
-        parts = [part.strip() for part in str(text).split(sign)]
-        return [text] if not all(parts) or matching_columns(str(text), columns) else parts
-
-    ways = [split(way, "^") for text in given for way in split(text, ",")]
+    """The names in each way, as they were typed."""
+    ways = [parts_of(way, "^", columns) for text in given for way in parts_of(text, ",", columns)]
     if len(ways) > 2:
         raise InputError(f"Errors can be clustered in one way or in two, not in {len(ways)}. A^B combines two columns.")
     return ways

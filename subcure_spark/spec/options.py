@@ -113,7 +113,9 @@ class Options:
         blank=True,
         placeholder="VALUE|none",
     )
-    unit: str | None = option(None, "delete whole units, such as users or countries, and count those", blank=True)
+    unit: str | None = option(
+        None, "delete whole units, such as users, or combinations as in A^B, and count those", blank=True
+    )
     mode: Literal["rows", "pattern", "edit"] = option(
         "rows", "delete any rows or a group that conditions describe, or change outcomes"
     )

@@ -11,6 +11,7 @@ from subcure_spark.errors import InputError, refuse
 from subcure_spark.spec.fields import documented, flag, name_or_names, number_or_percentage, option
 from subcure_spark.spec.fits import KINDS, FitFacts, read_pyfixest, read_statsmodels
 from subcure_spark.spec.formula import Formula, parse_formula
+from subcure_spark.spec.keywords import naming_keywords
 from subcure_spark.spec.names import find_column, listing
 
 # How a file's reader takes a column. Where a column has two roles, the later one here decides.
@@ -181,6 +182,7 @@ class Query:
     )
 
     @classmethod
+    @naming_keywords()
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
         """A model from its formula.
 
@@ -194,6 +196,7 @@ class Query:
         return query
 
     @staticmethod
+    @naming_keywords()
     def from_fit(fit: object, treatment: str, **fields: Any) -> "Query":
         """The model that you already fitted, with its family, weights, standard errors and test.
 

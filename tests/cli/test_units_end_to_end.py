@@ -73,8 +73,8 @@ def test_a_target_that_is_met_counts_the_units():
 
 @pytest.mark.parametrize(
     ("column", "noun"),
-    [("user_id", "users"), ("userId", "users"), ("Country", "countries"), ("branch", "branches")]
-    + [("sid", "sids"), ("statefips", "statefips values"), ("store no.", "'store no.' values")],
+    [("user_id", "users"), ("userId", "users"), ("Country", "countries"), ("day", "days")]
+    + [("villnum", "villnum values"), ("statefips", "statefips values"), ("store no.", "'store no.' values")],
 )
 def test_units_are_called_by_their_column(column, noun):
     assert item_noun(column, 2) == noun

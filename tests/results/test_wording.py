@@ -26,7 +26,8 @@ def test_a_bound_below_the_repair_is_said_plainly():
     assert proof(record) == "It is proven that meeting the target takes at least 8,063 rows."
 
 
-def test_the_manual_lists_the_keys_of_a_result():
+def test_the_manual_lists_the_options_and_the_keys_of_a_result():
     keys = [item.name for item in fields(Record)]
     assert list(repair(study(), QUERY).to_dict()) == [key for key in keys if key != "joint"]
-    assert runpy.run_path(str(DOCS / "site/keys.py"))["table"]() in (DOCS / "results.md").read_text("utf-8")
+    for page, text in runpy.run_path(str(DOCS / "site/tables.py"))["pages"]():
+        assert page.read_text("utf-8") == text, "Run docs/site/tables.py"

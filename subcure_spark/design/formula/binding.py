@@ -173,7 +173,7 @@ def _spelled_out(query: Query, columns: list[str]) -> tuple[Formula, Query]:
 
     def find(name: str, label: str = "formula's variable") -> str:
         try:
-            return find_column(name, columns, label)
+            return name if isinstance(name, Derived) else find_column(name, columns, label)
         except InputError as problem:
             problems.append(str(problem))
             return name

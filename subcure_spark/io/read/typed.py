@@ -1,4 +1,4 @@
-"""The rules of docs/input.md for a table that has types already, and what its columns declare beyond their values."""
+"""The rules of docs/rules.md for a table that has types already, and what its columns declare beyond their values."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -17,7 +17,7 @@ from subcure_spark.engine.identity import count_selected
 from subcure_spark.engine.ranking import rounded, top
 from subcure_spark.engine.scan import Selection, Table
 from subcure_spark.engine.turns import cached_property
-from subcure_spark.engine.values import decoded
+from subcure_spark.engine.values import Derived, decoded
 from subcure_spark.errors import InputError
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.problem.full_fits import identified
@@ -253,7 +253,9 @@ def _extremes(
 def _names(problem: Problem, keys: np.ndarray) -> pa.Array:
     column = str(problem.encoding.unit)
     if not len(keys):
-        return decoded(pa.array([], problem.table.schema.field(column).type))
+        return decoded(
+            pa.array([], pa.string() if isinstance(column, Derived) else problem.table.schema.field(column).type)
+        )
     return problem.table.scan(name_units(column, keys), "naming the units")[1]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from subcure_spark.design.first_pass import Complete
 from subcure_spark.design.rows import Rows
@@ -14,7 +15,7 @@ from subcure_spark.engine.by_key import NO_KEYS, ByKey, Keyed, Reducing
 from subcure_spark.engine.hashing import combine, find, mix, places_in, value_words
 from subcure_spark.engine.ranking import rounded, single
 from subcure_spark.engine.scan import Arrays, Block, Marks, Scan, keeping
-from subcure_spark.engine.values import decoded
+from subcure_spark.engine.values import decoded, sources_of
 from subcure_spark.estimators.fit import Fit
 from subcure_spark.estimators.residuals import UnitResiduals, UnitSums
 from subcure_spark.estimators.variance import SIGNS
@@ -57,7 +58,10 @@ def name_units(column: str, keys: np.ndarray) -> Scan[tuple[np.ndarray, pa.Array
     def found(block: Block) -> tuple[np.ndarray, pa.Array]:
         rows, places = find(keys, value_words(block[column]))
         places, first = np.unique(places, return_index=True)
-        return places, decoded(block[column].take(rows[first]))
+        parts = [decoded(block[name].take(rows[first])) for name in sources_of([column])]
+        if len(parts) > 1:
+            parts = [pc.binary_join_element_wise(*(part.cast(pa.string()) for part in parts), ", ")]
+        return places, parts[0]
 
     def merge(parts: list[tuple[np.ndarray, pa.Array]]) -> tuple[np.ndarray, pa.Array]:
         places, first = np.unique(np.concatenate([places for places, _ in parts]), return_index=True)
