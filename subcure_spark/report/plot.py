@@ -33,7 +33,7 @@ def plot(record: Record, curve: list[CurvePoint]) -> "Figure":
     for place, edge in enumerate(filter(np.isfinite, (goal.low, goal.high))):
         axes.axhline(edge, color="tab:red", linewidth=1, label=None if place or goal.error_factor else "Target")
     if bound := extent(record)[2]:
-        axes.axvline(min(bound, removed[-1]), color="tab:blue", linestyle=":", label=f"Proven to need {bound:,}")
+        axes.axvline(bound, color="tab:blue", linestyle=":", label=f"Proven to need {bound:,}")
     noun = summary.noun(record)
     axes.set_xlabel(f"{noun[0].upper()}{noun[1:]} {summary.act(record).done}", parse_math=False)
     axes.set_ylabel(summary.effect_noun(record).capitalize())
