@@ -161,14 +161,18 @@ class _Candidate(NamedTuple):
 class OnDriver(Search):
     def run(self) -> None:
         partitions, self.work = Partitions(self.measurer), self.measurer.work
-        self.gains, self.idle, self.last = surveyed(self.measurer, partitions.of())[0], 0.0, 0.0
+        self.gains, self.enough = (
+            surveyed(self.measurer, partitions.of())[0],
+            self.high * (1 if self.is_tight else 0.997),
+        )
+        self.idle = self.last = 0.0  # the work since the bound last rose, and of the last attempt
         self.size, hopeful = self.gains.size(self.high), list[_Candidate]()
         for partition in partitions(self.size):
             for candidate in self.dampings(partition, hopeful[0].hope if hopeful else 0):
                 hopeful = sorted([*hopeful, candidate], key=lambda each: -each.hope)[: 6 if self.is_tight else 3]
                 if candidate.hope > max(0.7 * self.size, self.low):
                     self.prove(candidate, 1.0, 0)
-                if self.low >= self.high * (1 if self.is_tight else 0.99):
+                if self.low >= self.enough:
                     return
             if hopeful and hopeful[0].hope > 1 and self.measurer.work < CHOOSING * self.work:
                 break
@@ -229,7 +233,7 @@ class OnDriver(Search):
         (hope, first, trial), measurer = candidate, self.measurer
         roomy, strata = first.roomy(LEAST_ROOM, self.high), first.contrast.strata
         low, work, allowed = self.low, measurer.work, IDLE[measurer.problem.options.bound] * self.work
-        is_over = low > 1 and self.idle + self.last > allowed or (low > 0.99 * self.high and not self.is_tight)
+        is_over = (low > 1 and self.idle + self.last > allowed) or low >= self.enough
         if roomy < low or work < RESERVE * self.work or is_over:
             return 0
         size = min(self.size, roomy, hope if tries else roomy)

@@ -5,6 +5,8 @@ Costs are counted in units of roughly a microsecond. They come from sizes alone,
 """
 
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from subcure_spark.design.rows import Rows
 from subcure_spark.engine.hashing import mix
 from subcure_spark.engine.ranking import top
 from subcure_spark.engine.scan import subtract
-from subcure_spark.estimators.fit import Fit, Sums
+from subcure_spark.estimators.fit import Budget, Fit, Sums
 from subcure_spark.estimators.model import Estimator
 from subcure_spark.estimators.newton import fit_rows
 from subcure_spark.problem.statement import Problem
@@ -56,7 +58,9 @@ class Effects:
         """
         order = top(self.score / self.rows.copies, min(len(self.rows) // 10, 20_000))
         members = np.sort(order[: np.searchsorted(np.cumsum(self.score[order]), 0.6) + 1])
-        if not len(members) or not (step := self.step(self.sums_of(members))) or not (fit := self.refit(members)):
+        probe = copy(self)  # these rows are no group, so a fit that fails without them warns of nothing
+        probe.estimator = replace(self.estimator, budget=Budget())
+        if not len(members) or not (step := probe.step(self.sums_of(members))) or not (fit := probe.refit(members)):
             return 0.0
         share = max(abs((step.effect - self.before.effect) / self.needed), 0.1)
         curvature = round((fit.effect - step.effect) / self.needed / share**2, 4)
@@ -216,9 +220,8 @@ class Trials:
                 smallest = groups.size[i]
         misses, lengths = effects.miss(statistics), (groups.patterns >= 0).sum(axis=1)
         scores = np.array([effects.score[rows].sum() for rows in members]) + offsets / effects.needed
-        self.surprise = (
-            (effects.shortfall(effects.reach(groups.size, scores)) - misses).max(initial=self.surprise).round(6)
-        )
+        overstated = effects.shortfall(effects.reach(groups.size, scores)) - misses
+        self.surprise = overstated.max(initial=self.surprise).round(6)
         best = np.lexsort((lengths, groups.size, misses))
         best = best[~passed_over[best]][:keep]
         for i, pattern in zip(best.tolist(), unpadded(groups.patterns[best]), strict=True):
@@ -233,9 +236,8 @@ class Trials:
         found = bound is None and self.smallest < np.inf
         bound = self.bound if bound is None else bound
         queue = np.lexsort((groups.size, shortfall.round(3)))
-        batch = int(
-            np.clip(budget / 16 / self.effects.update_cost(bound / 2), 4, 256 if self.surprise == np.inf else 16)
-        )
+        longest = 256 if self.surprise == np.inf else 16
+        batch = int(np.clip(budget / 16 / self.effects.update_cost(bound / 2), 4, longest))
         stop, tried = self.spent + budget, self.count
         while self.spent < stop and not (self.tried and self.problem.out_of_time()):
             hope = min(HOPELESS if found else np.inf, self.doubt if self.count > tried else np.inf)

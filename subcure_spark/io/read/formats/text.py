@@ -64,14 +64,13 @@ def read_text(
     if b'"' in text and has_line_breaks(table):
         if layout.escaped or not _quotes_pair_up(np.frombuffer(text, np.uint8)[offset:], layout.separator):
             _check_quotes(text, layout, file)
-        columns = [
-            pc.replace_substring(pc.replace_substring(column, "\r\n", "\n"), "\r", "\n")
-            if holds(column, b"\r")
-            else column
-            for column in table.columns
-        ]
+        columns = [_with_line_feeds(column) if holds(column, b"\r") else column for column in table.columns]
         table = pa.Table.from_arrays(columns, table.column_names)
     return layout, table, dropped
+
+
+def _with_line_feeds(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.replace_substring(pc.replace_substring(column, "\r\n", "\n"), "\r", "\n")
 
 
 def has_line_breaks(table: pa.Table) -> bool:
