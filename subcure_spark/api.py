@@ -55,7 +55,7 @@ def _taking(arguments: Callable[P, object]) -> Callable[[Callable[..., T]], Call
 
 
 @_taking(_OneClaim)
-@naming_keywords()
+@naming_keywords(Query, TargetOptions, *_KINDS)
 def repair(df: object, query: Query, target: object = None, **options: object) -> Result:
     """Find the fewest rows whose deletion moves the effect to a target. By default, that is to flip its sign.
 
@@ -87,7 +87,7 @@ def repair(df: object, query: Query, target: object = None, **options: object) -
 
 
 @_taking(_ManyClaims)
-@naming_keywords()
+@naming_keywords(Query, TargetOptions, *_KINDS)
 def repair_many(
     df: object,
     claims: object,

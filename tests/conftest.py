@@ -123,4 +123,4 @@ def data_folder():
 def flags_in_errors(request, monkeypatch):
     """Tests name options by their flags, as the manual does. Those marked `keywords` see what Python's callers do."""
     if not request.node.get_closest_marker("keywords"):
-        monkeypatch.setattr("subcure_spark.spec.keywords.as_keywords", str)
+        monkeypatch.setattr("subcure_spark.spec.keywords.as_keywords", lambda message, kinds: message)

@@ -39,6 +39,7 @@ from subcure_spark.results.record import (
 from subcure_spark.results.summary import summary
 from subcure_spark.spec.fields import explained
 from subcure_spark.spec.keywords import naming_keywords
+from subcure_spark.spec.options import Output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -159,7 +160,7 @@ class Result(_Keys):
             self._complete()
         return to_json(as_stored(self._record))
 
-    @naming_keywords()
+    @naming_keywords(Output)
     def save(self, out: str | os.PathLike[str], overwrite: bool = False, hide_rows: bool = False) -> None:
         """Write `result.json`, `removed/` and `report.html`.
 

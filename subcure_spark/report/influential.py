@@ -53,9 +53,9 @@ def with_shifts(problem: Problem, selection: Selection, names: Sequence[str]) ->
         rows, each = split.removed.of(split.rows), np.repeat(np.arange(len(split.removed.copies)), split.removed.copies)
         block = split.block.take(split.removed.in_block[each], names)
         own = {name + "_" * (name == "shift"): decoded(block[name]) for name in names}
-        return pa.table(own | {"shift": problem.before.reported.shifts(rows)[each], "\0key": hash_rows(block, keys)})
+        return pa.table(own | {"shift": fit.shifts(rows)[each], "\0key": hash_rows(block, keys)})
 
-    keys = [name for name in names if name in problem.key_columns]
+    fit, keys = problem.before.reported, [name for name in names if name in problem.key_columns]
     columns = list(dict.fromkeys([*names, *sources_of([*problem.encoding.columns, *selection.columns])]))
     scan = SplitScan(columns, problem.encoding, selection, {"rows": Scan((), listed, pa.concat_tables)})
     rows = scan.finish(problem.table.scan(scan, "listing the removed rows' shifts"))["rows"]

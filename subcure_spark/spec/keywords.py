@@ -1,7 +1,7 @@
 """Messages name options by their flags. An error that reaches a Python caller names keywords instead."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 
@@ -9,11 +9,8 @@ from subcure_spark.errors import SubcureError
 from subcure_spark.spec.fields import choices_of, value_type
 
 
-def as_keywords(message: str) -> str:
-    from subcure_spark.spec import options, query, read_options, target
-
-    kinds = query.Query, target.TargetOptions, options.Options, options.Output, options.SecondTable
-    known = {item.name: item for kind in (*kinds, read_options.ReadOptions) for item in fields(kind)}
+def as_keywords(message: str, kinds: Sequence[type]) -> str:
+    known = {item.name: item for kind in kinds for item in fields(kind)}
 
     def keyword(found: re.Match[str]) -> str:
         name, rest, word = found[1].replace("-", "_"), found[2] or "", found[3]
@@ -29,11 +26,12 @@ def as_keywords(message: str) -> str:
 
 
 @contextmanager
-def naming_keywords() -> Iterator[None]:
+def naming_keywords(*kinds: type) -> Iterator[None]:
+    """For the options that these dataclasses declare."""
     try:
         yield
     except SubcureError as error:
         for each in (error, *getattr(error, "failures", {}).values()):
             if isinstance(each, SubcureError):
-                each.args = (as_keywords(str(each)),)
+                each.args = (as_keywords(str(each), kinds),)
         raise

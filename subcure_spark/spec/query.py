@@ -182,7 +182,6 @@ class Query:
     )
 
     @classmethod
-    @naming_keywords()
     def from_formula(cls, formula: str, treatment: str, **fields: Any) -> "Query":
         """A model from its formula.
 
@@ -192,11 +191,11 @@ class Query:
             **fields: Other attributes of a `Query`, such as `weights` or `cluster_by`.
         """
         query = cls(treatment, formula=formula, **fields)
-        check_formula(query)
+        with naming_keywords(Query):
+            check_formula(query)
         return query
 
     @staticmethod
-    @naming_keywords()
     def from_fit(fit: object, treatment: str, **fields: Any) -> "Query":
         """The model that you already fitted, with its family, weights, standard errors and test.
 
@@ -212,7 +211,8 @@ class Query:
         if any(fields.get(name, found.get(name)) != found.get(name) for name in _OF_THE_ERROR):
             facts = replace(facts, error=None, has_own_test=False)
         query = FittedQuery(**found | fields, facts=facts)
-        variables = (item for item in check_formula(query).regressors if not item.is_labelled)
+        with naming_keywords(Query):
+            variables = (item for item in check_formula(query).regressors if not item.is_labelled)
         coded = [item.expression.column for item in variables if any(each.level for each in facts.factors_of(item))]
         is_absorbed = query.family == "linear" or not compares_means(query)  # or else a singleton has no part anyway
         singletons = query.singletons if is_absorbed else fields.get("singletons")

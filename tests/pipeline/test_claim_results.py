@@ -20,6 +20,7 @@ def test_the_frame_has_the_scalar_keys_of_each_record(results):
     assert isinstance(results, dict) and list(frame.index) == list(CLAIMS) and frame.index.name == "claim"
     for name, record in records.items():
         assert {key for key, value in record.items() if isinstance(value, int | float | str)} <= set(frame)
+        record["typical_low"], record["typical_high"] = record["typical_range"] or (None, None)
         assert {key: None if pd.isna(value) else value for key, value in frame.loc[name].items()} == {
             key: record[key] for key in frame
         }
