@@ -55,7 +55,6 @@ def _taking(arguments: Callable[P, object]) -> Callable[[Callable[..., T]], Call
 
 
 @_taking(_OneClaim)
-@naming_keywords(Query, TargetOptions, *_KINDS)
 def repair(df: object, query: Query, target: object = None, **options: object) -> Result:
     """Find the fewest rows whose deletion moves the effect to a target. By default, that is to flip its sign.
 
@@ -82,12 +81,12 @@ def repair(df: object, query: Query, target: object = None, **options: object) -
         >>> repair(df, Query("t", "y"), at_most=-1).removed
         2
     """
-    claim = _claim(query, {**options, "target": target})
-    return audit(df, {ALONE: lambda: claim}, claim.output).only_result()
+    with naming_keywords(Query, TargetOptions, *_KINDS):
+        claim = _claim(query, {**options, "target": target})
+        return audit(df, {ALONE: lambda: claim}, claim.output).only_result()
 
 
 @_taking(_ManyClaims)
-@naming_keywords(Query, TargetOptions, *_KINDS)
 def repair_many(
     df: object,
     claims: object,
@@ -128,10 +127,11 @@ def repair_many(
         raise InputError("Call repair_many(df, {'name': {'query': Query(...)}, ...}), with at least one claim.")
     if not isinstance(jointly, bool):
         raise InputError(f"jointly must be True or False, not {jointly!r}.")
-    _check_keywords(options)
     defaults = {**options, "query": query, "target": target}
     makers = {name: partial(_with_defaults, given, defaults) for name, given in claims.items()}
-    return audit(df, makers, build(Output, options), jointly).results_or_error()
+    with naming_keywords(Query, TargetOptions, *_KINDS):
+        _check_keywords(options)
+        return audit(df, makers, build(Output, options), jointly).results_or_error()
 
 
 def _claim(query: object, keywords: Mapping[str, object]) -> Claim:

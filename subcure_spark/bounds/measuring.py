@@ -28,7 +28,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 SMALL_VALUES = 3_000_000  # up to here, the model's columns come to the driver
 PASSES = {"auto": 5, "tight": 60}
-WORK_ON_FEW_CELLS = {"auto": 3e5, "tight": 5e6}  # for a large one with few distinct rows
+WORK_ON_FEW_CELLS = {"auto": 4e5, "tight": 5e6}  # for a large one with few distinct rows
 FEW_VALUES = 64  # of a numeric confounder in the sample, which may then define strata
 KNOWN_FIELDS = BASIC_FIELDS | {"weights", "cluster_by", "errors", "fixed_effects", "instruments", "continuous"}
 
